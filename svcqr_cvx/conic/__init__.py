@@ -1,0 +1,1 @@
+"""The reference path: CVXPY and its conic solvers."""

@@ -1,0 +1,11 @@
+"""One estimator for each method: its declaration, its tuning rule and its results."""
+
+ESTIMATORS = {
+    "SpatialQuantileRegressor": "svcqr_cvx.estimators.spatial.estimator",
+    "SmoothedQuantileRegressor": "svcqr_cvx.estimators.linear.estimator",
+    "FusedAdditiveRegressor": "svcqr_cvx.estimators.additive.estimator",
+    "TimeVaryingRegressor": "svcqr_cvx.estimators.time.estimator",
+    "GWQuantileRegressor": "svcqr_cvx.estimators.local.gw",
+    "LocalLassoRegressor": "svcqr_cvx.estimators.local.lagr",
+}
+"""The module of each, which is imported only when it is asked for."""

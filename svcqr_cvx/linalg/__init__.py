@@ -1,0 +1,1 @@
+"""Linear algebra that the certificates and the solvers share."""

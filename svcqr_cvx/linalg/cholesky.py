@@ -1,0 +1,51 @@
+"""Sparse LDL' factors of one matrix plus a diagonal that changes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array, Sparse
+
+
+class Factors(NamedTuple):
+    """M[order][:, order] = (I + lower) diag(pivots) (I + lower)'."""
+
+    lower: Sparse
+    pivots: Array
+    order: Array
+
+
+class ShiftedSystem:
+    """Solves (M + diag(shift)) x = b for a positive semidefinite M. The ordering is found only once."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.diagonal: Array = matrix.diagonal()
+        self.size = float(self.diagonal.max(initial=0)) or 1.0
+        # Adding the identity stores every diagonal entry; each is the last of its column.
+        self._upper = sparse.csc_matrix(sparse.triu(matrix, 1) + sparse.eye_array(len(self.diagonal)))
+        self._upper.sort_indices()
+        self._solver: Any = None
+        self._shift: Array | None = None
+
+    def _factorise(self, shift: Array | float) -> Any:
+        floored = np.maximum(shift, np.full(len(self.diagonal), 1e-14 * self.size))
+        if self._shift is None or not np.array_equal(floored, self._shift):
+            self._upper.data[self._upper.indptr[1:] - 1] = self.diagonal + floored
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+            self._shift = floored
+        return self._solver
+
+    def solve(self, shift: Array | float, b: Array) -> Array:
+        """A shift of zero is raised to rounding level, so that a singular M can be factorised."""
+        return self._factorise(shift).solve(b)
+
+    def factors(self, shift: Array | float) -> Factors:
+        return Factors(*self._factorise(shift).factors())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_solver": None, "_shift": None}

@@ -1,0 +1,83 @@
+"""An upper bound on the conjugate of one term's penalties.
+
+With R = norm + quadratic on a subspace with projector Π, any anchor x̃ for which Π(v − ∇quadratic(x̃)) lies in
+the norm's dual ball gives R*(v) ≤ quadratic(x̃).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.model.terms import Term
+
+
+class ConjugateBound(NamedTuple):
+    """R*(s·v) ≤ s²·quadratic + s·rounding, for every s ≤ 1/dual_norm."""
+
+    dual_norm: float
+    quadratic: float
+    rounding: float
+
+
+def bound_conjugate(term: Term, force: Array, anchor: Array, x: Array) -> ConjugateBound:
+    """``force`` is Π A'u for a u that is orthogonal to the free columns, and ``x`` the coefficients."""
+    norm, outside = term.norm, term.outside_norm()
+    value, tangent = 0.0, np.zeros_like(force)
+    if term.quadratic and anchor.any():
+        value, gradient = term.quadratic.value_and_gradient(anchor)
+        tangent = term.project(gradient)
+    stretch = 1.0
+    if norm and value and not outside.any():
+        stretch = _least_stretch(lambda t: norm.dual_norm(force - t * tangent))
+    rest = force - stretch * tangent
+    dual_norm = norm.dual_norm(rest) if norm else 0.0
+    # Where no norm acts, the rest must vanish. What rounding leaves of it is charged to the bound.
+    left = rest[outside]
+    if term.quadratic and left.size:
+        cancelled = 2 * term.quadratic.level * term.quadratic.roughness.system.size * np.linalg.norm(anchor)
+        if not np.linalg.norm(left) <= 1e-10 * np.linalg.norm(force) + 1e-14 * cancelled:
+            dual_norm = np.inf
+    rounding = np.abs(left) @ (np.abs(x[outside]) + np.abs(anchor[outside]))
+    return ConjugateBound(dual_norm, stretch**2 * value, float(rounding))
+
+
+def _least_stretch(dual_norm: Callable[[float], float]) -> float:
+    """The multiple of the anchor, near 1, at which a convex dual norm comes down to 1, by the secant method."""
+    tried = [(t, dual_norm(t)) for t in (1.0, 1.0 - 1e-4)]
+    for _ in range(12):
+        (t0, g0), (t1, g1) = tried[-2:]
+        if abs(g1 - 1) < 1e-13 or not (g1 - g0) * (t1 - t0) < 0:
+            break
+        t = min(max(t1 + (1 - g1) * (t1 - t0) / (g1 - g0), 0.0), 2.0)
+        tried.append((t, dual_norm(t)))
+    return min(tried, key=lambda pair: (max(pair[1], 1 + 1e-13), pair[0]))[0]
+
+
+def solve_anchor(term: Term, force: Array, anchor: Array) -> Array:
+    """Move ``anchor`` towards the maximiser of force'x − R(x), at which the bound is exact.
+
+    The norm is replaced by the quadratic that touches it at the anchor, so each step is one sparse solve.
+    """
+    quadratic, norm = term.quadratic, term.norm
+    assert quadratic is not None
+    if norm and not anchor.any() and not term.outside_norm().any() and norm.dual_norm(force) <= 1:
+        return anchor
+
+    def imbalance(x: Array) -> tuple[Array, Array]:
+        pull = force - term.project(quadratic.gradient(x))
+        held = norm.subgradient(x, pull) if norm else np.zeros_like(x)
+        return pull - held, held
+
+    rest, held = imbalance(anchor)
+    stiff = 1e8 * quadratic.level * quadratic.roughness.system.size
+    curvature = np.divide(np.abs(held), np.abs(anchor), out=stiff * ~term.outside_norm(), where=anchor != 0)
+    solve: Callable[[Array], Array] = partial(quadratic.solve, curvature)
+    if term.constraint:
+        solve = term.constraint.restrict(solve)
+    for _ in range(4):
+        anchor = anchor + solve(rest)
+        rest, _ = imbalance(anchor)
+    return anchor

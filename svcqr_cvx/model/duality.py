@@ -1,0 +1,93 @@
+"""A lower bound on the optimum from any guess at the dual solution.
+
+Every u gives the bound y'u − Σ wᵢ ℓ*(uᵢ/wᵢ) − Σ R*(A'u), the last sum running over terms. The guess is moved
+into the loss's domain and made orthogonal to the free columns, and then shrunk until every norm admits it.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.column_space import ColumnSpace, side_by_side
+from svcqr_cvx.model.conjugates import bound_conjugate, solve_anchor
+from svcqr_cvx.model.solution import Coefs, Dual
+from svcqr_cvx.model.terms import Term
+
+if TYPE_CHECKING:
+    from svcqr_cvx.model.problem import Problem
+
+# The cosine at which a vector counts as orthogonal to a column.
+ORTHOGONAL = 1e-14
+
+
+class FreeSpace(ColumnSpace):
+    """The columns along which coefficients move at no cost."""
+
+    def __init__(self, terms: Sequence[Term], n_rows: int) -> None:
+        self._terms = [term for term in terms if term.outside_norm().any()]
+        self._directions = [term.free_directions() for term in self._terms]
+        pairs = zip(self._terms, self._directions, strict=True)
+        super().__init__(side_by_side([t.free_columns(d) for t, d in pairs if d.shape[1]], n_rows))
+
+    def serves(self, terms: Sequence[Term]) -> bool:
+        """Whether ``terms`` have this same free space."""
+        others = [term for term in terms if term.outside_norm().any()]
+        return len(others) == len(self._terms) and all(map(_equally_free, others, self._terms))
+
+    def spread(self, coefficients: Array) -> Coefs:
+        """Coefficients of the free columns, as coefficients of the terms that they come from."""
+        pieces = np.split(coefficients, np.cumsum([d.shape[1] for d in self._directions]))
+        return {t.name: d @ piece for t, d, piece in zip(self._terms, self._directions, pieces, strict=False)}
+
+
+def _equally_free(a: Term, b: Term) -> bool:
+    return (
+        (a.name, a.design, a.constraint) == (b.name, b.design, b.constraint)
+        and (a.quadratic and a.quadratic.roughness) is (b.quadratic and b.quadratic.roughness)
+        and np.array_equal(a.outside_norm(), b.outside_norm())
+    )
+
+
+def feasible_rows(problem: "Problem", rows: Array) -> Array:
+    (low, high), space = problem.box, problem.free_space
+    u = np.clip(np.nan_to_num(rows, nan=0.0, posinf=0.0, neginf=0.0), low, high)
+    if np.isfinite(problem.loss.domain).all():
+        # Moving only the rows with room to spare costs little: theirs are the residuals near zero.
+        for _ in range(5):
+            if space.overlap(u) <= ORTHOGONAL:
+                return u
+            room = (u - low) * (high - u) / np.where(high > low, high - low, 1.0)
+            u = np.clip(space.remove(u, room), low, high)
+    for _ in range(4):
+        if space.overlap(u) <= ORTHOGONAL:
+            return u
+        u = space.remove(u, problem.weights)
+        outside = (u < low) | (u > high)
+        u = u * (np.clip(u, low, high)[outside] / u[outside]).min(initial=1.0)
+    return u if space.overlap(u) <= 100 * ORTHOGONAL else np.zeros_like(u)
+
+
+def lower_bound(problem: "Problem", coefs: Coefs, dual: Dual, enough: float) -> float:
+    """The bound from ``dual``. If it falls short of ``enough``, better anchors are solved for."""
+    u = feasible_rows(problem, dual.rows)
+    forces = {term.name: term.project(term.design.adjoint(u)) for term in problem.terms}
+    anchors = {**coefs, **dual.anchors}
+    bound = _dual_objective(problem, u, forces, anchors, coefs)
+    smooth = [term for term in problem.terms if term.quadratic]
+    if bound < enough and smooth:
+        anchors |= {term.name: solve_anchor(term, forces[term.name], anchors[term.name]) for term in smooth}
+        bound = max(bound, _dual_objective(problem, u, forces, anchors, coefs))
+    return bound
+
+
+def _dual_objective(problem: "Problem", u: Array, forces: Coefs, anchors: Coefs, coefs: Coefs) -> float:
+    parts = [bound_conjugate(t, forces[t.name], anchors[t.name], coefs[t.name]) for t in problem.terms]
+    shrink = 1 / max(1.0, *(part.dual_norm for part in parts))
+    weights = problem.weights
+    unit = np.clip(shrink * u / np.where(weights > 0, weights, 1.0), *problem.loss.domain)
+    linear = problem.y @ u - sum(part.rounding for part in parts)
+    quadratic = sum(part.quadratic for part in parts)
+    bound = float(shrink * linear - weights @ problem.loss.conjugate(unit) - shrink**2 * quadratic)
+    return bound if np.isfinite(bound) else -np.inf

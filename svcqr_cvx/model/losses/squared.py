@@ -1,0 +1,38 @@
+"""The squared loss of mean regression."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.model.losses.base import Loss
+
+
+@dataclass(frozen=True)
+class SquaredLoss(Loss):
+    """ℓ(r) = r². A factor such as 1/2n belongs in the problem's weights."""
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def value(self, r: Array) -> Array:
+        return r**2
+
+    def derivative(self, r: Array) -> Array:
+        return 2 * r
+
+    def conjugate(self, u: Array) -> Array:
+        return u**2 / 4
+
+    def prox(self, v: Array, step: Array | float) -> Array:
+        return v / (1 + 2 * step)
+
+    def expression(self, r: Any, weights: Array) -> Any:
+        import cvxpy as cp
+
+        return cp.sum_squares(cp.multiply(np.sqrt(weights), r))
+
+    def rescaled(self, scale: float) -> tuple[Loss, float]:
+        return self, scale**2

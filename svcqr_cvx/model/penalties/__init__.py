@@ -1,0 +1,1 @@
+"""Penalties on the coefficients of one term, one to a file."""

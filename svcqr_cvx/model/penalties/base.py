@@ -1,0 +1,65 @@
+"""What every penalty provides."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_number
+
+
+class Penalty(ABC):
+    """``level`` times a convex shape f, with f(cx) = c^degree f(x). Along a path only the level changes."""
+
+    degree: int
+
+    def __init__(self, level: float) -> None:
+        self.level = check_number("level", level)
+
+    def at(self, level: float) -> Self:
+        """The same shape at another level."""
+        other = copy.copy(self)
+        other.level = check_number("level", level)
+        return other
+
+    def same_shape(self, other: "Penalty") -> bool:
+        """Whether one of the two came from the other through :meth:`at`."""
+        mine, theirs = vars(self), vars(other)
+        return type(self) is type(other) and all(mine[k] is theirs.get(k) for k in mine if k != "level")
+
+    @abstractmethod
+    def value(self, x: Array) -> float: ...
+
+    @abstractmethod
+    def expression(self, x: Any) -> Any:
+        """The shape f in CVXPY, without the level."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: float) -> Array:
+        """argmin step·value(x) + ½‖x − v‖²."""
+
+
+class Norm(Penalty):
+    """A norm or seminorm: the kind of penalty that sets coefficients exactly to zero."""
+
+    degree = 1
+
+    @abstractmethod
+    def dual_norm(self, v: Array) -> float:
+        """The least t with v'x ≤ t·value(x) for every x that is zero where :meth:`unpenalised`."""
+
+    def unpenalised(self, size: int) -> Array:
+        """A mask of the coefficients that the value does not depend on."""
+        return np.zeros(size, dtype=bool)
+
+    def subgradient(self, x: Array, near: Array) -> Array:
+        """The subgradient at ``x`` that is nearest to ``near``, read off a very short proximal step."""
+        step = 1e-6 * (np.linalg.norm(x) or 1.0) / (np.linalg.norm(near) or self.level)
+        point = x + step * near
+        return (point - self.prox(point, float(step))) / step
+
+    def snap(self, x: Array, pull: Array, step: float) -> Array:
+        """``x`` with exact zeros where a proximal step along ``pull`` puts them."""
+        return np.where(self.prox(x + step * pull, step) == 0, 0.0, x)

@@ -1,0 +1,66 @@
+"""Quadratic penalties: ridge, graph Laplacians, the roughness of a curve."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array, Matrix, Sparse
+from svcqr_cvx.linalg.cholesky import ShiftedSystem
+from svcqr_cvx.model.penalties.base import Penalty
+
+
+class Roughness:
+    """The form ‖Bx‖², with the factors of B'B that every term and level using it share.
+
+    ``null_space`` has columns that span the x with Bx = 0. Leave it out when there are none.
+    """
+
+    def __init__(self, root: Matrix, null_space: Matrix | None = None) -> None:
+        self.root = sparse.csr_array(root)
+        self.null_space = sparse.csc_array((root.shape[1], 0) if null_space is None else null_space)
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        return sparse.csr_array(self.root.T @ self.root)
+
+    @cached_property
+    def system(self) -> ShiftedSystem:
+        return ShiftedSystem(self.matrix)
+
+
+class Quadratic(Penalty):
+    """level · ‖Bx‖², with no ½. Its dual bound is that the conjugate at ``gradient(x)`` is ``value(x)``."""
+
+    degree = 2
+
+    def __init__(self, level: float, roughness: Roughness) -> None:
+        super().__init__(level)
+        self.roughness = roughness
+
+    def value(self, x: Array) -> float:
+        differences = self.roughness.root @ x
+        return self.level * float(differences @ differences)
+
+    def expression(self, x: Any) -> Any:
+        import cvxpy as cp
+
+        root = self.roughness.root
+        return cp.sum_squares(root @ x) if root.nnz else cp.Constant(0.0)
+
+    def prox(self, v: Array, step: float) -> Array:
+        return self.solve(1 / step, v / step) if self.level else v
+
+    def gradient(self, x: Array) -> Array:
+        return self.value_and_gradient(x)[1]
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        # Going through Bx keeps the two consistent to rounding, however nearly flat x is.
+        root = self.roughness.root
+        differences = root @ x
+        return self.level * float(differences @ differences), 2 * self.level * (root.T @ differences)
+
+    def solve(self, shift: Array | float, b: Array) -> Array:
+        """x with gradient(x) + shift·x = b."""
+        return self.roughness.system.solve(np.divide(shift, 2 * self.level), b / (2 * self.level))

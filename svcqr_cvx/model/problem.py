@@ -1,0 +1,150 @@
+"""The one declaration that the solvers and the certificate all read."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_finite, check_weights, listing
+from svcqr_cvx.model.duality import FreeSpace, feasible_rows, lower_bound
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.multipliers import guess_multipliers
+from svcqr_cvx.model.solution import Certificate, Coefs, Dual
+from svcqr_cvx.model.terms import Term
+
+
+class _Shared:
+    """Set-up work that the problems of one path have in common."""
+
+    def __init__(self) -> None:
+        self.free_spaces: deque[FreeSpace] = deque(maxlen=3)
+        self.gap_floor = 0.0
+
+
+class Problem:
+    """Minimise Σᵢ weightsᵢ · loss(yᵢ − Σ terms' fits) + Σ terms' penalties, under the terms' constraints.
+
+    Coefficients are passed as a dict from the name of each term to an array.
+    """
+
+    def __init__(self, y: Array, loss: Loss, terms: Iterable[Term], weights: Array | float | None = None) -> None:
+        self.y, self.loss, self.terms = np.asarray(y, dtype=float), loss, tuple(terms)
+        check_finite("y", self.y)
+        self.weights = check_weights("weights", weights, len(self.y))
+        if len({term.name for term in self.terms}) < len(self.terms):
+            raise ValueError(f"Terms need distinct names, got {listing(term.name for term in self.terms)}.")
+        for term in self.terms:
+            if term.design.shape[0] != len(self.y):
+                raise ValueError(f"Term {term.name!r} has {term.design.shape[0]} rows; y has {len(self.y)}.")
+        self._shared = _Shared()
+
+    def __repr__(self) -> str:
+        return f"Problem({len(self.y)} rows, {self.loss}, terms {listing(t.name for t in self.terms)})"
+
+    def with_terms(self, terms: Iterable[Term]) -> "Problem":
+        """The same rows and loss with other terms, such as the next point of a path. Set-up work is shared."""
+        other = Problem(self.y, self.loss, terms, self.weights)
+        other._shared = self._shared
+        return other
+
+    def zeros(self) -> Coefs:
+        return {term.name: np.zeros(term.size) for term in self.terms}
+
+    def residual(self, coefs: Mapping[str, Array]) -> Array:
+        residual = self.y.copy()
+        for term in self.terms:
+            if coefs[term.name].any():
+                residual -= term.design.apply(coefs[term.name])
+        return residual
+
+    def objective(self, coefs: Mapping[str, Any]) -> float:
+        """The objective, whether or not the constraints hold."""
+        checked = self._checked(coefs)
+        fit = float(self.weights @ self.loss.value(self.residual(checked)))
+        return fit + sum(term.penalty(checked[term.name]) for term in self.terms)
+
+    def certify(
+        self,
+        coefs: Mapping[str, Any],
+        dual: Dual | Array | None = None,
+        tol: float = 1e-6,
+        *,
+        quick: bool = False,
+    ) -> Certificate:
+        """Bound how far ``coefs`` is from optimal, whoever computed it.
+
+        Parameters
+        ----------
+        coefs : dict from term name to array
+        dual : Dual or array with one multiplier per row, optional
+            It is repaired until feasible, never trusted. By default it is recovered from ``coefs``.
+        tol : float
+            The relative gap to certify.
+        quick : bool
+            Skip the sparse factorisations that tighten the bound. For solvers that check as they go.
+        """
+        checked = self._checked(coefs)
+        objective = self.objective(checked)
+        divisor = max(objective, self._gap_floor())
+        enough = objective - tol * divisor
+        # Zero multipliers are always feasible, and settle a perfect fit.
+        bound = 0.0 - float(self.weights.sum() * self.loss.conjugate(np.zeros(1))[0])
+        if dual is None:
+            guesses: Iterable[Dual] = map(Dual, guess_multipliers(self, checked))
+        else:
+            guesses = [dual if isinstance(dual, Dual) else Dual(np.asarray(dual, dtype=float))]
+        for guess in guesses if bound < enough else ():
+            if guess.rows.shape != self.y.shape:
+                raise ValueError(f"dual must hold {len(self.y)} values, got shape {guess.rows.shape}.")
+            bound = max(bound, lower_bound(self, checked, guess, -np.inf if quick else enough))
+            if bound >= enough:
+                break
+        violations = [term.constraint.violation(checked[term.name]) for term in self.terms if term.constraint]
+        return Certificate(objective, bound, max(objective - bound, 0) / divisor, max(violations, default=0.0), tol)
+
+    def to_cvxpy(self) -> Any:
+        """The declaration as a ``cvxpy.Problem``, unscaled, with variables named after the terms."""
+        from svcqr_cvx.model.program import Program
+
+        return Program(self).cvxpy
+
+    def feasible_rows(self, rows: Array) -> Array:
+        """Multipliers near ``rows`` that lie in the loss's domain and are orthogonal to every free column."""
+        return feasible_rows(self, rows)
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The interval of each row's multiplier."""
+        low, high = self.loss.domain
+        counted = self.weights > 0
+        return self.weights * np.where(counted, low, 0), self.weights * np.where(counted, high, 0)
+
+    @cached_property
+    def free_space(self) -> FreeSpace:
+        """The directions that no penalty or constraint holds back."""
+        known = self._shared.free_spaces
+        space = next((space for space in known if space.serves(self.terms)), None)
+        if space is None:
+            known.append(space := FreeSpace(self.terms, len(self.y)))
+        return space
+
+    def _gap_floor(self) -> float:
+        """Objectives below this count as a perfect fit, whose gap is judged against the size of y instead."""
+        if not self._shared.gap_floor:
+            spread = self.weights @ self.loss.value(self.y - np.median(self.y))
+            rounding = self.weights @ (self.loss.value(1e-8 * self.y) + self.loss.value(-1e-8 * self.y))
+            self._shared.gap_floor = float(max(1e-6 * spread, rounding, 1e-300))
+        return self._shared.gap_floor
+
+    def _checked(self, coefs: Mapping[str, Any]) -> Coefs:
+        if set(coefs) != {term.name for term in self.terms}:
+            raise ValueError(f"coefs needs the keys {listing(t.name for t in self.terms)}; got {listing(coefs)}.")
+        checked = {name: np.asarray(values, dtype=float) for name, values in coefs.items()}
+        for term in self.terms:
+            if checked[term.name].shape != (term.size,):
+                raise ValueError(f"coefs[{term.name!r}] needs {term.size} values, got {checked[term.name].shape}.")
+            check_finite(f"coefs[{term.name!r}]", checked[term.name])
+        return checked
