@@ -1,0 +1,53 @@
+"""The real data that ships with the package."""
+
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+
+LUCAS_FORMULA = (
+    "log(price) ~ C(stories) + C(wall) + C(garage) + C(syear) + baths + halfbaths"
+    " + vary(age) + vary(log(TLA)) + vary(log(lotsize)) + vary(rooms) + vary(beds) + vary(garagesqft)"
+)
+"""The model of Hou, Meng and Tian for :func:`load_lucas`."""
+
+
+def load_lucas() -> pd.DataFrame:
+    """25,357 house sales in Lucas County, Ohio, from 1993 to 1998.
+
+    ``x`` and ``y`` are in metres, ``price`` in dollars, ``age`` in centuries, and ``TLA`` (living area),
+    ``lotsize`` and ``garagesqft`` in square feet. This is ``house`` of R's spData, by LeSage and Pace (CC0).
+
+    Examples
+    --------
+    >>> load_lucas().shape
+    (25357, 15)
+    """
+    return _read("lucas")
+
+
+def lucas_split(seed: int = 0, rows: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Training and test sales of the demo and the studies: a random fifth of ``rows`` is held out.
+
+    A sale goes back to training if training would otherwise lack its kind of house.
+    """
+    sales = load_lucas()
+    sales = sales.iloc[np.random.default_rng(seed).permutation(len(sales))[:rows]]
+    held = np.arange(len(sales)) < len(sales) // 5
+    for column in ("stories", "wall", "garage"):
+        held &= sales[column].isin(sales.loc[~held, column]).to_numpy()
+    return sales[~held].sort_index(), sales[held].sort_index()
+
+
+def load_boston() -> pd.DataFrame:
+    """506 Boston census tracts of 1970, with ``LON``, ``LAT`` and the corrected median value ``CMEDV``.
+
+    This is ``boston.c`` of R's spData, by Harrison and Rubinfeld and by Gilley and Pace (CC0), without its
+    race-derived column.
+    """
+    return _read("boston")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (files("svcqr_cvx.datasets") / "data" / f"{name}.csv.gz").open("rb") as stream:
+        return pd.read_csv(stream, compression="gzip")

@@ -1,0 +1,93 @@
+"""Turn the iterate of a first-order method into the best certified solution that lies near it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numba import njit
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.fast.fields.structure import Fields
+from svcqr_cvx.model.solution import Dual, Solution
+
+
+class Finisher:
+    """Checks iterates, and keeps the one with the smallest gap.
+
+    Two cheap corrections make the gap quadratic in an iterate's error rather than linear, which halves the
+    iterations: residuals that belong at zero are put there, and the anchors take one Newton step.
+    """
+
+    def __init__(self, fields: Fields, name: str, tol: float) -> None:
+        self.fields, self.name, self.tol = fields, name, tol
+        self.best: Solution | None = None
+        self._checks = 0
+
+    def check(
+        self,
+        free_part: Array,
+        deviations: Array,
+        u: Array,
+        n_iter: int,
+        newton: Callable[[Array, Array], Array] | None = None,
+    ) -> Solution:
+        """``newton(imbalance, curvature)`` solves, roughly, with the Hessian of the penalties."""
+        fields, problem = self.fields, self.fields.problem
+        norms = np.linalg.norm(deviations, axis=1)
+        curvature = np.divide(fields.alpha, norms, out=np.full(len(norms), np.inf), where=norms > 0)
+        feasible, anchors = problem.feasible_rows(u), deviations
+        if newton:
+            imbalance = fields.force(feasible) - fields.roughness_gradient(deviations)
+            imbalance -= np.where(norms > 0, curvature, 0)[:, None] * deviations
+            anchors = deviations + newton(imbalance, curvature)
+        dual = Dual(feasible, {term.name: row for term, row in zip(fields.terms, anchors, strict=True)})
+        coefs = fields.coefs(free_part, self._polish(free_part, deviations, u, curvature))
+        self._checks += 1
+        # Without a norm, only an exact solve gives a bound. Otherwise it is worth trying now and then.
+        quick = bool(fields.alpha.all()) and self._checks % 6 != 0
+        solution = Solution(coefs, dual, problem.certify(coefs, dual, self.tol, quick=quick), self.name, n_iter)
+        if self.best is None or solution.certificate.relative_gap <= self.best.certificate.relative_gap:
+            self.best = solution
+        return solution
+
+    def result(self, n_iter: int) -> Solution:
+        assert self.best is not None
+        return Solution(self.best.coefs, self.best.dual, self.best.certificate, self.name, n_iter)
+
+    def _polish(self, free_part: Array, deviations: Array, u: Array, curvature: Array) -> Array:
+        fields = self.fields
+        diagonal = fields.roughness.system.diagonal if fields.roughness else np.zeros(fields.n_sites)
+        stiffness = 2 * fields.smoothness[:, None] * diagonal + curvature[:, None]
+        # A site with next to no penalty would otherwise take the whole of any correction.
+        give = 1 / np.maximum(stiffness, 1e-3 * stiffness.mean(axis=1, keepdims=True) + 1e-100)
+        target, u, polished = fields.problem.y - free_part, u.copy(), deviations.copy()
+        sweeps = 1 if len(u) == fields.n_sites else 10
+        for _ in range(2):
+            _settle_rows(fields.x, fields.site, target, *fields.problem.box, give, sweeps, u, polished)
+            polished = fields.centre(polished)
+        return polished
+
+
+@njit(cache=True, nogil=True)
+def _settle_rows(
+    x: Array,
+    site: Array,
+    target: Array,
+    low: Array,
+    high: Array,
+    give: Array,
+    sweeps: int,
+    u: Array,
+    out: Array,
+) -> None:
+    """Coordinate ascent on the multipliers, each row moving only the deviations at its own site."""
+    for _ in range(sweeps):
+        for i in range(len(site)):
+            s, residual, softness = site[i], target[i], 0.0
+            for j in range(len(x)):
+                residual -= x[j, i] * out[j, s]
+                softness += x[j, i] ** 2 * give[j, s]
+            if softness > 0:
+                change = min(max(residual / softness, low[i] - u[i]), high[i] - u[i])
+                u[i] += change
+                for j in range(len(x)):
+                    out[j, s] += give[j, s] * x[j, i] * change

@@ -1,0 +1,66 @@
+"""Solves with the roughness matrix for four centred fields at a time."""
+
+from collections import OrderedDict
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.fast.fields import kernels
+from svcqr_cvx.fast.lanes import WIDTH
+from svcqr_cvx.linalg.cholesky import Factors
+from svcqr_cvx.model.constraints import Centred
+from svcqr_cvx.model.penalties.quadratic import Roughness
+
+# Stored entries of the factors that are kept for later points of a path.
+KEPT_ENTRIES = 10_000_000
+
+
+class Factor(NamedTuple):
+    triangle: tuple[Array, Array, Array, Array]
+    along: Array
+
+
+class Smoother:
+    """Minimises ½δ'(Q + shift·I)δ − b'δ over centred δ. Sites are numbered in the order of elimination."""
+
+    def __init__(self, roughness: Roughness | None, centring: Centred) -> None:
+        self.roughness, self.centring = roughness, centring
+        self.order = np.arange(len(centring.parts))
+        """The original number of each site. Valid once a factor has been asked for."""
+        self._factors: OrderedDict[float | None, Factor] = OrderedDict()
+        self._n_parts = int(centring.parts.max()) + 1
+
+    def factor(self, shift: float | None) -> Factor:
+        """For a shift of None, the factor of the identity: fields that have no roughness penalty."""
+        if shift not in self._factors:
+            self._factors[shift] = self._factorise(shift)
+            while len(self._factors) > 2 and sum(len(f.triangle[1]) for f in self._factors.values()) > KEPT_ENTRIES:
+                self._factors.popitem(last=False)
+        self._factors.move_to_end(shift)
+        return self._factors[shift]
+
+    def solve_in_place(self, factor: Factor, b: Array) -> None:
+        kernels.solve_in_place(*factor.triangle, b)
+        kernels.centre_in_place(self._normal, factor.along, self._parts, self._n_parts, b)
+
+    def _factorise(self, shift: float | None) -> Factor:
+        n = len(self.order)
+        if self.roughness is None:
+            factors = Factors(sparse.csc_array((n, n)), np.ones(n), self.order)
+        else:
+            factors = self.roughness.system.factors(shift or 1.0)
+            if shift is None:
+                factors = Factors(sparse.csc_array((n, n)), np.ones(n), factors.order)
+        lower, self.order = factors.lower, factors.order.astype(np.intp)
+        self._normal, self._parts = self.centring.normal[self.order], self.centring.parts[self.order]
+        triangle = (
+            lower.indptr.astype(np.uint64),
+            lower.indices.astype(np.uint32),
+            lower.data,
+            1 / factors.pivots,
+        )
+        solved = np.repeat(self._normal[:, None], WIDTH, axis=1)
+        kernels.solve_in_place(*triangle, solved)
+        return Factor(triangle, solved[:, 0] / np.bincount(self._parts, self._normal * solved[:, 0])[self._parts])

@@ -1,0 +1,197 @@
+"""Douglas–Rachford splitting between the rows and the graph.
+
+Each row gets its own copy of the deviations at its site and of the free columns' fit. One half of the problem,
+the loss and the norms, then has a closed-form proximal map row by row. The other half, roughness and centring,
+is a solve with one sparse factor that all fields share. Neither half is linearised, so large smoothness and
+small alpha do not shorten the steps.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.fast.anderson import Anderson
+from svcqr_cvx.fast.fields import kernels
+from svcqr_cvx.fast.fields.finish import Finisher
+from svcqr_cvx.fast.fields.smoother import Smoother
+from svcqr_cvx.fast.fields.structure import Fields
+from svcqr_cvx.fast.lanes import WIDTH
+from svcqr_cvx.model.solution import Solution
+
+RELAXATION = 1.8
+STEPS_PER_ROUND = 4
+"""Steps between extrapolations, which cost about as much as one step."""
+
+
+class Splitting:
+    """The iterate for one problem. Rows are sorted by site, and each field is scaled to order 1."""
+
+    def __init__(self, fields: Fields, smoother: Smoother, rho: float, start: Solution | None) -> None:
+        self.fields, self.smoother = fields, smoother
+        self._pack_fields()
+        self._use(rho)
+        position = np.empty(fields.n_sites, dtype=np.intp)
+        position[smoother.order] = np.arange(fields.n_sites)
+        self.rows = np.argsort(position[fields.site], kind="stable")
+        self.site = position[fields.site[self.rows]]
+        self.share = 1 / np.bincount(self.site)[self.site]
+        self.x = self._packed(fields.x.take(self.rows, axis=1) / self.scale[:, None])
+        self.y, self.low, self.high = (v[self.rows] for v in (fields.problem.y, *fields.problem.box))
+        self.columns = fields.space.columns[self.rows]
+        self.alpha = self._packed((fields.alpha / self.scale)[:, None])[:, 0]
+
+        self.state = np.empty(self.x.size + len(self.y))
+        self.copies, self.free_copy = (
+            self.state[: self.x.size].reshape(self.x.shape),
+            self.state[self.x.size :],
+        )
+        self.smooth = np.empty((len(self.x), fields.n_sites, WIDTH))
+        self._start_at(*fields.start(start))
+
+    def _pack_fields(self) -> None:
+        """Fields share a pack, and so a factor, when their smoothness is equal and their scales are alike."""
+        fields = self.fields
+        middle = np.exp(np.median(np.log(fields.scale)))
+        self.scale = middle * 8.0 ** np.round(np.log(fields.scale / middle) / np.log(8))
+        levels = fields.smoothness / self.scale**2
+        self.levels: list[float] = []
+        self.slot = np.empty(len(levels), dtype=np.intp)
+        for level in np.unique(levels):
+            members = np.flatnonzero(levels == level)
+            self.slot[members] = WIDTH * len(self.levels) + np.arange(len(members))
+            self.levels += [float(level)] * -(-len(members) // WIDTH)
+
+    def _packed(self, by_field: Array) -> Array:
+        packed = np.zeros((len(self.levels), by_field.shape[1], WIDTH))
+        packed[self.slot // WIDTH, :, self.slot % WIDTH] = by_field
+        return packed
+
+    def _unpacked(self, packed: Array) -> Array:
+        """Values at the sites, by field and in the sites' own order."""
+        by_field = np.empty((len(self.slot), self.fields.n_sites))
+        for row, slot in zip(by_field, self.slot, strict=True):
+            row[self.smoother.order] = packed[slot // WIDTH, :, slot % WIDTH]
+        return by_field
+
+    def _use(self, rho: float) -> None:
+        """Take the step parameter nearest to ``rho`` whose shift is a power of 2, so that paths share factors."""
+        level = max(self.levels)
+        self.rho = 2 * level * 2.0 ** round(np.log2(rho / (2 * level))) if level else rho
+        self.shifts = [float(np.float32(self.rho / (2 * level))) if level else None for level in self.levels]
+        self.factors = [self.smoother.factor(shift) for shift in self.shifts]
+
+    def _start_at(self, free_part: Array, deviations: Array, u: Array) -> None:
+        """The state that would be a fixed point if these were the solution."""
+        fields = self.fields
+        force, norms = fields.centre(fields.force(u)), np.linalg.norm(deviations, axis=1)
+        held = np.where(norms[:, None] > 0, deviations, force)
+        lengths = np.where(norms > 0, norms, np.maximum(np.linalg.norm(force, axis=1), fields.alpha))
+        held *= (fields.alpha / np.where(lengths > 0, lengths, 1))[:, None]
+        at_sites = deviations * self.scale[:, None] - held / (self.rho * self.scale[:, None])
+        self.u = u[self.rows]
+        self.copies[:] = self._packed(at_sites.take(fields.site[self.rows], axis=1))
+        self.copies += self.x * (self.u / (self.rho * self.share))[:, None]
+        self.free_copy[:] = free_part[self.rows] + self.u / self.rho
+        size = self._packed((norms * self.scale)[:, None])[:, 0]
+        self.kept = np.where(size > 0, size / (size + self.alpha / self.rho + (size == 0)), 0.5)
+
+    def step(self) -> float:
+        """One step; returns ρ times the squared distance between the two proximal points."""
+        for pack, (factor, shift) in enumerate(zip(self.factors, self.shifts, strict=True)):
+            kernels.site_sums(self.copies[pack], self.site, self.share, shift or 1.0, self.smooth[pack])
+            self.smoother.solve_in_place(factor, self.smooth[pack])
+        whitener = self.fields.space.whitener
+        self.free_part = self.columns @ (whitener @ ((self.columns.T @ self.free_copy) @ whitener))
+        off_span = self.free_copy - self.free_part
+        shared = self.copies, self.smooth, self.x, self.site, self.share
+        shrunk = self._shrink(shared, self.y - self.free_part + off_span)
+        squares = kernels.relax(*shared, shrunk, self.u, self.rho, RELAXATION)
+        difference = self.u / self.rho - off_span
+        self.free_copy += RELAXATION * difference
+        self.active = shrunk[self.slot // WIDTH, self.slot % WIDTH] > 0
+        return self.rho * (squares + float(difference @ difference))
+
+    def _shrink(self, shared: tuple[Array, ...], target: Array) -> Array:
+        """The norms couple the rows through one number per field. Newton's method finds those, usually at once."""
+        threshold, damping, last = self.alpha / self.rho, np.ones_like(self.kept), np.zeros_like(self.kept)
+        for _ in range(12):
+            squares, slopes = kernels.row_multipliers(*shared, self.kept, target, self.low, self.high, self.rho, self.u)
+            squares = np.maximum(squares, 1e-200)
+            ratio = threshold / np.sqrt(squares)
+            shrunk = np.maximum(1 - ratio, 0)
+            change = (1 - ratio - self.kept) / (1 + ratio * slopes / squares)
+            damping[change * last < 0] *= 0.5
+            settled = np.abs(shrunk - self.kept).max() <= 0.03 * max(shrunk[self.alpha > 0].max(initial=0), 0.03)
+            self.kept, last = np.clip(self.kept + damping * change, 0, 1), change
+            if settled:
+                break
+        return shrunk
+
+    def parts(self) -> tuple[Array, Array]:
+        """The primal and dual halves of the state, whose sum it is, as of the last step."""
+        primal = np.concatenate([self.smooth.take(self.site, axis=1).ravel(), self.free_part])
+        return primal, self.state - primal
+
+    def change_rho(self, rho: float) -> None:
+        (primal, dual), old = self.parts(), self.rho
+        self._use(rho)
+        self.state[:] = primal + dual * (old / self.rho)
+        self.kept = self.kept / (self.kept + (1 - self.kept) * old / self.rho)
+
+    def point(self) -> tuple[Array, Array, Array]:
+        """The free columns' fit, the deviations and the multipliers, in the problem's order and units."""
+        free_part, u = np.empty((2, len(self.rows)))
+        free_part[self.rows], u[self.rows] = self.free_part, self.u
+        return free_part, self._unpacked(self.smooth) * (self.active / self.scale)[:, None], u
+
+    def newton(self, imbalance: Array, curvature: Array) -> Array:
+        """Solve with the factor at hand, where ρ stands in for the norms' curvature."""
+        packed = self._packed(imbalance.take(self.smoother.order, axis=1))
+        for pack, (factor, shift) in enumerate(zip(self.factors, self.shifts, strict=True)):
+            self.smoother.solve_in_place(factor, packed[pack])
+            packed[pack] *= shift or 1.0
+        return self._unpacked(packed) / np.maximum(self.rho * self.scale**2, curvature)[:, None]
+
+
+def run_splitting(iterate: Splitting, finisher: Finisher, max_iter: int) -> Iterator[Solution]:
+    """Step until ``max_iter``, yielding a checked solution whenever the steps suggest that it may certify."""
+    anderson, before = Anderson(len(iterate.state)), np.empty_like(iterate.state)
+    problem = iterate.fields.problem
+    # The gap is close to a multiple of the squared step. Each check measures that multiple afresh.
+    check_below, check_by = None, 400
+    review_at, earlier = 4 * STEPS_PER_ROUND, None
+    for n_iter in range(1, max_iter + 1):
+        if n_iter % STEPS_PER_ROUND == 1:
+            before[:] = iterate.state
+        movement = iterate.step()
+        if check_below is None or (n_iter == review_at and finisher.best is None):
+            check_below = finisher.tol * problem.objective(iterate.fields.coefs(*iterate.point()[:2])) / 30
+        if movement <= check_below or n_iter in (check_by, max_iter):
+            solution = finisher.check(*iterate.point(), n_iter, iterate.newton)
+            yield solution
+            check_below = movement * np.clip(0.7 * finisher.tol / solution.certificate.relative_gap, 0.03, 0.5)
+            check_by = n_iter + max(200, n_iter // 4)
+        if n_iter % STEPS_PER_ROUND:
+            continue
+        if n_iter == review_at:
+            review_at += min(review_at, 512)
+            now = iterate.parts()
+            wanted = _balanced(iterate.rho, earlier, now)
+            earlier = now
+            if wanted != iterate.rho:
+                iterate.change_rho(wanted)
+                earlier = iterate.parts()
+                anderson.reset()
+                continue
+        anderson.next(before, iterate.state)
+
+
+def _balanced(rho: float, earlier: tuple[Array, Array] | None, now: tuple[Array, Array]) -> float:
+    """Too large a ρ leaves the primal half of the state travelling long after the dual, and too small the reverse."""
+    if earlier is None:
+        return rho
+    primal, dual = (float(np.linalg.norm(a - b)) for a, b in zip(earlier, now, strict=True))
+    if primal == 0 or dual == 0 or 1 / 3 < dual / primal < 3:
+        return rho
+    return rho * float(np.clip(np.sqrt(dual / primal), 1 / 4, 4))

@@ -1,0 +1,1 @@
+"""Coordinates, graphs and interpolation between sites."""

@@ -1,0 +1,170 @@
+"""Recipes for a graph over sites, and the graph that they build."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from svcqr_cvx.arrays import Array, Sparse
+from svcqr_cvx.checks import check_count, check_option
+from svcqr_cvx.geometry.sites import Sites
+
+# Keeps a remote site attached, and products of two degrees above the smallest float.
+SMALLEST_WEIGHT = 1e-150
+
+
+class SiteGraph:
+    """A weighted graph with one node per site, and its roughness matrix L or L²."""
+
+    def __init__(self, adjacency: Sparse, laplacian: str, order: int) -> None:
+        self.adjacency = sparse.csr_array(adjacency)
+        self.normalized, self.order = laplacian == "normalized", order
+        degree = self.adjacency.sum(axis=1)
+        # Counting an isolated node's degree as 1 lets the centring hold its deviation at zero.
+        self.degree: Array = np.where(degree > 0, degree, 1.0)
+        self.n_components, self.component = connected_components(self.adjacency, directed=False)
+
+    @cached_property
+    def flat_field(self) -> Array:
+        """The field without roughness: constant for D − A, √degree for the normalised Laplacian."""
+        return np.sqrt(self.degree) if self.normalized else np.ones(len(self.degree))
+
+    @cached_property
+    def root(self) -> Sparse:
+        """B with roughness ‖Bδ‖²: the weighted incidence matrix for order 1, the Laplacian for order 2."""
+        edges = sparse.triu(self.adjacency, k=1, format="coo")
+        ends = np.column_stack([edges.row, edges.col])
+        values = np.sqrt(edges.data)[:, None] * [1.0, -1.0] / self.flat_field[ends]
+        incidence = sparse.csr_array(
+            (values.ravel(), ends.ravel(), 2 * np.arange(edges.nnz + 1)), shape=(edges.nnz, len(self.degree))
+        )
+        return incidence if self.order == 1 else sparse.csr_array(incidence.T @ incidence)
+
+    @property
+    def null_space(self) -> Sparse:
+        """One column per component, holding the flat field there."""
+        return sparse.csc_array((self.flat_field, (np.arange(len(self.degree)), self.component)))
+
+
+def _check_roughness(laplacian: str, order: int) -> None:
+    check_option("laplacian", laplacian, ["normalized", "combinatorial"])
+    if order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, got {order!r}.")
+
+
+@dataclass(frozen=True)
+class KNNGraph:
+    """Join two sites when either is among the other's ``k`` nearest. The defaults give the paper's graph.
+
+    Parameters
+    ----------
+    k : int
+        Neighbours of each site. Sites tied with the k-th are neighbours too.
+    weights : {"gaussian", "self-tuning"}
+        exp(−d²/σ²) with σ² the median squared distance to the k neighbours, or exp(−d²/(σᵢσⱼ)) with σᵢ
+        the distance from site i to its k-th neighbour.
+    laplacian : {"normalized", "combinatorial"}
+        I − D^-½ A D^-½, or D − A.
+    order : {1, 2}
+        The roughness of a field δ is δ'Lδ, or ‖Lδ‖².
+    """
+
+    k: int = 10
+    weights: str = "gaussian"
+    laplacian: str = "normalized"
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        check_count("k", self.k)
+        check_option("weights", self.weights, ["gaussian", "self-tuning"])
+        _check_roughness(self.laplacian, self.order)
+
+    def _check_fits(self, n_rows: int, n_sites: int) -> None:
+        if self.k >= n_sites:
+            raise ValueError(
+                f"graph has k={self.k}, but there are only {n_sites} distinct sites. "
+                f"Use k below {n_sites}, or the default graph."
+            )
+
+    def _for_rows(self, rows: Array) -> "KNNGraph":
+        return self
+
+    def _build(self, sites: Sites) -> SiteGraph:
+        n, k = len(sites), min(self.k, len(sites) - 1)
+        if k == 0:
+            return SiteGraph(sparse.csr_array((n, n)), self.laplacian, self.order)
+        node, other, distance = sites.nearest(sites.points, k + 1)
+        node, other, distance = (part[node != other] for part in (node, other, distance))
+        to_neighbours = distance[np.searchsorted(node, np.arange(n))[:, None] + np.arange(k)]
+        if self.weights == "gaussian":
+            spread = np.median(to_neighbours**2)
+        else:
+            spread = to_neighbours[node, -1] * to_neighbours[other, -1]
+        weight = np.maximum(np.exp(-(distance**2) / spread), SMALLEST_WEIGHT)
+        directed = sparse.csr_array((weight, (node, other)), shape=(n, n))
+        return SiteGraph(directed.maximum(directed.T), self.laplacian, self.order)
+
+
+@dataclass(frozen=True, eq=False)
+class AdjacencyGraph:
+    """A graph of your own.
+
+    Parameters
+    ----------
+    adjacency : sparse or dense matrix
+        Symmetric, non-negative weights with one row and column for each row of ``X``. The diagonal is
+        ignored. Rows at the same coordinates become one node, which takes their strongest edges.
+    laplacian, order
+        As in :class:`KNNGraph`.
+    """
+
+    adjacency: Any
+    laplacian: str = "normalized"
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        _check_roughness(self.laplacian, self.order)
+
+    def _check_fits(self, n_rows: int, n_sites: int) -> None:
+        if np.shape(self.adjacency) != (n_rows, n_rows):
+            raise ValueError(
+                f"graph must have one row and column per row of X, ({n_rows}, {n_rows}); "
+                f"got {np.shape(self.adjacency)}."
+            )
+        matrix = sparse.csr_array(self.adjacency, dtype=float)
+        if not np.isfinite(matrix.data).all() or (matrix.data < 0).any():
+            raise ValueError("graph must hold finite, non-negative weights.")
+        if abs(matrix - matrix.T).max() > 1e-10 * matrix.max():
+            raise ValueError("graph must be symmetric. A.maximum(A.T) keeps every edge of a directed one.")
+
+    def _for_rows(self, rows: Array) -> "AdjacencyGraph":
+        return replace(self, adjacency=sparse.csr_array(self.adjacency, dtype=float)[rows][:, rows])
+
+    def _build(self, sites: Sites) -> SiteGraph:
+        edges, n = sparse.coo_array(self.adjacency, dtype=float), len(sites)
+        node, other = sites.of_row[edges.row], sites.of_row[edges.col]
+        keep = np.flatnonzero((node != other) & (edges.data > 0))
+        keep = keep[np.argsort(-edges.data[keep], kind="stable")]
+        strongest = keep[np.unique(node[keep] * n + other[keep], return_index=True)[1]]
+        merged = sparse.csr_array((edges.data[strongest], (node[strongest], other[strongest])), shape=(n, n))
+        return SiteGraph(merged.maximum(merged.T), self.laplacian, self.order)
+
+
+def export_graph(graph: Any) -> dict[str, Any]:
+    """A recipe or an adjacency matrix, as plain values for a saved fit."""
+    if isinstance(graph, KNNGraph):
+        return asdict(graph)
+    graph = graph if isinstance(graph, AdjacencyGraph) else AdjacencyGraph(graph)
+    edges = sparse.coo_array(graph.adjacency, dtype=float)
+    adjacency = {"size": edges.shape[0], "row": edges.row, "column": edges.col, "weight": edges.data}
+    return {"adjacency": adjacency, "laplacian": graph.laplacian, "order": graph.order}
+
+
+def restore_graph(state: dict[str, Any]) -> KNNGraph | AdjacencyGraph:
+    if (edges := state.get("adjacency")) is None:
+        return KNNGraph(**state)
+    matrix = sparse.csr_array((edges["weight"], (edges["row"], edges["column"])), shape=(edges["size"],) * 2)
+    return AdjacencyGraph(matrix, state["laplacian"], state["order"])
