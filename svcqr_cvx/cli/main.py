@@ -1,0 +1,69 @@
+"""The entry point, which turns every warning and error into one line."""
+
+import importlib
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from svcqr_cvx import __version__
+from svcqr_cvx.cli import methods
+from svcqr_cvx.cli.demo import demo
+from svcqr_cvx.cli.predict import predict
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__)
+def svcqr() -> None:
+    """Regression with effects that vary over space or time, at any quantile, with certified optima.
+
+    \b
+    Examples:
+      svcqr demo
+      svcqr fit spatial houses.csv --formula "log(price) ~ baths + vary(age)" --coords x y --out fit/
+      svcqr predict fit/ new.csv --out predictions.csv
+    """
+
+
+@svcqr.group()
+def fit() -> None:
+    """Fit a model to a file. The status is 3 if the fit could not be certified."""
+
+
+svcqr.add_command(demo)
+svcqr.add_command(predict)
+for _module in pkgutil.iter_modules(methods.__path__):
+    fit.add_command(importlib.import_module(f"{methods.__name__}.{_module.name}").command, _module.name)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """The exit status: 0, 1 for bad input, 2 for bad usage, 3 for an uncertified fit, 130 after Ctrl-C."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            return svcqr.main(list(arguments), "svcqr", standalone_mode=False) or 0
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message())
+            return 2
+        except click.ClickException as error:
+            return _fail(error.format_message(), error.exit_code)
+        except click.Abort:
+            return _fail("Interrupted.", 130)
+        except (ValueError, OSError, MemoryError) as error:
+            return _fail(str(error) or type(error).__name__, 1)
+
+
+def main() -> None:
+    sys.exit(run(sys.argv[1:]))
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def _fail(message: str, status: int) -> int:
+    click.echo(f"Error: {' '.join(message.splitlines())}", err=True)
+    return status

@@ -1,0 +1,1 @@
+"""One module for each method of ``svcqr fit``, named after it and defining ``command``."""

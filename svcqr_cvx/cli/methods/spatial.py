@@ -1,0 +1,45 @@
+"""``svcqr fit spatial``."""
+
+from typing import Any
+
+import click
+
+from svcqr_cvx.cli.options import ListCommand, fit_options, grid_option
+
+
+@click.command(cls=ListCommand)
+@click.option("--coords", multiple=True, required=True, metavar="COLUMN...", help="The coordinate columns.")
+@click.option("--lonlat", is_flag=True, help="The coordinates are longitude and latitude.")
+@click.option("--quantile", type=float, default=0.5, show_default=True)
+@grid_option("--alpha", "The selection penalty")
+@grid_option("--smoothness", "The roughness penalty")
+@click.option("--adaptive/--no-adaptive", default=True, show_default=True, help="Weight fields by a pilot fit.")
+@click.option("--gamma", type=float, default=2.0, show_default=True, help="The power of the adaptive weights.")
+@click.option("--varying-intercept/--no-varying-intercept", default=True, show_default=True)
+@click.option("--neighbors", "k", type=int, help="Neighbours of a site in the graph.  [default: 10]")
+@click.option("--edge-weights", help="self-tuning (default) or gaussian.")
+@click.option("--laplacian", help="combinatorial (default) or normalized.")
+@click.option("--order", type=int, help="The power of the Laplacian: 1 or 2 (default).")
+@click.option("--cv", type=int, default=5, show_default=True, help="The number of folds.")
+@click.option("--folds", default="random", show_default=True, help="Or blocks: contiguous regions.")
+@click.option("--selection", default="sparse", show_default=True, help="Or min: the lowest held-out loss.")
+@click.option("--n-alphas", type=int, default=8, show_default=True, help="The length of the automatic grid.")
+@fit_options
+def command(k: int | None, edge_weights: str | None, laplacian: str | None, order: int | None, **params: Any) -> int:
+    """Quantile regression with effects that may vary over space.
+
+    Terms inside vary() are the candidates. If there is none, every term is.
+
+    \b
+    Example:
+      svcqr fit spatial houses.csv --coords x y --quantile 0.5 --out fit/ \\
+        --formula "log(price) ~ baths + C(wall) + vary(age) + vary(log(TLA))"
+    """
+    from dataclasses import replace
+
+    from svcqr_cvx.cli.fitting import fit_file
+    from svcqr_cvx.estimators.spatial.estimator import DEFAULT_GRAPH, SpatialQuantileRegressor
+
+    asked: dict[str, Any] = {"k": k, "weights": edge_weights, "laplacian": laplacian, "order": order}
+    changes = {name: value for name, value in asked.items() if value is not None}
+    return fit_file(SpatialQuantileRegressor, graph=replace(DEFAULT_GRAPH, **changes) if changes else None, **params)

@@ -1,0 +1,27 @@
+"""Opening a saved fit."""
+
+import importlib
+from pathlib import Path
+
+from svcqr_cvx.estimators import ESTIMATORS
+from svcqr_cvx.estimators.base import CertifiedRegressor
+from svcqr_cvx.io.archive import read_archive
+
+
+def load(path: str | Path) -> CertifiedRegressor:
+    """Read a fit that ``save`` or ``svcqr fit --out`` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : the saved file, or the output folder that holds it
+    """
+    state = read_archive(Path(path))
+    name = str(state.get("estimator"))
+    if name not in ESTIMATORS:
+        raise ValueError(f"{path} holds a {name}, which this release does not have. Upgrade svcqr-cvx.")
+    try:
+        estimator = getattr(importlib.import_module(ESTIMATORS[name]), name)(**state["params"])
+        estimator._restore(state)
+    except (KeyError, TypeError, IndexError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}).") from None
+    return estimator

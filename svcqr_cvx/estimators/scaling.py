@@ -1,0 +1,71 @@
+"""Standardising covariates and response. Integer weights act exactly as repeated rows."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.checks import listing
+from svcqr_cvx.linalg.column_space import ColumnSpace, side_by_side
+
+
+def weighted_quantile(values: Array, level: float, weights: Array) -> float:
+    return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
+
+
+def robust_scale(values: Array, weights: Array) -> float:
+    """The mean distance from the median, with the furthest tenth capped. It is 1 for constant values."""
+    distance = np.abs(values - weighted_quantile(values, 0.5, weights))
+    capped = np.minimum(distance, weighted_quantile(distance, 0.9, weights))
+    return float(np.average(capped, weights=weights) or np.average(distance, weights=weights) or 1.0)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """x ↦ (x − centre) / scale, column by column. A constant column becomes zero."""
+
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def learn(cls, values: Matrix, weights: Array, standardize: bool = True) -> "Scaling":
+        """Weighted means and standard deviations, or without ``standardize`` the scaling that does nothing."""
+        width, share = values.shape[1], weights / weights.sum()
+        if not standardize or not width:
+            return cls(np.zeros(width), np.ones(width))
+        centre, low, high = values.T @ share, values.min(axis=0), values.max(axis=0)
+        if sparse.issparse(values):
+            stored, low, high = sparse.coo_array(values), low.toarray().ravel(), high.toarray().ravel()
+            variance = np.bincount(stored.col, share[stored.row] * (stored.data - centre[stored.col]) ** 2, width)
+            variance = variance + centre**2 * np.maximum(1 - np.bincount(stored.col, share[stored.row], width), 0)
+        else:
+            variance = share @ (values - centre) ** 2
+        return cls(np.where(low == high, low, centre), np.where(low == high, 1.0, np.sqrt(variance)))
+
+    def apply(self, values: Matrix) -> Matrix:
+        """A sparse matrix is only scaled, so that it stays sparse; the intercept takes up its centres."""
+        if sparse.issparse(values):
+            return sparse.csr_array(values @ sparse.diags_array(1 / self.scale))
+        return (values - self.centre) / self.scale
+
+    def original(self, intercept: float, coef: Array, centred: bool = True) -> tuple[float, Array]:
+        """Intercept and coefficients in the user's units. ``centred`` is False after a sparse :meth:`apply`."""
+        coef = coef / self.scale
+        return float(intercept - self.centre @ coef if centred else intercept), coef
+
+
+def with_intercept(values: Matrix) -> Matrix:
+    return side_by_side([np.ones((values.shape[0], 1)), values], values.shape[0])
+
+
+def warn_if_collinear(space: ColumnSpace, names: Sequence[str]) -> None:
+    if (involved := space.collinear()).size:
+        warnings.warn(
+            f"The columns {listing((names[i] for i in involved), 20)} are constant or collinear. The fit is that of "
+            "the reduced design, but their separate coefficients are not determined by the data.",
+            UserWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""Spatially varying-coefficient quantile regression (SS-SVCQR)."""

@@ -1,0 +1,134 @@
+"""From a table to numeric covariates, in the same way at fitting and at prediction."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.checks import listing, suggestion
+from svcqr_cvx.io.formula import Factor, Formula
+from svcqr_cvx.io.table import Table, as_numbers, is_categorical
+
+MOST_LEVELS = 2000
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A product of factors, each taken as a number (level None) or as the indicator of one level."""
+
+    parts: tuple[tuple[Factor, str | None], ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(f.text if level is None else f"{f.text}[{level}]" for f, level in self.parts)
+
+    @property
+    def term(self) -> str:
+        return ":".join(factor.text for factor, _ in self.parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """The covariates of a model, and the levels that each categorical factor had in training."""
+
+    covariates: tuple[Covariate, ...]
+    levels: dict[Factor, list[str]]
+
+    @classmethod
+    def learn(cls, table: Table, formula: Formula) -> "Encoder":
+        """A factor's first level is the baseline, except in a product whose other part is no term itself."""
+        factors = dict.fromkeys(factor for term in formula.terms for factor in term)
+        numeric = table.is_numeric_matrix()
+        columns = {f: f.values(table) for f in factors if f.as_labels or not numeric}
+        levels = {f: _levels(column) for f, column in columns.items() if f.as_labels or is_categorical(column)}
+        present = {frozenset(), *map(frozenset, formula.terms)}
+        covariates: list[Covariate] = []
+        for term in formula.terms:
+            choices = [levels[f][frozenset(term) - {f} in present :] if f in levels else [None] for f in term]
+            covariates += [Covariate(tuple(zip(term, chosen, strict=True))) for chosen in product(*choices)]
+        encoder = cls(tuple(covariates), levels)
+        names = pd.Index(encoder.names)
+        if names.has_duplicates:
+            raise ValueError(f"More than one covariate is called {listing(names[names.duplicated()])}.")
+        return encoder
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [covariate.name for covariate in self.covariates]
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys([*(f for covariate in self.covariates for f, _ in covariate.parts), *self.levels]))
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+    def transform(self, table: Table) -> Matrix:
+        """One column per covariate. Sparse input stays sparse."""
+        if not self.levels and table.is_numeric_matrix() and self.names == self.columns:
+            return table.matrix(self.names)
+        values = {f: self._codes(f, table) if f in self.levels else as_numbers(f.values(table)) for f in self.factors}
+        matrix = np.ones((len(table), len(self.covariates)), order="F")
+        for column, covariate in zip(matrix.T, self.covariates, strict=True):
+            for factor, level in covariate.parts:
+                column *= values[factor] if level is None else values[factor] == self.levels[factor].index(level)
+        return matrix
+
+    def select(self, argument: str, names: Sequence[str]) -> Array:
+        """A mask of the covariates named, each by its own name or by that of its term."""
+        valid = dict.fromkeys([*(covariate.term for covariate in self.covariates), *self.names])
+        for name in names:
+            if name not in valid:
+                raise ValueError(f"{argument} names {name!r}, which is not a covariate. {suggestion(name, valid)}")
+        return np.array([c.name in names or c.term in names for c in self.covariates], dtype=bool)
+
+    def _codes(self, factor: Factor, table: Table) -> Array:
+        column = factor.values(table)
+        codes, labels = _labelled(column)
+        known = pd.Index(self.levels[factor]).get_indexer(labels)
+        if (known < 0).any():
+            unseen = np.flatnonzero(known < 0)
+            raise ValueError(
+                f"The column {factor.text!r} has the level {listing(labels[i] for i in unseen)}, first in row "
+                f"{column.index[np.argmax(codes == unseen[0])]}, which the training data did not have. "
+                f"Known levels: {listing(self.levels[factor])}."
+            )
+        return known[codes]
+
+    def export(self) -> dict[str, Any]:
+        return {
+            "factors": [{**asdict(factor), "levels": self.levels.get(factor)} for factor in self.factors],
+            "covariates": [[[self.factors.index(f), level] for f, level in c.parts] for c in self.covariates],
+        }
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> "Encoder":
+        factors = [Factor(f["text"], f["computed"], f["as_labels"]) for f in state["factors"]]
+        covariates = [Covariate(tuple((factors[f], level) for f, level in parts)) for parts in state["covariates"]]
+        levels = {f: saved["levels"] for f, saved in zip(factors, state["factors"], strict=True) if saved["levels"]}
+        return cls(tuple(covariates), levels)
+
+
+def _labelled(column: pd.Series) -> tuple[Array, list[str]]:
+    """Codes and their labels in sorted order, as text, so that 1995, 1995.0 and "1995" are one level."""
+    codes, values = pd.factorize(column, sort=True)
+    if (codes < 0).any():
+        rows = listing(column.index[codes < 0].tolist())
+        raise ValueError(f"The column {column.name!r} has a missing value (NaN) in row {rows}.")
+    return codes, [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values.tolist()]
+
+
+def _levels(column: pd.Series) -> list[str]:
+    levels = list(dict.fromkeys(_labelled(column)[1]))
+    if len(levels) > MOST_LEVELS:
+        raise ValueError(
+            f"The column {column.name!r} has {len(levels)} levels; the limit is {MOST_LEVELS}. "
+            "Leave it out if it is an identifier."
+        )
+    return levels

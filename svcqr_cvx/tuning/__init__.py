@@ -1,0 +1,1 @@
+"""Folds, searches over penalty levels, and the parallel map that runs them."""

@@ -1,0 +1,47 @@
+"""Held-out losses of candidate fits, and the choice among them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+
+BATCHES = 40
+"""Each fold's rows are pooled into this many batches: enough for a standard error, and small at any size."""
+
+
+def batch_sums(values: Array, units: Array) -> Array:
+    """Sums over batches of one fold's rows. Rows of one unit share a batch."""
+    return np.bincount(np.unique(units, return_inverse=True)[1] % BATCHES, values, BATCHES)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """``losses[candidate, batch]`` sums the weighted loss over a batch, whose rows weigh ``weights[batch]``."""
+
+    losses: Array
+    weights: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.losses.sum(axis=1) / self.weights.sum()
+
+    @property
+    def best(self) -> int:
+        return int(np.argmin(self.mean))
+
+    @property
+    def excess_error(self) -> Array:
+        """The standard error of each candidate's loss less the best one's.
+
+        Pairing cancels the noise of the rows themselves, which under heavy tails would hide every difference.
+        """
+        excess = self.losses - self.losses[self.best]
+        deviations = excess - np.outer(self.mean - self.mean[self.best], self.weights)
+        count = np.count_nonzero(self.weights)
+        return np.sqrt((deviations**2).sum(axis=1) * count / max(count - 1, 1)) / self.weights.sum()
+
+    def simplest(self, complexity: Array, errors: float) -> int:
+        """Of the candidates within ``errors`` standard errors of the best, the simplest; ties go by loss."""
+        close = np.flatnonzero(self.mean - self.mean[self.best] <= errors * self.excess_error)
+        return int(close[np.lexsort((self.mean[close], complexity[close]))[0]])

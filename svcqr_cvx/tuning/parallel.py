@@ -1,0 +1,51 @@
+"""The one parallel map that folds and other independent tasks go through."""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def progress_bar(description: str, verbose: bool | int) -> tqdm:
+    """A bar on standard error, which grows with each :func:`parallel_map` that it is passed to."""
+    return tqdm(total=0, desc=description, disable=not verbose, leave=False, unit="task")
+
+
+def parallel_map(
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    n_jobs: int | None,
+    progress: tqdm | None = None,
+) -> list[Result]:
+    """The results in the order of the tasks.
+
+    Compiled loops release the GIL, so tasks run on threads unless ``joblib.parallel_config`` names a backend.
+    """
+    pending, results = [delayed(function)(task) for task in tasks], []
+    if progress is not None:
+        progress.total += len(pending)
+        progress.refresh()
+    for result in Parallel(n_jobs, prefer="threads", return_as="generator")(pending):
+        results.append(result)
+        if progress is not None:
+            progress.update()
+    return results
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Our products are too small to gain from BLAS threads, which would also compete with the tasks."""
+    return _thread_pools().limit(limits=1, user_api="blas")
