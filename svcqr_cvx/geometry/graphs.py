@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from svcqr_cvx.arrays import Array, Sparse
-from svcqr_cvx.checks import check_count, check_option
+from svcqr_cvx.checks import check_count, check_flag, check_option
 from svcqr_cvx.geometry.sites import Sites
 
 # Keeps a remote site attached, and products of two degrees above the smallest float.
@@ -70,15 +70,20 @@ class KNNGraph:
         I − D^-½ A D^-½, or D − A.
     order : {1, 2}
         The roughness of a field δ is δ'Lδ, or ‖Lδ‖².
+    connect : bool
+        Join the components by their shortest links, each with the median weight. Otherwise every island's
+        deviations are centred on their own, and no island can differ from the rest on average.
     """
 
     k: int = 10
     weights: str = "gaussian"
     laplacian: str = "normalized"
     order: int = 1
+    connect: bool = False
 
     def __post_init__(self) -> None:
         check_count("k", self.k)
+        check_flag("connect", self.connect)
         check_option("weights", self.weights, ["gaussian", "self-tuning"])
         _check_roughness(self.laplacian, self.order)
 
@@ -105,6 +110,10 @@ class KNNGraph:
             spread = to_neighbours[node, -1] * to_neighbours[other, -1]
         weight = np.maximum(np.exp(-(distance**2) / spread), SMALLEST_WEIGHT)
         directed = sparse.csr_array((weight, (node, other)), shape=(n, n))
+        while self.connect and (parts := connected_components(directed, directed=False))[0] > 1:
+            node, other = sites.shortest_links(parts[1])
+            links = sparse.csr_array((np.full(len(node), np.median(weight)), (node, other)), shape=(n, n))
+            directed = directed + links
         return SiteGraph(directed.maximum(directed.T), self.laplacian, self.order)
 
 

@@ -88,3 +88,21 @@ class Sites:
         point, site, chord = (np.concatenate(parts) for parts in zip(*found, strict=True))
         order = np.argsort(point, kind="stable")
         return point[order], site[order], self.distance(chord[order])
+
+    def shortest_links(self, part: Array) -> tuple[Array, Array]:
+        """For each part but the largest, the two ends of its shortest link to another part."""
+        asking = np.flatnonzero(part != np.argmax(np.bincount(part)))
+        chord, other = np.full(len(asking), np.inf), np.zeros(len(asking), dtype=np.intp)
+        # Two parts differ in some bit of their numbers, so two trees for each bit cover every pair.
+        for bit in range(int(part.max()).bit_length()):
+            side = (part >> bit) & 1
+            for value in np.unique(side[asking]):
+                here, there = np.flatnonzero(side[asking] == value), np.flatnonzero(side != value)
+                found, position = KDTree(self.points[there]).query(self.points[asking[here]])
+                closer = found < chord[here] * (1 - TIE)
+                chord[here[closer]], other[here[closer]] = found[closer], there[position[closer]]
+        shortest = np.full(part.max() + 1, np.inf)
+        np.minimum.at(shortest, part[asking], chord)
+        tied = np.flatnonzero(chord <= shortest[part[asking]] * (1 + TIE))
+        first = tied[np.unique(part[asking[tied]], return_index=True)[1]]
+        return asking[first], other[first]

@@ -14,6 +14,10 @@ RANK_TOLERANCE = 1e-12
 WIDEST_GRAM = 2000
 
 
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def column_norms(matrix: Matrix) -> Array:
     if sparse.issparse(matrix):
         return np.sqrt(np.asarray(matrix.multiply(matrix).sum(axis=0)).ravel())
@@ -25,8 +29,7 @@ def gram(matrix: Matrix, weights: Array | None = None) -> Array:
     if weights is not None:
         root = np.sqrt(weights)
         matrix = sparse.diags_array(root) @ matrix if sparse.issparse(matrix) else matrix * root[:, None]
-    product = matrix.T @ matrix
-    return product.toarray() if sparse.issparse(product) else product
+    return dense(matrix.T @ matrix)
 
 
 def side_by_side(blocks: list[Matrix], n_rows: int) -> Matrix:
@@ -44,7 +47,7 @@ def triangular_factor(matrix: Matrix) -> Array:
     factor, height = np.empty((0, rows.shape[1])), max(4096, 2 * rows.shape[1])
     for start in range(0, rows.shape[0], height):
         slab = rows[start : start + height]
-        factor = np.linalg.qr(np.vstack([factor, slab.toarray() if sparse.issparse(slab) else slab]), mode="r")
+        factor = linalg.qr(np.vstack([factor, dense(slab)]), mode="r")[0][: rows.shape[1]]
     return factor
 
 

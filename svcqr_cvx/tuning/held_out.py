@@ -41,7 +41,13 @@ class HeldOut:
         count = np.count_nonzero(self.weights)
         return np.sqrt((deviations**2).sum(axis=1) * count / max(count - 1, 1)) / self.weights.sum()
 
-    def simplest(self, complexity: Array, errors: float) -> int:
-        """Of the candidates within ``errors`` standard errors of the best, the simplest; ties go by loss."""
-        close = np.flatnonzero(self.mean - self.mean[self.best] <= errors * self.excess_error)
+    def simplest(self, complexity: Array, errors: float, margin: float = 0.0) -> int:
+        """The simplest candidate that is close to the best; ties go by loss.
+
+        Close is within ``errors`` standard errors, or within the fraction ``margin`` of a typical batch's loss.
+        """
+        used = self.weights > 0
+        typical = np.median(self.losses[self.best, used] / self.weights[used])
+        allowed = np.maximum(errors * self.excess_error, margin * typical)
+        close = np.flatnonzero(self.mean - self.mean[self.best] <= allowed)
         return int(close[np.lexsort((self.mean[close], complexity[close]))[0]])

@@ -30,7 +30,7 @@ from svcqr_cvx.report.summary import Summary
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.tuning.folds import block_folds, given_folds, is_fold_count, random_folds, row_units
 
-DEFAULT_GRAPH = KNNGraph(k=10, weights="self-tuning", laplacian="combinatorial", order=2)
+DEFAULT_GRAPH = KNNGraph(k=10, weights="self-tuning", laplacian="combinatorial", order=2, connect=True)
 SMALLEST_ALPHA = 1e-3
 """The end of the automatic grid, as a fraction of its start."""
 
@@ -51,7 +51,8 @@ class SpatialQuantileRegressor(CertifiedRegressor):
     alpha, smoothness : float, list of float or None
         The selection and roughness penalties: a value, a grid to search, or None for an automatic search.
     graph : KNNGraph, AdjacencyGraph or sparse matrix, optional
-        By default ``KNNGraph(10, "self-tuning", "combinatorial", order=2)``. ``KNNGraph()`` is the paper's.
+        By default ``KNNGraph(10, "self-tuning", "combinatorial", order=2, connect=True)``.
+        ``KNNGraph()`` is the paper's.
     adaptive : bool
         Take wⱼ from a pilot fit. Otherwise wⱼ = 1, which selects poorly.
     gamma : float
@@ -64,7 +65,7 @@ class SpatialQuantileRegressor(CertifiedRegressor):
     folds : {"random", "blocks"}
         How a number of folds is drawn: by row, or as the paper's contiguous regions.
     selection : {"sparse", "min"}
-        The fewest varying effects within two standard errors of the lowest held-out loss, or the lowest.
+        The fewest varying effects within 3% or two standard errors of the lowest held-out loss, or the lowest.
     n_alphas : int
         The length of the automatic grid of alpha.
     solver : {"auto", "admm", "smoothed_gradient", "interior_point", "clarabel", "scs", "osqp"}
@@ -243,7 +244,11 @@ class SpatialQuantileRegressor(CertifiedRegressor):
         gamma = self.gamma if self.adaptive else None
         search = Search(model.data, splits, units, alphas, top, gamma, self.solver, self.tol, self.max_iter)
         results, held_out = search.run(smoothnesses, centre, self.n_jobs, self.verbose)
-        chosen = held_out.simplest(results["n_varying"].to_numpy(), 2.0 if self.selection == "sparse" else 0.0)
+        chosen = held_out.best
+        if self.selection == "sparse":
+            # A field of pure noise softens the loss's corner and so predicts a percent or two better, reliably
+            # enough to pass any test of significance. Hence the margin.
+            chosen = held_out.simplest(results["n_varying"].to_numpy(), errors=2.0, margin=0.03)
         results["chosen"] = results.index == chosen
         return float(results.at[chosen, "alpha"]), float(results.at[chosen, "smoothness"]), results
 

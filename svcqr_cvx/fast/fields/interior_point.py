@@ -169,7 +169,8 @@ class _Iterate:
         corner = np.r_[np.zeros(len(self.nu)), np.ones(len(self.cones))]
         matrix = sparse.block_array([[normal, edge], [edge.T, sparse.diags_array(corner)]], format="csc")
         pivots = normal.diagonal() + 1e-4
-        nudge = np.r_[1e-13 * pivots, -1e-9 * (self.centring**2 @ (1 / pivots)), np.zeros(len(self.cones))]
+        # A smaller pivot for the constraints would cost as many digits wherever it is eliminated first.
+        nudge = np.r_[1e-13 * pivots, -1e-3 * (self.centring**2 @ (1 / pivots)), np.zeros(len(self.cones))]
         factor = qdldl.Solver(sparse.csc_matrix(matrix + sparse.diags_array(nudge)))
         return _refined(factor.solve, matrix)
 
@@ -182,9 +183,15 @@ def _dense_solver(matrix: Array) -> Callable[[Array], Array]:
 
 def _refined(solve: Callable[[Array], Array], matrix: Matrix) -> Callable[[Array], Array]:
     def refined(b: Array) -> Array:
-        x = solve(b)
-        for _ in range(2):
-            x = x + solve(b - matrix @ x)
+        x, left = np.zeros_like(b), b
+        for _ in range(8):
+            better = x + solve(left)
+            remaining = b - matrix @ better
+            if x.any() and not remaining @ remaining < left @ left:
+                break
+            x, left = better, remaining
+            if left @ left <= 1e-26 * (b @ b):
+                break
         return x
 
     return refined
