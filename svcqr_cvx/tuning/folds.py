@@ -25,7 +25,7 @@ def row_units(covariates: Matrix, y: Array, *keys: Array) -> Array:
 
     Folds drawn on these keep duplicates together, as they would stay if given as one row with a weight.
     """
-    table = np.column_stack([*keys, y])
+    table = np.column_stack([y, *keys])
     units = distinct_rows(table)[1]
     tied = np.flatnonzero(np.bincount(units)[units] > 1)
     if tied.size and covariates.shape[1]:

@@ -1,0 +1,1 @@
+"""Our solvers beside their peers: ``python -m reference.benchmarks``."""

@@ -1,0 +1,117 @@
+"""Times contenders in one run and scores all their answers with one evaluator.
+
+See ``reference.runner`` for the form of a script. A typical one yields ``table([race(...), race(...)])``.
+"""
+
+import contextlib
+import ctypes
+import gc
+import re
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from numba.core import event
+
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.program import Program
+from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.model.solver import free_fit, typical_size
+
+REPEAT_FOR = 2.0
+"""A contender is rerun until it has had this many seconds or five runs. The fastest run counts."""
+
+
+@dataclass(frozen=True)
+class Timed:
+    """What a contender returns when it keeps its own time, as an R script does to leave out starting R."""
+
+    answer: Any
+    seconds: float
+    megabytes: float | None = None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    answer: Any
+    seconds: float
+    megabytes: float | None
+    compile_seconds: float
+
+
+def measure(contender: Callable[[], Any]) -> Measurement:
+    """A run that compiles anything is not timed. Memory is the growth of the process's peak, where Linux tells it."""
+    runs: list[Timed] = []
+    compiling: list[float] = []
+    while len(runs) < 5 and sum(run.seconds for run in runs) < REPEAT_FOR:
+        before, known = _reset_peak(), len(compiling)
+        with event.install_timer("numba:compile", compiling.append):
+            start = time.perf_counter()
+            answer = contender()
+            seconds = time.perf_counter() - start
+        if len(compiling) == known:
+            grown = None if before is None else _megabytes("VmHWM") - before
+            runs.append(answer if isinstance(answer, Timed) else Timed(answer, seconds, grown))
+    return Measurement(runs[-1].answer, min(run.seconds for run in runs), runs[-1].megabytes, sum(compiling))
+
+
+def race(
+    case: str,
+    contenders: Mapping[str, Callable[[], Any]],
+    objective: Callable[[Any], float],
+    lower_bound: Callable[[Any], float] | None = None,
+) -> pd.DataFrame:
+    """One row for each contender. The first is ours.
+
+    ``objective(answer)`` scores every answer. Accuracy is the relative distance above ``lower_bound(our answer)``,
+    a certified bound on the optimum, or without one above the lowest objective found.
+    """
+    results = {name: measure(contender) for name, contender in contenders.items()}
+    scores = {name: objective(result.answer) for name, result in results.items()}
+    ours = next(iter(results.values()))
+    floor = lower_bound(ours.answer) if lower_bound else min(scores.values())
+    rows = [
+        {
+            "Case": case if result is ours else "",
+            "Solver": name,
+            "Seconds": result.seconds,
+            "Times ours": result.seconds / ours.seconds,
+            "Above optimum": f"{(scores[name] - floor) / abs(floor):.0e}",
+            "Peak MB": None if result.megabytes is None else f"{result.megabytes:,.0f}",
+            "Compile s": f"{result.compile_seconds:.1f}" if result.compile_seconds else None,
+        }
+        for name, result in results.items()
+    ]
+    return pd.DataFrame(rows)
+
+
+def table(races: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(list(races), ignore_index=True)
+
+
+def clarabel(problem: Problem, tol: float = 1e-6, **options: Any) -> Coefs:
+    """CVXPY + Clarabel as a peer: one solve of the rescaled program, stopped at ``tol``, with no certificate."""
+    origin = free_fit(problem)
+    program = Program(problem, typical_size(problem.residual(origin)), origin)
+    # Without parameters CVXPY compiles faster, which is what counts for a single solve.
+    program.cvxpy.solve("CLARABEL", ignore_dpp=True, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol, **options)
+    point = program.solution()
+    if point is None:
+        raise RuntimeError(f"Clarabel ended with the status {program.cvxpy.status}.")
+    return {term.name: term.project(point[0][term.name]) for term in problem.terms}
+
+
+def _megabytes(field: str) -> float:
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def _reset_peak() -> float | None:
+    gc.collect()
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        return _megabytes("VmRSS")
+    return None

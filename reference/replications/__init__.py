@@ -1,0 +1,1 @@
+"""The papers' tables and our own studies, rerun: ``python -m reference.replications``."""

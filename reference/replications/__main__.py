@@ -1,0 +1,3 @@
+from reference import replications, runner
+
+runner.main(replications)
