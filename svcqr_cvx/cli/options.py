@@ -26,13 +26,13 @@ class ListCommand(click.Command):
         return super().parse_args(ctx, spread)
 
 
-def grid_option(name: str, text: str) -> Callable[[Any], Any]:
+def grid_option(name: str, text: str, default: str = "tuned") -> Callable[[Any], Any]:
     """A penalty level: one number, several to search, or none for the method's own tuning."""
 
     def value(ctx: click.Context, param: click.Parameter, levels: tuple[float, ...]) -> Any:
         return levels[0] if len(levels) == 1 else list(levels) or None
 
-    help_text = f"{text}: one value, or several to search.  [default: tuned]"
+    help_text = f"{text}: one value, or several to search.  [default: {default}]"
     return click.option(name, type=float, multiple=True, callback=value, metavar="NUMBER...", help=help_text)
 
 

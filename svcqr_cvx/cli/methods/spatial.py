@@ -13,6 +13,8 @@ from svcqr_cvx.cli.options import ListCommand, fit_options, grid_option
 @click.option("--quantile", type=float, default=0.5, show_default=True)
 @grid_option("--alpha", "The selection penalty")
 @grid_option("--smoothness", "The roughness penalty")
+@click.option("--select-zeros", is_flag=True, help="Tune a lasso on the global effects, so that they can be zero.")
+@grid_option("--alpha-constant", "That lasso's penalty", default="0")
 @click.option("--adaptive/--no-adaptive", default=True, show_default=True, help="Weight fields by a pilot fit.")
 @click.option("--gamma", type=float, default=2.0, show_default=True, help="The power of the adaptive weights.")
 @click.option("--varying-intercept/--no-varying-intercept", default=True, show_default=True)
@@ -40,6 +42,8 @@ def command(k: int | None, edge_weights: str | None, laplacian: str | None, orde
     from svcqr_cvx.cli.fitting import fit_file
     from svcqr_cvx.estimators.spatial.estimator import DEFAULT_GRAPH, SpatialQuantileRegressor
 
+    if not params.pop("select_zeros") and params["alpha_constant"] is None:
+        params["alpha_constant"] = 0.0
     asked: dict[str, Any] = {"k": k, "weights": edge_weights, "laplacian": laplacian, "order": order}
     changes = {name: value for name, value in asked.items() if value is not None}
     return fit_file(SpatialQuantileRegressor, graph=replace(DEFAULT_GRAPH, **changes) if changes else None, **params)

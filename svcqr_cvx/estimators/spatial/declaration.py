@@ -1,6 +1,8 @@
 """The spatial model as a :class:`Problem`, on any subset of the rows."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +15,7 @@ from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Columns, Indexed
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.penalties.group import GroupNorm
+from svcqr_cvx.model.penalties.lasso import L1
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
@@ -22,6 +25,21 @@ from svcqr_cvx.solving import PathSolver
 GLOBAL = "global"
 PILOT_ALPHA = 1e-3
 """The pilot's alpha, as a fraction of the one that zeroes every field."""
+LOOSE, RIDGE = 1e-12, 1e-10
+"""A roughness matrix with an eigenvalue below the first, relative to its largest entry, gets the second added."""
+
+
+class Levels(NamedTuple):
+    alpha: float
+    smoothness: float
+    alpha_constant: float
+
+
+class PenaltyWeights(NamedTuple):
+    """Of each field, and of each global column."""
+
+    fields: Array
+    columns: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +74,7 @@ class SpatialData:
 class SpatialModel:
     """Σ wρ(y − Gθ − Σⱼ xⱼδⱼ(s)) + alpha Σⱼ wⱼ‖δⱼ‖ + smoothness Σⱼ δⱼ'Lδⱼ, each δⱼ centred by degree.
 
+    ``alpha_constant`` adds a weighted lasso on θ, without its intercept.
     y stays in the user's units, so dividing smoothness by ``y_scale`` stands in for standardising it.
     """
 
@@ -66,20 +85,49 @@ class SpatialModel:
             data.y, CheckLoss(data.quantile), [Term(GLOBAL, Columns(data.columns))], data.weights
         )
         self.roughness = Roughness(self.graph.root, self.graph.null_space)
-        centred = Centred(self.graph.degree, self.graph.component)
+        self._centred = Centred(self.graph.degree, self.graph.component)
         self._fields = [
-            Term(f"deviation[{name}]", Indexed(values, self.sites.of_row, len(self.sites)), constraint=centred)
+            Term(f"deviation[{name}]", Indexed(values, self.sites.of_row, len(self.sites)), constraint=self._centred)
             for name, values in zip(data.field_names, data.local.T, strict=True)
         ]
         self._norm = GroupNorm(1.0)
 
-    def problem(self, alpha: float, smoothness: float, penalty_weights: Array) -> Problem:
-        rough = Quadratic(smoothness / self.data.y_scale, self.roughness)
+    @property
+    def unit_weights(self) -> PenaltyWeights:
+        return PenaltyWeights(np.ones(len(self._fields)), np.r_[0.0, np.ones(self.data.columns.shape[1] - 1)])
+
+    def problem(self, levels: Levels, weights: PenaltyWeights) -> Problem:
+        roughness = self.roughness if levels.alpha or not self.is_loose else self._ridged_roughness
+        rough = Quadratic(levels.smoothness / self.data.y_scale, roughness)
         fields = [
-            replace(field, penalties=(self._norm.at(alpha * weight), rough))
-            for field, weight in zip(self._fields, penalty_weights, strict=True)
+            replace(field, penalties=(self._norm.at(levels.alpha * weight), rough))
+            for field, weight in zip(self._fields, weights.fields, strict=True)
         ]
-        return self.without_fields.with_terms([*self.without_fields.terms, *fields])
+        (columns,) = self.without_fields.terms
+        if levels.alpha_constant:
+            columns = replace(columns, penalties=(L1(levels.alpha_constant, weights.columns),))
+        return self.without_fields.with_terms([columns, *fields])
+
+    @cached_property
+    def is_loose(self) -> bool:
+        """Whether some cluster of sites hangs on by links too weak to register in double precision.
+
+        Under the normalised Laplacian such a cluster moves freely along √degree, which on real data spans thirty
+        orders of magnitude. Without a norm to hold it, the optimum then lies beyond floating point.
+        """
+        if not (self.graph.normalized and self._fields) or self.graph.n_components == len(self.sites):
+            return False
+        system, x = self.roughness.system, np.random.default_rng(0).normal(size=len(self.sites))
+        solve = self._centred.restrict(lambda b: system.solve(0.0, b))
+        for _ in range(3):  # inverse iteration
+            x = solve(x)
+            x /= np.linalg.norm(x)
+        return bool(np.sum((self.roughness.root @ x) ** 2) < LOOSE * system.size)
+
+    @cached_property
+    def _ridged_roughness(self) -> Roughness:
+        ridge = np.sqrt(RIDGE * self.roughness.system.size) * sparse.eye_array(len(self.sites))
+        return Roughness(sparse.vstack([self.roughness.root, ridge]))
 
     def deviations(self, solution: Solution) -> Array:
         """One row per site, one column per field."""
@@ -92,12 +140,19 @@ class SpatialModel:
 
     def adaptive_weights(
         self, solver: PathSolver, zeroing_alpha: float, smoothness: float, gamma: float
-    ) -> tuple[Array, Solution]:
-        """(largest norm / own norm)^gamma from a pilot fit with a small alpha, and that fit."""
-        pilot = solver.solve(self.problem(PILOT_ALPHA * zeroing_alpha, smoothness, np.ones(len(self._fields))))
-        norms = np.linalg.norm(self.deviations(pilot), axis=0)
-        largest = norms.max(initial=0.0) or 1.0
-        return np.minimum((largest / np.maximum(norms, 1e-6 * largest)) ** min(gamma, 50), 1e12), pilot
+    ) -> tuple[PenaltyWeights, Solution]:
+        """Weights from a pilot fit with a small alpha, and that fit.
+
+        A field's is (largest norm / own norm)^gamma, and a column's the same ratio of coefficients to the power 1.
+        """
+
+        def shortfall(sizes: Array) -> Array:
+            largest = sizes.max(initial=0.0) or 1.0
+            return largest / np.maximum(sizes, 1e-6 * largest)
+
+        pilot = solver.solve(self.problem(Levels(PILOT_ALPHA * zeroing_alpha, smoothness, 0.0), self.unit_weights))
+        fields = np.minimum(shortfall(np.linalg.norm(self.deviations(pilot), axis=0)) ** min(gamma, 50), 1e12)
+        return PenaltyWeights(fields, np.r_[0.0, shortfall(np.abs(pilot.coefs[GLOBAL][1:]))]), pilot
 
     def plausible_smoothness(self, constant_fit: Solution) -> float:
         """Where the search starts: a site's roughness is then some times stiffer than the loss of its rows."""

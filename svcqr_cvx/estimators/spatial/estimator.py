@@ -1,5 +1,6 @@
 """The estimator of Hou, Meng and Tian's sparse-smooth spatially varying coefficient quantile regression."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,22 +18,18 @@ from svcqr_cvx.estimators.scaling import (
     weighted_quantile,
     with_intercept,
 )
-from svcqr_cvx.estimators.spatial.declaration import GLOBAL, SpatialData, SpatialModel
-from svcqr_cvx.estimators.spatial.search import Search
+from svcqr_cvx.estimators.spatial.declaration import GLOBAL, RIDGE, SpatialData, SpatialModel
+from svcqr_cvx.estimators.spatial.rule import Grids, Rule
 from svcqr_cvx.geometry.graphs import AdjacencyGraph, KNNGraph, export_graph, restore_graph
 from svcqr_cvx.geometry.interpolation import interpolation_weights
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.table import Table, read_points
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.model.solution import Solution
 from svcqr_cvx.report.maps import draw_maps
 from svcqr_cvx.report.summary import Summary
-from svcqr_cvx.solving import PathSolver
-from svcqr_cvx.tuning.folds import block_folds, given_folds, is_fold_count, random_folds, row_units
+from svcqr_cvx.tuning.folds import Split, block_folds, given_folds, is_fold_count, random_folds, row_units
 
 DEFAULT_GRAPH = KNNGraph(k=10, weights="self-tuning", laplacian="combinatorial", order=2, connect=True)
-SMALLEST_ALPHA = 1e-3
-"""The end of the automatic grid, as a fraction of its start."""
 
 
 class SpatialQuantileRegressor(CertifiedRegressor):
@@ -50,6 +47,8 @@ class SpatialQuantileRegressor(CertifiedRegressor):
     quantile : float
     alpha, smoothness : float, list of float or None
         The selection and roughness penalties: a value, a grid to search, or None for an automatic search.
+    alpha_constant : float, list of float or None
+        A lasso penalty on the global effects, which lets them be "zero". None tunes it after the other two.
     graph : KNNGraph, AdjacencyGraph or sparse matrix, optional
         By default ``KNNGraph(10, "self-tuning", "combinatorial", order=2, connect=True)``.
         ``KNNGraph()`` is the paper's.
@@ -85,8 +84,8 @@ class SpatialQuantileRegressor(CertifiedRegressor):
     Attributes
     ----------
     coef_, intercept_ : the global effects; for a varying one, its degree-weighted mean
-    structure_ : Series from covariate to "constant" or "varying" ("zero" for a column that is constant)
-    alpha_, smoothness_, penalty_weights_ : the penalties of the final fit
+    structure_ : Series from covariate to "zero", "constant" or "varying"
+    alpha_, smoothness_, alpha_constant_, penalty_weights_ : the penalties of the final fit
     cv_results_ : DataFrame with one row per candidate, or None if nothing was tuned
     objective_, certificate_, solver_, n_iter_
     problem_, solution_ : the declaration that was solved, and its solution
@@ -112,6 +111,7 @@ class SpatialQuantileRegressor(CertifiedRegressor):
         quantile: float = 0.5,
         alpha: Any = None,
         smoothness: Any = None,
+        alpha_constant: Any = 0.0,
         graph: Any = None,
         adaptive: bool = True,
         gamma: float = 2.0,
@@ -135,6 +135,7 @@ class SpatialQuantileRegressor(CertifiedRegressor):
         self.quantile = quantile
         self.alpha = alpha
         self.smoothness = smoothness
+        self.alpha_constant = alpha_constant
         self.graph = graph
         self.adaptive = adaptive
         self.gamma = gamma
@@ -155,28 +156,34 @@ class SpatialQuantileRegressor(CertifiedRegressor):
 
     def _fit(self, data: Training) -> None:
         self._check_params()
-        alphas, smoothnesses = check_grid("alpha", self.alpha), check_grid("smoothness", self.smoothness)
         has_field = np.r_[self.varying_intercept, self._candidates(data, self.varying)]
         scaling = Scaling.learn(data.covariates, data.weights, self.standardize)
         y_centre = weighted_quantile(data.y, 0.5, data.weights) if self.standardize else 0.0
         model = self._declare(data, scaling, y_centre, has_field)
         warn_if_collinear(model.without_fields.free_space, [self._intercept_name, *self._encoder.names])
 
-        constant_fit = PathSolver().solve(model.without_fields)
-        self.alpha_, self.smoothness_, self.cv_results_ = self._tune(data, model, constant_fit, alphas, smoothnesses)
-        solver, weights, start = (
-            PathSolver(self.solver, self.tol, self.max_iter),
-            np.ones(has_field.sum()),
-            None,
+        rule = Rule(
+            grids=Grids(*(check_grid(name, getattr(self, name)) for name in Grids._fields)),
+            n_alphas=self.n_alphas,
+            gamma=self.gamma if self.adaptive else None,
+            sparse=self.selection == "sparse",
+            solver=(self.solver, self.tol, self.max_iter),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
         )
-        if self.adaptive and self.alpha_ > 0:
-            # The pilot is part of the declaration, so it must not depend on the choice of solver.
-            weights, start = model.adaptive_weights(
-                PathSolver(), model.zeroing_alpha(constant_fit), self.smoothness_, self.gamma
+        units = row_units(data.covariates, data.y, model.sites.of_row)
+        fit, self.cv_results_ = rule.apply(model, units, lambda: self._splits(data, model, units))
+        self.alpha_, self.smoothness_, self.alpha_constant_ = fit.levels
+        self.penalty_weights_ = pd.Series(fit.weights.fields, index=model.data.field_names, name="penalty_weight")
+        if self.smoothness_ and not self.alpha_ and model.is_loose:
+            warnings.warn(
+                "Some sites hang on the graph by links so weak that with alpha=0 the optimum lies beyond floating "
+                f"point. The certified objective has {RIDGE:g} times the largest entry of L added to L's diagonal. "
+                "A positive alpha, or the default graph, needs no such change.",
+                UserWarning,
+                stacklevel=3,
             )
-        self.penalty_weights_ = pd.Series(weights, index=model.data.field_names, name="penalty_weight")
-        problem = model.problem(self.alpha_, self.smoothness_, weights)
-        self._keep(problem, solver.solve(problem, start))
+        self._keep(fit.problem, fit.solution)
         self._keep_effects(data, model, scaling, y_centre, has_field)
 
     def _check_params(self) -> None:
@@ -219,38 +226,12 @@ class SpatialQuantileRegressor(CertifiedRegressor):
         )
         return SpatialModel(spatial)
 
-    def _tune(
-        self,
-        data: Training,
-        model: SpatialModel,
-        constant_fit: Solution,
-        alphas: Array | None,
-        smoothnesses: Array | None,
-    ) -> tuple[float, float, pd.DataFrame | None]:
-        top, centre = model.zeroing_alpha(constant_fit), model.plausible_smoothness(constant_fit)
-        if alphas is None:
-            alphas = 1.01 * top * np.geomspace(1, SMALLEST_ALPHA, self.n_alphas)
-        given = smoothnesses is not None and len(alphas) == len(smoothnesses) == 1
-        # Without a field to fit, or with nothing left for one to explain, all candidates are the same fit.
-        if given or not model.data.field_names or len(model.sites) == 1 or not constant_fit.dual.rows.any():
-            return float(alphas[0]), float(centre if smoothnesses is None else smoothnesses[0]), None
-        units = row_units(data.covariates, data.y, model.sites.of_row)
+    def _splits(self, data: Training, model: SpatialModel, units: Array) -> list[Split]:
         if not is_fold_count(self.cv):
-            splits = given_folds(self.cv, data.given.data, data.given_y, data.kept)
-        elif self.folds == "blocks":
-            splits = block_folds(model.sites.points, model.sites.of_row, self.cv)
-        else:
-            splits = random_folds(units, self.cv, self.random_state)
-        gamma = self.gamma if self.adaptive else None
-        search = Search(model.data, splits, units, alphas, top, gamma, self.solver, self.tol, self.max_iter)
-        results, held_out = search.run(smoothnesses, centre, self.n_jobs, self.verbose)
-        chosen = held_out.best
-        if self.selection == "sparse":
-            # A field of pure noise softens the loss's corner and so predicts a percent or two better, reliably
-            # enough to pass any test of significance. Hence the margin.
-            chosen = held_out.simplest(results["n_varying"].to_numpy(), errors=2.0, margin=0.03)
-        results["chosen"] = results.index == chosen
-        return float(results.at[chosen, "alpha"]), float(results.at[chosen, "smoothness"]), results
+            return given_folds(self.cv, data.given.data, data.given_y, data.kept)
+        if self.folds == "blocks":
+            return block_folds(model.sites.points, model.sites.of_row, self.cv)
+        return random_folds(units, self.cv, self.random_state)
 
     def _keep_effects(
         self, data: Training, model: SpatialModel, scaling: Scaling, y_centre: float, has_field: Array
@@ -311,7 +292,8 @@ class SpatialQuantileRegressor(CertifiedRegressor):
         spread = self._local_effects().quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "50%", "95%"], axis=1)
         facts = {
             "Rows": f"{len(self._residuals):,} at {len(self._sites):,} sites; graph components: {self._n_components}",
-            "Penalties": f"alpha {self.alpha_:.4g}, smoothness {self.smoothness_:.4g}",
+            "Penalties": f"alpha {self.alpha_:.4g}, smoothness {self.smoothness_:.4g}"
+            + (f", alpha_constant {self.alpha_constant_:.4g}" if self.alpha_constant_ else ""),
             "Solver": f"{self.solver_}, {self.n_iter_} iterations",
         }
         if self.cv_results_ is not None:
@@ -364,6 +346,7 @@ class SpatialQuantileRegressor(CertifiedRegressor):
             "quantile": self._quantile,
             "alpha": self.alpha_,
             "smoothness": self.smoothness_,
+            "alpha_constant": self.alpha_constant_,
             "penalty_weights": list(self.penalty_weights_.items()),
             "cv_results": None if self.cv_results_ is None else self.cv_results_.to_dict("list"),
             "sites": self._sites.coords,
@@ -379,6 +362,7 @@ class SpatialQuantileRegressor(CertifiedRegressor):
         super()._restore(state)
         self.graph = self.graph and restore_graph(self.graph)
         self._quantile, self.alpha_, self.smoothness_ = state["quantile"], state["alpha"], state["smoothness"]
+        self.alpha_constant_ = state["alpha_constant"]
         self.penalty_weights_ = pd.Series(dict(state["penalty_weights"]), name="penalty_weight", dtype=float)
         self.cv_results_ = state["cv_results"] and pd.DataFrame(state["cv_results"])
         self._sites, self._n_components = Sites(state["sites"], state["lonlat"]), state["n_components"]

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.estimators.spatial.declaration import GLOBAL, SpatialData, SpatialModel
+from svcqr_cvx.estimators.spatial.declaration import GLOBAL, Levels, SpatialData, SpatialModel
 from svcqr_cvx.geometry.interpolation import interpolation_weights
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.tuning.folds import Split
@@ -24,12 +24,16 @@ SMOOTHNESS_STEP, MOST_STEPS = 3.0, 7
 class _FoldPath(NamedTuple):
     losses: Array
     n_varying: Array
+    n_nonzero: Array
     gaps: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """``gamma`` is None for unit weights. ``units`` numbers the distinct rows."""
+    """``alphas`` has rows of alpha and alpha_constant, in falling order. ``gamma`` is None for unit weights.
+
+    ``units`` numbers the distinct rows.
+    """
 
     data: SpatialData
     splits: list[Split]
@@ -60,17 +64,18 @@ class Search:
         between = interpolation_weights(model.sites, held.coords)
         tol = max(self.tol, FOLD_TOL)
         solver = PathSolver(self.solver, tol, self.max_iter)
-        weights, solution = np.ones(len(held.field_names)), None
+        weights, solution = model.unit_weights, None
         if self.gamma is not None and self.alphas.any():
             pilot_solver = solver if self.solver == "auto" else PathSolver(tol=tol)
             weights, solution = model.adaptive_weights(pilot_solver, self.zeroing_alpha, smoothness, self.gamma)
         results = []
-        for alpha in self.alphas[::-1]:  # upwards, since the pilot is nearest to the smallest
-            solution = solver.solve(model.problem(alpha, smoothness, weights), solution)
+        for alpha, alpha_constant in self.alphas[::-1]:  # upwards, since the pilot is nearest to the smallest
+            solution = solver.solve(model.problem(Levels(alpha, smoothness, alpha_constant), weights), solution)
             deviations = model.deviations(solution)
             fit = held.columns @ solution.coefs[GLOBAL] + (held.local * (between @ deviations)).sum(axis=1)
             losses = batch_sums(held.weights * model.without_fields.loss.value(held.y - fit), self.units[test])
-            results.append((losses, deviations.any(axis=0).sum(), solution.certificate.relative_gap))
+            counts = deviations.any(axis=0).sum(), np.count_nonzero(solution.coefs[GLOBAL][1:])
+            results.append((losses, *counts, solution.certificate.relative_gap))
         return _FoldPath(*(np.array(part) for part in zip(*results[::-1], strict=True)))
 
     def _collect(self, tried: dict[float, list[_FoldPath]]) -> tuple[pd.DataFrame, HeldOut]:
@@ -81,10 +86,12 @@ class Search:
         results = pd.DataFrame(
             {
                 "smoothness": np.repeat(list(tried), len(self.alphas)),
-                "alpha": np.tile(self.alphas, len(tried)),
+                "alpha": np.tile(self.alphas[:, 0], len(tried)),
+                "alpha_constant": np.tile(self.alphas[:, 1], len(tried)),
                 "loss": held_out.mean,
                 "std_error": held_out.excess_error,
                 "n_varying": np.ravel([np.mean([p.n_varying for p in paths], axis=0) for paths in tried.values()]),
+                "n_nonzero": np.ravel([np.mean([p.n_nonzero for p in paths], axis=0) for paths in tried.values()]),
                 "relative_gap": np.ravel([np.max([p.gaps for p in paths], axis=0) for paths in tried.values()]),
             }
         )

@@ -17,7 +17,7 @@ from svcqr_cvx.fast.fields.structure import Fields, FieldSolver
 from svcqr_cvx.linalg.column_space import gram
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Solution
-from svcqr_cvx.model.solver import with_exact_zeros
+from svcqr_cvx.model.solver import typical_size, with_exact_zeros
 
 
 class InteriorPoint(FieldSolver):
@@ -53,7 +53,7 @@ class _Iterate:
     def __init__(self, fields: Fields) -> None:
         self.fields, problem = fields, fields.problem
         self.rows = np.flatnonzero(problem.weights)
-        self.weight = float(problem.weights.mean())
+        self.weight = typical_size(problem.weights)
         self.unit = self.weight / fields.curvature()
         self.origin = fields.start(None)[0]
         self.y = ((problem.y - self.origin) / self.unit)[self.rows]

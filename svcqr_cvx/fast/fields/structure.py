@@ -91,7 +91,7 @@ class Fields:
 
     def curvature(self) -> float:
         """Roughly how fast a multiplier changes with its row's fit: weight times the errors' density."""
-        return float(self.problem.weights.mean()) / typical_size(self.plain.residual(free_fit(self.plain)))
+        return typical_size(self.problem.weights) / typical_size(self.plain.residual(free_fit(self.plain)))
 
     def _stack(self, rows: list[Array]) -> Array:
         return np.array(rows).reshape(len(self.terms), self.n_sites)
