@@ -9,13 +9,23 @@ from sklearn.exceptions import ConvergenceWarning
 from svcqr_cvx.checks import check_count, check_number, check_option
 from svcqr_cvx.conic.solver import OPTIONS, ConicSolver
 from svcqr_cvx.fast import fast_solvers
+from svcqr_cvx.fast.general.interior_point import InteriorPoint
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Certificate, Dual, Solution
+from svcqr_cvx.model.solution import Certificate, Coefs, Dual, Solution
 from svcqr_cvx.model.solver import Solver, free_fit
+
+SEARCH_TOL = 1e-4
+"""Held-out losses settle long before the gap does, so the fits of a search are taken only this far."""
+UNUSUAL = "it takes no inequality, graph total variation or piece of your own. Use 'auto' or a conic solver"
+
+
+def solver_names() -> list[str]:
+    """The conic solvers, and then the fast ones."""
+    return [*OPTIONS, *dict.fromkeys(kind.name for kind in fast_solvers())]
 
 
 def check_solver_options(solver: str, tol: float, max_iter: int | None) -> None:
-    check_option("solver", solver, ["auto", *OPTIONS, *dict.fromkeys(kind.name for kind in fast_solvers())])
+    check_option("solver", solver, ["auto", *solver_names()])
     check_number("tol", tol, positive=True)
     if max_iter is not None:
         check_count("max_iter", max_iter)
@@ -29,7 +39,8 @@ class PathSolver:
 
     def __init__(self, solver: str = "auto", tol: float = 1e-6, max_iter: int | None = None) -> None:
         check_solver_options(solver, tol, max_iter)
-        self.name, self.tol, self.max_iter = solver, tol, max_iter
+        self.name, self.tol, self.max_iter, self.worst_gap = solver, tol, max_iter, 0.0
+        self._last: Solution | None = None
         self._candidates: list[Solver]
         if solver in OPTIONS:
             self._candidates = [ConicSolver(solver)]
@@ -42,17 +53,33 @@ class PathSolver:
     def solve(self, problem: Problem, start: Solution | None = None, tol: float | None = None) -> Solution:
         solver, tol = self._choose(problem), tol or self.tol
         # A perfect fit has no residual to give an algorithm its scale, and needs none.
-        coefs, dual = free_fit(problem), Dual(np.zeros_like(problem.y))
-        if np.abs(problem.residual(coefs)).max() <= 1e-9 * np.abs(problem.y).max():
-            certificate = problem.certify(coefs, dual, tol, quick=True)
-            if certificate.certified:
-                return Solution(coefs, dual, certificate, solver.name, 0)
-        return solver.solve(problem, tol, self.max_iter, start)
+        if not solver.takes_perfect_fits:
+            coefs, dual = free_fit(problem), Dual(np.zeros_like(problem.y))
+            if np.abs(problem.residual(coefs)).max() <= 1e-9 * np.abs(problem.y).max():
+                certificate = problem.certify(coefs, dual, tol, quick=True)
+                if certificate.certified:
+                    return Solution(coefs, dual, certificate, solver.name, 0)
+        solution = solver.solve(problem, tol, self.max_iter, start)
+        if self.name == "auto" and solver.hands_over and not (solution.certificate.certified or self.max_iter):
+            rescue = InteriorPoint().solve(problem, tol, None, None)
+            return min(solution, rescue, key=lambda found: found.certificate.shortfall)
+        return solution
+
+    def estimate(self, problem: Problem) -> Coefs:
+        """The next coefficients of a path, as accurate as a search needs them. ``worst_gap`` records shortfalls."""
+        tol = max(self.tol, SEARCH_TOL)
+        if (coefs := self._choose(problem).estimate(problem, tol / 10, self.max_iter)) is not None:
+            return coefs
+        self._last = self.solve(problem, self._last, tol)
+        if not self._last.certificate.certified:
+            self.worst_gap = max(self.worst_gap, self._last.certificate.shortfall)
+        return self._last.coefs
 
     def _choose(self, problem: Problem) -> Solver:
+        unusual = bool(problem.links) or not problem.is_built_in
         for solver in self._candidates:
-            refusal = solver.refusal(problem)
-            if refusal is None:
+            refusal = UNUSUAL if unusual and not solver.general else solver.refusal(problem)
+            if refusal is None and (self.name != "auto" or solver.suits(problem)):
                 return solver
         raise ValueError(f"solver={self.name!r} cannot solve this problem: {refusal}.")
 
@@ -60,7 +87,7 @@ class PathSolver:
 def warn_unless_certified(certificate: Certificate, solver: str) -> None:
     if not certificate.certified:
         warnings.warn(
-            f"The solver {solver!r} stopped at a relative gap of {certificate.relative_gap:.2e}, short of "
+            f"The solver {solver!r} stopped at a relative gap of {certificate.shortfall:.2e}, short of "
             f"tol={certificate.tol:g}, so the fit is not certified. Raise max_iter or try another solver.",
             ConvergenceWarning,
             stacklevel=3,

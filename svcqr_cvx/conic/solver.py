@@ -2,13 +2,14 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.conic.sequence import quadratic_model, solve_in_sequence
 from svcqr_cvx.model.solver import Solver, free_fit, typical_size, with_exact_zeros
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ BYTES_PER_ENTRY = 1000
 
 
 class ConicSolver(Solver):
+    general = True
+
     def __init__(self, name: str) -> None:
         self.name = name
         self._program: Program | None = None
@@ -45,7 +48,7 @@ class ConicSolver(Solver):
                 f"its conic form needs about {needed / 1e9:.1f} GB and this machine has {memory / 1e9:.1f} GB. "
                 "Use the fast solver, solver='auto'"
             )
-        if self.name == "osqp" and not self._compiled(problem).cvxpy.is_qp():
+        if self.name == "osqp" and not self._compiled(quadratic_model(problem)).cvxpy.is_qp():
             return (
                 "OSQP solves only quadratic programs, and this one has a group norm or a loss that needs cones. "
                 "Use 'clarabel', 'scs' or 'auto'"
@@ -53,28 +56,39 @@ class ConicSolver(Solver):
         return None
 
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
-        import cvxpy as cp
-
-        program, n_iter = self._compiled(problem), 0
-        found = []
-        for accuracy in (1e-2 * tol, 1e-4 * tol, 1e-6 * tol):
-            options = OPTIONS[self.name](max(accuracy, 1e-14), max_iter)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the certificate decides
-                try:
-                    program.cvxpy.solve(solver=self.name.upper(), warm_start=self.name != "clarabel", **options)
-                except cp.SolverError:
-                    continue
-            n_iter += program.cvxpy.solver_stats.num_iters or 0
-            if point := program.solution():
-                found.append(with_exact_zeros(problem, *point, tol, self.name, n_iter))
-                if found[-1].certificate.certified:
-                    break
-            if max_iter and n_iter >= max_iter:
+        self._n_iter, found = 0, []
+        for point in self._points(problem, tol, max_iter, start):
+            found.append(with_exact_zeros(problem, *point, tol, self.name, self._n_iter))
+            if found[-1].certificate.certified or (max_iter and self._n_iter >= max_iter):
                 break
         if not found:
-            return with_exact_zeros(problem, free_fit(problem), np.zeros_like(problem.y), tol, self.name, n_iter)
-        return min(found, key=lambda solution: solution.certificate.relative_gap)
+            nothing = Dual(np.zeros_like(problem.y))
+            return with_exact_zeros(problem, free_fit(problem), nothing, tol, self.name, self._n_iter)
+        return min(found, key=lambda solution: solution.certificate.shortfall)
+
+    def _points(
+        self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None
+    ) -> Iterator[tuple[Coefs, Dual]]:
+        """Ever more accurate solutions."""
+        if problem.loss.has_conic_form:
+            yield from filter(None, (self._run(problem, tol * factor, max_iter) for factor in (1e-2, 1e-4, 1e-6)))
+        else:
+            yield from solve_in_sequence(problem, lambda model: self._run(model, 1e-4 * tol, max_iter), tol, start)
+
+    def _run(self, problem: Problem, accuracy: float, max_iter: int | None) -> tuple[Coefs, Dual] | None:
+        import cvxpy as cp
+
+        program, options = self._compiled(problem), OPTIONS[self.name](max(accuracy, 1e-14), max_iter)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the certificate decides
+            try:
+                program.cvxpy.solve(solver=self.name.upper(), warm_start=self.name != "clarabel", **options)
+            except cp.SolverError:
+                return None
+        if program.cvxpy.status == cp.INFEASIBLE and problem.links:
+            raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")
+        self._n_iter += program.cvxpy.solver_stats.num_iters or 0
+        return program.solution()
 
     def _compiled(self, problem: Problem) -> "Program":
         from svcqr_cvx.model.program import Program

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import listing
-from svcqr_cvx.linalg.column_space import ColumnSpace, side_by_side
+from svcqr_cvx.linalg.column_space import WIDEST_GRAM, ColumnSpace, side_by_side
+from svcqr_cvx.model.losses.base import Loss
 
 
 def weighted_quantile(values: Array, level: float, weights: Array) -> float:
@@ -21,6 +22,16 @@ def robust_scale(values: Array, weights: Array) -> float:
     distance = np.abs(values - weighted_quantile(values, 0.5, weights))
     capped = np.minimum(distance, weighted_quantile(distance, 0.9, weights))
     return float(np.average(capped, weights=weights) or np.average(distance, weights=weights) or 1.0)
+
+
+def as_counts(weights: Array) -> Array:
+    """Weights as numbers of rows, for rules that need a sample size. They count for no fewer rows than there are."""
+    return weights * max(1.0, len(weights) / weights.sum())
+
+
+def level_factor(loss: Loss, y_scale: float, degree: int) -> float:
+    """What a penalty's level is multiplied by, so that it acts on y as it would on y / y_scale."""
+    return loss.rescaled(y_scale)[1] / y_scale**degree
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,12 @@ class Scaling:
             return sparse.csr_array(values @ sparse.diags_array(1 / self.scale))
         return (values - self.centre) / self.scale
 
+    def to_original(self, columns: Array, centred: bool = True) -> Array:
+        """The matrix that takes the intercept and the coefficients of ``columns`` to the user's units."""
+        matrix = np.diag(np.r_[1.0, 1 / self.scale[columns]])
+        matrix[0, 1:] = -(self.centre / self.scale)[columns] * centred
+        return matrix
+
     def original(self, intercept: float, coef: Array, centred: bool = True) -> tuple[float, Array]:
         """Intercept and coefficients in the user's units. ``centred`` is False after a sparse :meth:`apply`."""
         coef = coef / self.scale
@@ -61,11 +78,11 @@ def with_intercept(values: Matrix) -> Matrix:
     return side_by_side([np.ones((values.shape[0], 1)), values], values.shape[0])
 
 
-def warn_if_collinear(space: ColumnSpace, names: Sequence[str]) -> None:
-    if (involved := space.collinear()).size:
-        warnings.warn(
-            f"The columns {listing((names[i] for i in involved), 20)} are constant or collinear. The fit is that of "
-            "the reduced design, but their separate coefficients are not determined by the data.",
-            UserWarning,
-            stacklevel=4,
-        )
+def collinearity(space: ColumnSpace, names: Sequence[str]) -> str | None:
+    """A warning that names the columns which are constant or collinear, if any are."""
+    if (sparse.issparse(space.columns) and space.columns.shape[1] > WIDEST_GRAM) or not (found := space.collinear()).size:
+        return None
+    return (
+        f"The columns {listing((names[i] for i in found), 20)} are constant or collinear. The fit is that of "
+        "the reduced design, but their separate coefficients are not determined by the data."
+    )

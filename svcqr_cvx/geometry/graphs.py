@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,7 @@ class SiteGraph:
     def __init__(self, adjacency: Sparse, laplacian: str, order: int) -> None:
         self.adjacency = sparse.csr_array(adjacency)
         self.normalized, self.order = laplacian == "normalized", order
+        self.symbol = "L^½·" if order == 1 else "L·"
         degree = self.adjacency.sum(axis=1)
         # Counting an isolated node's degree as 1 lets the centring hold its deviation at zero.
         self.degree: Array = np.where(degree > 0, degree, 1.0)
@@ -32,15 +33,23 @@ class SiteGraph:
         """The field without roughness: constant for D − A, √degree for the normalised Laplacian."""
         return np.sqrt(self.degree) if self.normalized else np.ones(len(self.degree))
 
+    def _incidence(self, power: float) -> Sparse:
+        edges = sparse.triu(self.adjacency, k=1, format="coo")
+        ends, values = np.column_stack([edges.row, edges.col]), edges.data[:, None] ** power * [1.0, -1.0]
+        return sparse.csr_array(
+            (values.ravel(), ends.ravel(), 2 * np.arange(edges.nnz + 1)), shape=(edges.nnz, len(self.degree))
+        )
+
+    @cached_property
+    def differences(self) -> Sparse:
+        """D with total variation ‖Dδ‖₁: for each edge, its weight times the difference across it."""
+        return self._incidence(1.0)
+
     @cached_property
     def root(self) -> Sparse:
         """B with roughness ‖Bδ‖²: the weighted incidence matrix for order 1, the Laplacian for order 2."""
-        edges = sparse.triu(self.adjacency, k=1, format="coo")
-        ends = np.column_stack([edges.row, edges.col])
-        values = np.sqrt(edges.data)[:, None] * [1.0, -1.0] / self.flat_field[ends]
-        incidence = sparse.csr_array(
-            (values.ravel(), ends.ravel(), 2 * np.arange(edges.nnz + 1)), shape=(edges.nnz, len(self.degree))
-        )
+        incidence = self._incidence(0.5)
+        incidence.data /= self.flat_field[incidence.indices]
         return incidence if self.order == 1 else sparse.csr_array(incidence.T @ incidence)
 
     @property
@@ -162,11 +171,24 @@ class AdjacencyGraph:
         return SiteGraph(merged.maximum(merged.T), self.laplacian, self.order)
 
 
+def as_graph(graph: Any, default: KNNGraph) -> KNNGraph | AdjacencyGraph:
+    """A recipe from what users give: one of ours, a matrix, or a libpysal W or Graph."""
+    if graph is None or isinstance(graph, KNNGraph | AdjacencyGraph):
+        return graph or default
+    if type(graph).__module__.startswith("libpysal"):
+        # Nearest-neighbour and row-standardised weights are not symmetric. An edge keeps the larger of its two.
+        matrix = sparse.csr_array(graph.sparse, dtype=float)
+        return AdjacencyGraph(matrix.maximum(matrix.T), "combinatorial")
+    if np.ndim(graph) != 2:
+        raise ValueError(f"graph must be a KNNGraph, an AdjacencyGraph, libpysal weights or a matrix, got {graph!r:.60}.")
+    return AdjacencyGraph(graph)
+
+
 def export_graph(graph: Any) -> dict[str, Any]:
     """A recipe or an adjacency matrix, as plain values for a saved fit."""
     if isinstance(graph, KNNGraph):
         return asdict(graph)
-    graph = graph if isinstance(graph, AdjacencyGraph) else AdjacencyGraph(graph)
+    graph = cast(AdjacencyGraph, as_graph(graph, KNNGraph()))
     edges = sparse.coo_array(graph.adjacency, dtype=float)
     adjacency = {"size": edges.shape[0], "row": edges.row, "column": edges.col, "weight": edges.data}
     return {"adjacency": adjacency, "laplacian": graph.laplacian, "order": graph.order}

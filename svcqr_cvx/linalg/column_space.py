@@ -18,6 +18,11 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def times(matrix: Matrix, scale: Matrix | float) -> Matrix:
+    """The product with a matrix or a number."""
+    return matrix * scale if np.isscalar(scale) else matrix @ scale
+
+
 def column_norms(matrix: Matrix) -> Array:
     if sparse.issparse(matrix):
         return np.sqrt(np.asarray(matrix.multiply(matrix).sum(axis=0)).ravel())

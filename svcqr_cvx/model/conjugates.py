@@ -15,22 +15,26 @@ from svcqr_cvx.model.terms import Term
 
 
 class ConjugateBound(NamedTuple):
-    """R*(s·v) ≤ s²·quadratic + s·rounding, for every s ≤ 1/dual_norm."""
+    """R*(s·v) ≤ s²·quadratic + s·rounding + the norm's conjugate at s·rest, for every s ≤ 1/dual_norm."""
 
     dual_norm: float
     quadratic: float
     rounding: float
+    rest: Array
 
 
-def bound_conjugate(term: Term, force: Array, anchor: Array, x: Array) -> ConjugateBound:
-    """``force`` is Π A'u for a u that is orthogonal to the free columns, and ``x`` the coefficients."""
+def bound_conjugate(term: Term, force: Array, anchor: Array, x: Array, gross: float) -> ConjugateBound:
+    """``force`` is Π A'u for a u that is orthogonal to the free columns, and ``x`` the coefficients.
+
+    ``gross`` is the length of the force before links and centring cancelled any of it.
+    """
     norm, outside = term.norm, term.outside_norm()
     value, tangent = 0.0, np.zeros_like(force)
     if term.quadratic and anchor.any():
         value, gradient = term.quadratic.value_and_gradient(anchor)
-        tangent = term.project(gradient)
+        tangent = term.project_force(gradient)
     stretch = 1.0
-    if norm and value and not outside.any():
+    if norm and norm.built_in and value and not outside.any():
         stretch = _least_stretch(lambda t: norm.dual_norm(force - t * tangent))
     rest = force - stretch * tangent
     dual_norm = norm.dual_norm(rest) if norm else 0.0
@@ -38,10 +42,10 @@ def bound_conjugate(term: Term, force: Array, anchor: Array, x: Array) -> Conjug
     left = rest[outside]
     if term.quadratic and left.size:
         cancelled = 2 * term.quadratic.level * term.quadratic.roughness.system.size * np.linalg.norm(anchor)
-        if not np.linalg.norm(left) <= 1e-10 * np.linalg.norm(force) + 1e-14 * cancelled:
+        if not np.linalg.norm(left) <= 1e-10 * gross + 1e-14 * cancelled:
             dual_norm = np.inf
     rounding = np.abs(left) @ (np.abs(x[outside]) + np.abs(anchor[outside]))
-    return ConjugateBound(dual_norm, stretch**2 * value, float(rounding))
+    return ConjugateBound(dual_norm, stretch**2 * value, float(rounding), rest)
 
 
 def _least_stretch(dual_norm: Callable[[float], float]) -> float:
@@ -63,11 +67,13 @@ def solve_anchor(term: Term, force: Array, anchor: Array) -> Array:
     """
     quadratic, norm = term.quadratic, term.norm
     assert quadratic is not None
+    if norm and not norm.built_in:
+        return anchor
     if norm and not anchor.any() and not term.outside_norm().any() and norm.dual_norm(force) <= 1:
         return anchor
 
     def imbalance(x: Array) -> tuple[Array, Array]:
-        pull = force - term.project(quadratic.gradient(x))
+        pull = force - term.project_force(quadratic.gradient(x))
         held = norm.subgradient(x, pull) if norm else np.zeros_like(x)
         return pull - held, held
 
@@ -75,8 +81,8 @@ def solve_anchor(term: Term, force: Array, anchor: Array) -> Array:
     stiff = 1e8 * quadratic.level * quadratic.roughness.system.size
     curvature = np.divide(np.abs(held), np.abs(anchor), out=stiff * ~term.outside_norm(), where=anchor != 0)
     solve: Callable[[Array], Array] = partial(quadratic.solve, curvature)
-    if term.constraint:
-        solve = term.constraint.restrict(solve)
+    if term.centring:
+        solve = term.centring.restrict(solve)
     for _ in range(4):
         anchor = anchor + solve(rest)
         rest, _ = imbalance(anchor)

@@ -1,6 +1,7 @@
 """Linear maps from the coefficients of a term to its contribution to each row."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +30,23 @@ class Design(ABC):
     @abstractmethod
     def nnz(self) -> int:
         """How many entries :meth:`matrix` would store."""
+
+    def take(self, columns: Array) -> Matrix:
+        """Some columns of A."""
+        return self.matrix()[:, columns]
+
+    def squares(self, weights: Array) -> Array:
+        """Σᵢ weightsᵢ Aᵢⱼ² for each column j."""
+        matrix = self.matrix()
+        return (matrix**2).T @ weights if sparse.issparse(matrix) else np.einsum("ij,ij,i->j", matrix, matrix, weights)
+
+    def own_space(self, term: Any) -> Any:
+        """A quicker stand-in for the free space of a problem whose only term this is, or None."""
+        return None
+
+    def typical_entry(self) -> float:
+        """The root mean square of the stored entries. Never zero."""
+        return float(np.sqrt(self.squares(np.ones(self.shape[0])).sum() / max(self.nnz, 1))) or 1.0
 
 
 class Columns(Design):
@@ -71,3 +89,90 @@ class Indexed(Design):
     @property
     def nnz(self) -> int:
         return self.shape[0]
+
+    def squares(self, weights: Array) -> Array:
+        return np.bincount(self.index, weights * self.values**2, self.shape[1])
+
+
+class GroupMeans:
+    """Weighted means within groups of rows, such as subjects."""
+
+    def __init__(self, groups: Array, weights: Array) -> None:
+        self._spread = sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+        self._average = sparse.csr_array(self._spread.T * (weights / np.bincount(groups, weights)[groups]))
+
+    def remove(self, values: Array) -> Array:
+        return values - self._spread @ (self._average @ values)
+
+    def remove_transposed(self, values: Array) -> Array:
+        return values - self._average.T @ (self._spread.T @ values)
+
+
+class Products(Design):
+    """Each column of ``x`` times each column of ``basis``, the latter running fastest: curves of several effects.
+
+    With ``means``, the products are taken less their means within groups of rows.
+    """
+
+    def __init__(self, x: Array, basis: Array, means: GroupMeans | None = None) -> None:
+        self.x, self.basis, self.means = x, basis, means
+        self.shape = x.shape[0], x.shape[1] * basis.shape[1]
+
+    def apply(self, x: Array) -> Array:
+        fit = np.einsum("ij,ij->i", self.x @ x.reshape(-1, self.basis.shape[1]), self.basis)
+        return self.means.remove(fit) if self.means else fit
+
+    def adjoint(self, u: Array) -> Array:
+        return (self.x.T @ (self.basis * (self.means.remove_transposed(u) if self.means else u)[:, None])).ravel()
+
+    def matrix(self) -> Matrix:
+        return self.take(np.arange(self.shape[1]))
+
+    @property
+    def nnz(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def take(self, columns: Array) -> Matrix:
+        effect, function = np.divmod(columns, self.basis.shape[1])
+        block = self.x[:, effect] * self.basis[:, function]
+        return self.means.remove(block) if self.means else block
+
+    def squares(self, weights: Array) -> Array:
+        if not self.means:
+            return ((self.x**2).T @ (self.basis**2 * weights[:, None])).ravel()
+        slabs = np.array_split(np.arange(self.shape[1]), 1 + self.shape[1] // 256)
+        return np.concatenate([weights @ self.take(columns) ** 2 for columns in slabs])
+
+
+class Padded(Design):
+    """Another design as the ``position``-th of ``count`` equal runs of rows, with zeros in the other runs."""
+
+    def __init__(self, inner: Design, position: int, count: int) -> None:
+        self.inner, self.rows = inner, slice(position * inner.shape[0], (position + 1) * inner.shape[0])
+        self.shape = count * inner.shape[0], inner.shape[1]
+
+    def apply(self, x: Array) -> Array:
+        fit = np.zeros(self.shape[0])
+        fit[self.rows] = self.inner.apply(x)
+        return fit
+
+    def adjoint(self, u: Array) -> Array:
+        return self.inner.adjoint(u[self.rows])
+
+    def matrix(self) -> Matrix:
+        return self._pad(self.inner.matrix())
+
+    @property
+    def nnz(self) -> int:
+        return self.inner.nnz
+
+    def take(self, columns: Array) -> Matrix:
+        return self._pad(self.inner.take(columns))
+
+    def squares(self, weights: Array) -> Array:
+        return self.inner.squares(weights[self.rows])
+
+    def _pad(self, block: Matrix) -> Matrix:
+        block = sparse.csr_array(block)
+        starts = np.pad(block.indptr, (self.rows.start, self.shape[0] - self.rows.stop), mode="edge")
+        return sparse.csr_array((block.data, block.indices, starts), shape=(self.shape[0], block.shape[1]))

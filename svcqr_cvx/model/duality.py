@@ -2,6 +2,7 @@
 
 Every u gives the bound y'u − Σ wᵢ ℓ*(uᵢ/wᵢ) − Σ R*(A'u), the last sum running over terms. The guess is moved
 into the loss's domain and made orthogonal to the free columns, and then shrunk until every norm admits it.
+Links are further rows, with multipliers of their own.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.column_space import ColumnSpace, side_by_side
-from svcqr_cvx.model.conjugates import bound_conjugate, solve_anchor
+from svcqr_cvx.model.conjugates import ConjugateBound, bound_conjugate, solve_anchor
 from svcqr_cvx.model.solution import Coefs, Dual
 from svcqr_cvx.model.terms import Term
 
@@ -36,6 +37,11 @@ class FreeSpace(ColumnSpace):
         others = [term for term in terms if term.outside_norm().any()]
         return len(others) == len(self._terms) and all(map(_equally_free, others, self._terms))
 
+    def fit(self, y: Array) -> Coefs:
+        """The least-squares fit along these directions, for the terms that have any."""
+        coefficients = self.coefficients(y)
+        return self.spread(coefficients + self.coefficients(y - self.columns @ coefficients))
+
     def spread(self, coefficients: Array) -> Coefs:
         """Coefficients of the free columns, as coefficients of the terms that they come from."""
         pieces = np.split(coefficients, np.cumsum([d.shape[1] for d in self._directions]))
@@ -44,7 +50,7 @@ class FreeSpace(ColumnSpace):
 
 def _equally_free(a: Term, b: Term) -> bool:
     return (
-        (a.name, a.design, a.constraint) == (b.name, b.design, b.constraint)
+        (a.name, a.design, a.centring) == (b.name, b.design, b.centring)
         and (a.quadratic and a.quadratic.roughness) is (b.quadratic and b.quadratic.roughness)
         and np.array_equal(a.outside_norm(), b.outside_norm())
     )
@@ -71,23 +77,40 @@ def feasible_rows(problem: "Problem", rows: Array) -> Array:
 
 def lower_bound(problem: "Problem", coefs: Coefs, dual: Dual, enough: float) -> float:
     """The bound from ``dual``. If it falls short of ``enough``, better anchors are solved for."""
-    u = feasible_rows(problem, dual.rows)
-    forces = {term.name: term.project(term.design.adjoint(u)) for term in problem.terms}
+    if problem.links:
+        from svcqr_cvx.model.repair import feasible_multipliers
+
+        u, linked = feasible_multipliers(problem, dual.rows, dual.links)
+    else:
+        u, linked = feasible_rows(problem, dual.rows), np.empty(0)
+    pushes, linear = problem.link_forces(linked), float(problem.y @ u + problem.links.target @ linked)
+    gross = {term.name: term.design.adjoint(u) for term in problem.terms}
+    forces = {t.name: t.project_force(gross[t.name] + pushes.get(t.name, 0.0)) for t in problem.terms}
+
+    def bound_at(anchors: Coefs) -> float:
+        parts = [
+            bound_conjugate(t, forces[t.name], anchors[t.name], coefs[t.name], float(np.linalg.norm(gross[t.name])))
+            for t in problem.terms
+        ]
+        return _dual_objective(problem, u, linear, parts, coefs)
+
     anchors = {**coefs, **dual.anchors}
-    bound = _dual_objective(problem, u, forces, anchors, coefs)
+    bound = bound_at(anchors)
     smooth = [term for term in problem.terms if term.quadratic]
     if bound < enough and smooth:
         anchors |= {term.name: solve_anchor(term, forces[term.name], anchors[term.name]) for term in smooth}
-        bound = max(bound, _dual_objective(problem, u, forces, anchors, coefs))
+        bound = max(bound, bound_at(anchors))
     return bound
 
 
-def _dual_objective(problem: "Problem", u: Array, forces: Coefs, anchors: Coefs, coefs: Coefs) -> float:
-    parts = [bound_conjugate(t, forces[t.name], anchors[t.name], coefs[t.name]) for t in problem.terms]
+def _dual_objective(problem: "Problem", u: Array, linear: float, parts: list[ConjugateBound], coefs: Coefs) -> float:
     shrink = 1 / max(1.0, *(part.dual_norm for part in parts))
     weights = problem.weights
     unit = np.clip(shrink * u / np.where(weights > 0, weights, 1.0), *problem.loss.domain)
-    linear = problem.y @ u - sum(part.rounding for part in parts)
-    quadratic = sum(part.quadratic for part in parts)
-    bound = float(shrink * linear - weights @ problem.loss.conjugate(unit) - shrink**2 * quadratic)
+    loss = problem.loss
+    paid = weights @ (loss.conjugate(unit) if loss.is_proven else loss.conjugate_near(unit, problem.residual(coefs)))
+    for term, part in zip(problem.terms, parts, strict=True):
+        paid += shrink * part.rounding + shrink**2 * part.quadratic
+        paid += term.norm.conjugate(shrink * part.rest, coefs[term.name]) if term.norm else 0.0
+    bound = float(shrink * linear - paid)
     return bound if np.isfinite(bound) else -np.inf

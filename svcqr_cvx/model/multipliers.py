@@ -47,7 +47,7 @@ def _balance(problem: "Problem", coefs: Coefs, slope: Array, cornered: Array) ->
 
     def forward(change: Array) -> Array:
         u = np.bincount(cornered, change, len(slope))
-        return np.concatenate([s * t.project(t.design.adjoint(u)) for t, s in zip(terms, scales, strict=True)])
+        return np.concatenate([s * t.project_force(t.design.adjoint(u)) for t, s in zip(terms, scales, strict=True)])
 
     def backward(stacked: Array) -> Array:
         parts = zip(terms, scales, np.split(stacked, splits), strict=True)

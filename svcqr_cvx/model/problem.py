@@ -10,6 +10,7 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_finite, check_weights, listing
 from svcqr_cvx.model.duality import FreeSpace, feasible_rows, lower_bound
+from svcqr_cvx.model.links import Link, Links
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.multipliers import guess_multipliers
 from svcqr_cvx.model.solution import Certificate, Coefs, Dual
@@ -20,35 +21,82 @@ class _Shared:
     """Set-up work that the problems of one path have in common."""
 
     def __init__(self) -> None:
-        self.free_spaces: deque[FreeSpace] = deque(maxlen=3)
+        self.free_spaces: deque[Any] = deque(maxlen=3)
         self.gap_floor = 0.0
+        self.bound_at_zero: float | None = None
+
+
+_NO_LINKS = Links([], {})
 
 
 class Problem:
     """Minimise Σᵢ weightsᵢ · loss(yᵢ − Σ terms' fits) + Σ terms' penalties, under the terms' constraints.
 
-    Coefficients are passed as a dict from the name of each term to an array.
+    ``couplings`` are constraints that tie terms together. Coefficients are passed as a dict from the name of each
+    term to an array. Printing a problem shows its mathematics.
     """
 
-    def __init__(self, y: Array, loss: Loss, terms: Iterable[Term], weights: Array | float | None = None) -> None:
-        self.y, self.loss, self.terms = np.asarray(y, dtype=float), loss, tuple(terms)
+    def __init__(
+        self,
+        y: Array,
+        loss: Loss,
+        terms: Iterable[Term],
+        weights: Array | float | None = None,
+        couplings: Iterable[Link] = (),
+    ) -> None:
+        self.y, self.loss, self.couplings = np.asarray(y, dtype=float), loss, tuple(couplings)
         check_finite("y", self.y)
-        self.weights = check_weights("weights", weights, len(self.y))
+        self.weights, self._shared = check_weights("weights", weights, len(self.y)), _Shared()
+        self._take(terms)
+
+    def _take(self, terms: Iterable[Term]) -> None:
+        self.terms = tuple(terms)
         if len({term.name for term in self.terms}) < len(self.terms):
             raise ValueError(f"Terms need distinct names, got {listing(term.name for term in self.terms)}.")
         for term in self.terms:
             if term.design.shape[0] != len(self.y):
                 raise ValueError(f"Term {term.name!r} has {term.design.shape[0]} rows; y has {len(self.y)}.")
-        self._shared = _Shared()
+
+    def __str__(self) -> str:
+        fit = " − ".join(f"A[{term.name}]ᵢ·{term.name}" for term in self.terms)
+        costs = [f"{p.level:.4g}·{p.formula(t.name)}" for t in self.terms for p in t.penalties if p.level > 0]
+        limits = [f"{t.name} is centred" for t in self.terms if t.constraint]
+        limits += [link.label for link in (*(k for t in self.terms for k in t.limits), *self.couplings)]
+        lines = [f"minimise    Σᵢ wᵢ·{self.loss}(yᵢ − {fit})", *(f"          + {cost}" for cost in costs)]
+        lines += [f"{'' if k else 'subject to':<12}{limit}" for k, limit in enumerate(limits)]
+        sizes = ", ".join(f"{term.name} ({term.size:,})" for term in self.terms)
+        return "\n".join([*lines, f"over        {sizes}; {len(self.y):,} rows"])
 
     def __repr__(self) -> str:
         return f"Problem({len(self.y)} rows, {self.loss}, terms {listing(t.name for t in self.terms)})"
 
     def with_terms(self, terms: Iterable[Term]) -> "Problem":
         """The same rows and loss with other terms, such as the next point of a path. Set-up work is shared."""
-        other = Problem(self.y, self.loss, terms, self.weights)
-        other._shared = self._shared
+        other = Problem.__new__(Problem)
+        other.y, other.loss, other.couplings = self.y, self.loss, self.couplings
+        other.weights, other._shared = self.weights, self._shared
+        other._take(terms)
         return other
+
+    @cached_property
+    def links(self) -> Links:
+        """The rows besides the loss's that have multipliers: each term's, and then the couplings."""
+        each = [*(link for term in self.terms for link in term.links), *self.couplings]
+        return Links(each, {term.name: term.size for term in self.terms}) if each else _NO_LINKS
+
+    def link_forces(self, multipliers: Array | None) -> Coefs:
+        """M'μ for each term that a link touches."""
+        return {} if multipliers is None else {name: m.T @ multipliers for name, m in self.links.matrices.items()}
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether no piece is a user's own."""
+        return self.loss.built_in and all(term.norm.built_in for term in self.terms if term.norm)
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether every piece has a dual bound, so that certificates owe nothing to a solver."""
+        return self.loss.is_proven and all(term.norm.is_proven for term in self.terms if term.norm)
 
     def zeros(self) -> Coefs:
         return {term.name: np.zeros(term.size) for term in self.terms}
@@ -88,10 +136,10 @@ class Problem:
         """
         checked = self._checked(coefs)
         objective = self.objective(checked)
-        divisor = max(objective, self._gap_floor())
+        divisor = max(objective, self.gap_floor())
         enough = objective - tol * divisor
         # Zero multipliers are always feasible, and settle a perfect fit.
-        bound = 0.0 - float(self.weights.sum() * self.loss.conjugate(np.zeros(1))[0])
+        bound = self._bound_at_zero() if self.is_proven else -np.inf
         if dual is None:
             guesses: Iterable[Dual] = map(Dual, guess_multipliers(self, checked))
         else:
@@ -102,8 +150,18 @@ class Problem:
             bound = max(bound, lower_bound(self, checked, guess, -np.inf if quick else enough))
             if bound >= enough:
                 break
-        violations = [term.constraint.violation(checked[term.name]) for term in self.terms if term.constraint]
-        return Certificate(objective, bound, max(objective - bound, 0) / divisor, max(violations, default=0.0), tol)
+        gap = max(objective - bound, 0) / divisor
+        return Certificate(objective, bound, gap, self.violation(checked), tol, self.is_proven)
+
+    def violation(self, coefs: Mapping[str, Array]) -> float:
+        """The largest breach of a constraint, relative to the size of the coefficients."""
+        breaches = [term.centring.violation(coefs[term.name]) for term in self.terms if term.centring]
+        if self.links:
+            # Coefficients too small to move the fit cannot breach anything by much.
+            spread = 1e-3 * (np.abs(self.y - np.median(self.y)).mean() or np.abs(self.y).mean() or 1.0)
+            floors = {term.name: spread / term.design.typical_entry() for term in self.terms}
+            breaches += [link.violation(coefs, floors) for link in self.links.each]
+        return max(breaches, default=0.0)
 
     def to_cvxpy(self) -> Any:
         """The declaration as a ``cvxpy.Problem``, unscaled, with variables named after the terms."""
@@ -123,15 +181,21 @@ class Problem:
         return self.weights * np.where(counted, low, 0), self.weights * np.where(counted, high, 0)
 
     @cached_property
-    def free_space(self) -> FreeSpace:
-        """The directions that no penalty or constraint holds back."""
+    def free_space(self) -> Any:
+        """The directions that no penalty or constraint holds back, as a :class:`FreeSpace` or its like."""
         known = self._shared.free_spaces
         space = next((space for space in known if space.serves(self.terms)), None)
         if space is None:
-            known.append(space := FreeSpace(self.terms, len(self.y)))
+            own = self.terms[0].design.own_space(self.terms[0]) if len(self.terms) == 1 else None
+            known.append(space := own or FreeSpace(self.terms, len(self.y)))
         return space
 
-    def _gap_floor(self) -> float:
+    def _bound_at_zero(self) -> float:
+        if self._shared.bound_at_zero is None:
+            self._shared.bound_at_zero = 0.0 - float(self.weights @ self.loss.conjugate(np.zeros_like(self.y)))
+        return self._shared.bound_at_zero
+
+    def gap_floor(self) -> float:
         """Objectives below this count as a perfect fit, whose gap is judged against the size of y instead."""
         if not self._shared.gap_floor:
             spread = self.weights @ self.loss.value(self.y - np.median(self.y))

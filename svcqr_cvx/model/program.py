@@ -6,9 +6,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.column_space import ColumnSpace, column_norms
-from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.arrays import Matrix
+from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.penalties.variation import Variation
+from svcqr_cvx.linalg.column_space import times
+from svcqr_cvx.model.solution import Coefs, Dual
 from svcqr_cvx.model.terms import Term
 
 if TYPE_CHECKING:
@@ -33,28 +35,44 @@ class Program:
         self._levels: dict[tuple[str, int], Any] = {}
 
         residual = cp.Variable(len(problem.y), name="residual")
-        total, objective, constraints = residual, loss.expression(residual, problem.weights / mean_weight), []
+        constraints: list[Any] = []
+        total, objective = residual, loss.expression(residual, problem.weights / mean_weight, constraints)
         for term in (term for term in problem.terms if term.size):
-            scale = self._scales[term.name] = _scale(term) if unit else 1.0
-            matrix = term.design.matrix()
-            matrix = matrix * scale if np.isscalar(scale) else matrix @ scale
+            scale = self._scales[term.name] = term.natural_scale() if unit else 1.0
+            matrix = times(term.design.matrix(), scale)
             x = self._variables[term.name] = cp.Variable(matrix.shape[1], name=term.name)
             total += matrix @ x
             for position, penalty in enumerate(term.penalties):
-                if penalty.level > 0:
+                if penalty.level > 0 and not isinstance(penalty, Variation):
                     level = self._levels[term.name, position] = cp.Parameter(nonneg=True)
-                    objective += level * penalty.expression(x)
-            if term.constraint:
-                constraints.append(term.constraint.expression(x))
+                    objective += level * penalty.expression(x if penalty.degree else self._unit * scale * x)
+            if term.centring:
+                constraints.append(term.centring.expression(x))
+        self._links: list[tuple[Any, float, Any]] = []
+        for link in problem.links.each:
+            objective += self._add_link(link, constraints, bool(unit))
         self._fit = total == problem.residual(self._origin) / self._unit
         self.cvxpy = cp.Problem(cp.Minimize(objective), [self._fit, *constraints])
         self.set_levels(problem)
+
+    def _add_link(self, link: Link, constraints: list[Any], rescale: bool) -> Any:
+        """Append a link's constraints, and return its cost."""
+        matrices = {name: times(m, self._scales[name]) for name, m in link.matrices.items() if name in self._scales}
+        size = max(float(abs(matrix).max()) for matrix in matrices.values()) or 1.0 if rescale else 1.0
+        slack, level = cp.Variable(len(link.target)), cp.Parameter(nonneg=True)
+        sides = sum((matrix / size) @ self._variables[name] for name, matrix in matrices.items())
+        constraints.append(equation := slack + sides == link.residual(self._origin) / (size * self._unit))
+        self._links.append((equation, size * self._unit / self._objective_unit, level))
+        if link.is_constraint:
+            constraints.append(slack == 0 if np.isinf(link.low) else slack <= 0)
+        return 0.0 if link.is_constraint else level * cp.norm1(slack)
 
     def serves(self, problem: "Problem") -> bool:
         """Whether ``problem`` differs from the compiled one in positive penalty levels only."""
         mine = self._problem
         return (
             (problem.y is mine.y and problem.weights is mine.weights and problem.loss == mine.loss)
+            and problem.couplings == mine.couplings
             and len(problem.terms) == len(mine.terms)
             and all(map(_same_but_for_levels, problem.terms, mine.terms))
         )
@@ -63,11 +81,13 @@ class Program:
         for term in problem.terms:
             for position, penalty in enumerate(term.penalties):
                 if (term.name, position) in self._levels:
-                    stretch = (self._unit * self._scales[term.name]) ** penalty.degree
+                    stretch = (self._unit * self._scales[term.name]) ** (penalty.degree or 0)
                     self._levels[term.name, position].value = penalty.level * stretch / self._objective_unit
+        for link, (_, factor, level) in zip(problem.links.each, self._links, strict=True):
+            level.value = 0.0 if link.is_constraint else link.high * factor
 
-    def solution(self) -> tuple[Coefs, Array] | None:
-        """Coefficients and row multipliers in the problem's own units, if the solver returned any."""
+    def solution(self) -> tuple[Coefs, Dual] | None:
+        """Coefficients and multipliers in the problem's own units, if the solver returned any."""
         values = [self._fit.dual_value, *(x.value for x in self._variables.values())]
         if any(value is None or not np.isfinite(value).all() for value in values):
             return None
@@ -75,26 +95,18 @@ class Program:
         for name, x in self._variables.items():
             scale = self._scales[name]
             coefs[name] = coefs[name] + self._unit * (scale * x.value if np.isscalar(scale) else scale @ x.value)
-        return coefs, -np.asarray(self._fit.dual_value) * self._objective_unit / self._unit
+        linked = [-np.ravel(equation.dual_value) / factor for equation, factor, _ in self._links]
+        rows = -np.asarray(self._fit.dual_value) * self._objective_unit / self._unit
+        return coefs, Dual(rows, links=np.concatenate(linked) if linked else None)
 
 
-def _scale(term: Term) -> Any:
-    """What takes a variable of order 1 to the term's coefficients: a number, or a matrix if nothing binds it."""
-    matrix = term.design.matrix()
-    n_rows = matrix.shape[0]
-    if not term.is_plain:
-        entries = matrix.count_nonzero() if sparse.issparse(matrix) else np.count_nonzero(matrix)
-        return float(np.sqrt(entries) / np.linalg.norm(column_norms(matrix))) if entries else 1.0
-    space = ColumnSpace(matrix)
-    if not sparse.issparse(matrix) and space.ill_conditioned and space.whitener.size:
-        return np.sqrt(n_rows) * space.whitener
-    return sparse.diags_array(np.sqrt(n_rows) / space.norms)
 
 
 def _same_but_for_levels(a: Term, b: Term) -> bool:
-    return (a.name, a.design, a.constraint, len(a.penalties)) == (
+    return (a.name, a.design, a.constraint, a.limits, len(a.penalties)) == (
         b.name,
         b.design,
         b.constraint,
+        b.limits,
         len(b.penalties),
     ) and all(p.same_shape(q) and (p.level > 0) == (q.level > 0) for p, q in zip(a.penalties, b.penalties, strict=True))

@@ -1,5 +1,6 @@
 """What a solver returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -18,8 +19,9 @@ class Certificate:
     objective : the objective at the coefficients
     lower_bound : the dual objective at a feasible dual point
     relative_gap : (objective − lower_bound) / objective, with a floor under the divisor for a perfect fit
-    violation : the largest distance of a term's coefficients from its constraint, relative to their length
+    violation : the largest breach of a constraint, relative to the size of the coefficients
     tol : the gap that was asked for
+    independent : False when a piece was given without a dual bound, so that the bound rests on the conic solver
     """
 
     objective: float
@@ -27,18 +29,33 @@ class Certificate:
     relative_gap: float
     violation: float
     tol: float
+    independent: bool = True
 
     @property
     def certified(self) -> bool:
         """Whether the gap and the violation are both within ``tol``."""
         return bool(self.relative_gap <= self.tol and self.violation <= self.tol)
 
+    @classmethod
+    def total(cls, parts: Sequence["Certificate"]) -> "Certificate":
+        """For a sum of separate problems. Each gap is weighted by the divisor that it was taken with."""
+        divisors = [(c.objective - c.lower_bound) / c.relative_gap if c.relative_gap else c.objective for c in parts]
+        gap = sum(c.relative_gap * d for c, d in zip(parts, divisors, strict=True)) / (sum(divisors) or 1.0)
+        objective, bound = sum(c.objective for c in parts), sum(c.lower_bound for c in parts)
+        return cls(objective, bound, gap, max(c.violation for c in parts), parts[0].tol)
+
+    @property
+    def shortfall(self) -> float:
+        """The larger of the gap and the violation."""
+        return max(self.relative_gap, self.violation)
+
     def __str__(self) -> str:
         verdict = "certified" if self.certified else "NOT certified"
         breach = f", constraints broken by {self.violation:.1e}" if self.violation > self.tol else ""
+        trust = "" if self.independent else "; the bound rests on the conic solver's duals"
         return (
             f"{verdict}: objective {self.objective:.9g}, lower bound {self.lower_bound:.9g}, "
-            f"relative gap {self.relative_gap:.1e} (tol {self.tol:g}){breach}"
+            f"relative gap {self.relative_gap:.1e} (tol {self.tol:g}){breach}{trust}"
         )
 
 
@@ -50,10 +67,12 @@ class Dual:
     ----------
     rows : one multiplier per row, near weight × ℓ'(residual)
     anchors : by term, where to take the tangent of its quadratic penalty; by default at the coefficients
+    links : one multiplier for each row of the problem's links; by default zeros
     """
 
     rows: Array
     anchors: Coefs = field(default_factory=dict)
+    links: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.column_space import column_norms
-from svcqr_cvx.model.designs import Design
+from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.terms import Term
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 
@@ -17,22 +17,37 @@ class Solver(ABC):
     name: str
     rank: int | None = None
     """``solver="auto"`` takes the accepting solver of lowest rank. One without a rank runs only by name."""
+    general = False
+    """Whether it can be offered problems with links or with a user's own pieces."""
+    hands_over = False
+    """Whether, under ``solver="auto"``, the interior-point method takes over when it stops short."""
+    takes_perfect_fits = False
+    """Whether it copes with residuals that all vanish, so that they need not be looked for first."""
 
     @abstractmethod
     def refusal(self, problem: Problem) -> str | None:
         """Why the algorithm cannot solve ``problem``, or None if it can."""
 
+    def suits(self, problem: Problem) -> bool:
+        """Whether ``solver="auto"`` should take it for a problem that it accepts."""
+        return True
+
     @abstractmethod
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
         """Work until ``problem.certify`` holds or the iterations run out, and return the best point found."""
 
+    def estimate(self, problem: Problem, tol: float, max_iter: int | None) -> Coefs | None:
+        """Coefficients about ``tol`` above the optimum, going on from the last problem and without a certificate.
+
+        For the folds of a search, where certifying would take longer than solving. None if there is no such shortcut.
+        """
+        return None
+
 
 def free_fit(problem: Problem) -> Coefs:
     """The least-squares fit along the directions that cost nothing."""
-    space = problem.free_space
-    coefficients = space.coefficients(problem.y)
-    coefficients += space.coefficients(problem.y - space.columns @ coefficients)
-    return problem.zeros() | space.spread(coefficients)
+    unlinked = problem.with_terms(t for t in problem.terms if not t.links) if problem.links else problem
+    return problem.zeros() | unlinked.free_space.fit(problem.y)
 
 
 def typical_size(values: Array) -> float:
@@ -41,27 +56,36 @@ def typical_size(values: Array) -> float:
     return float(np.minimum(size, np.quantile(size, 0.95)).mean() or size.mean() or 1.0)
 
 
-def with_exact_zeros(problem: Problem, coefs: Coefs, rows: Array, tol: float, name: str, n_iter: int) -> Solution:
+def with_exact_zeros(problem: Problem, coefs: Coefs, dual: Dual, tol: float, name: str, n_iter: int) -> Solution:
     """Finish an interior point, whose zeros are only small, into the sparsest solution that still certifies.
 
-    Near the optimum a coefficient is small exactly where its norm has slack, so a proximal step tells which.
+    Near the optimum a coefficient is small exactly where its norm has slack, so a proximal step tells which. The
+    same holds for the rows of a link: bounds are met exactly, and flat stretches made flat.
     """
     coefs = {term.name: term.project(coefs[term.name]) for term in problem.terms}
-    dual = Dual(rows, coefs)
-    unit = typical_size(problem.y - np.median(problem.y)) / typical_size(rows)
-    sparse_terms = [(term, term.norm) for term in problem.terms if term.norm and term.size]
-    pulls = {term.name: term.pull(coefs[term.name], rows) for term, _ in sparse_terms}
-    steps = {term.name: unit / _mean_column_square(term.design) for term, _ in sparse_terms}
-    for fraction in (1.0, 1e-2, 1e-4) if sparse_terms else ():
-        snapped = coefs | {
-            term.name: term.project(norm.snap(coefs[term.name], pulls[term.name], fraction * steps[term.name]))
-            for term, norm in sparse_terms
-        }
+    dual, pushes = Dual(dual.rows, coefs, dual.links), problem.link_forces(dual.links)
+    terms = [term for term in problem.terms if (term.norm or term.links) and term.size]
+    if terms:
+        unit = typical_size(problem.y - np.median(problem.y)) / typical_size(dual.rows)
+        pulls = {t.name: t.pull(coefs[t.name], dual.rows, pushes.get(t.name, 0.0)) for t in terms}
+        steps = {t.name: unit / (t.design.squares(np.ones_like(problem.y)).mean() or 1.0) for t in terms}
+        linked = {} if dual.links is None else dict(problem.links.split(dual.links))
+    for fraction in (1.0, 1e-2, 1e-4) if terms else ():
+        snapped = coefs | {t.name: _snap(t, coefs[t.name], pulls[t.name], linked, fraction * steps[t.name]) for t in terms}
         certificate = problem.certify(snapped, dual, tol)
         if certificate.certified:
             return Solution(snapped, dual, certificate, name, n_iter)
     return Solution(coefs, dual, problem.certify(coefs, dual, tol), name, n_iter)
 
 
-def _mean_column_square(design: Design) -> float:
-    return float(np.mean(column_norms(design.matrix()) ** 2)) or 1.0
+def _snap(term: Term, x: Array, pull: Array, linked: dict[Link, Array], step: float) -> Array:
+    if term.norm:
+        x = term.norm.snap(x, pull, step)
+    for link in term.links:
+        if link in linked and np.isfinite(link.low):
+            x = link.tighten(x, linked[link], step)
+    if term.constraint and term.links and len(np.unique(x)) <= term.constraint.matrix.shape[0]:
+        return np.zeros_like(x)  # flat on every part, and centred
+    if term.constraint and term.links and not term.norm and x.all():
+        return term.constraint.project(x, np.ones(term.size))  # a shift keeps flat stretches flat
+    return term.project(x)

@@ -1,14 +1,17 @@
 """One block of coefficients, with its design, penalties and constraint."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix, Sparse
-from svcqr_cvx.linalg.column_space import gram
+from svcqr_cvx.linalg.column_space import ColumnSpace, gram
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Design
+from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.penalties.variation import Variation
 from svcqr_cvx.model.penalties.base import Norm, Penalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic
 
@@ -17,67 +20,117 @@ from svcqr_cvx.model.penalties.quadratic import Quadratic
 class Term:
     """Adds ``design @ x`` to the fit and its penalties of x to the objective.
 
-    A term takes at most one norm and one quadratic penalty. One at level zero counts as absent.
+    A term takes at most one norm and one quadratic penalty, and any number of variations. One at level zero counts
+    as absent. ``limits`` are constraints on x besides centring, and ``labels`` name its entries.
     """
 
     name: str
     design: Design
     penalties: tuple[Penalty, ...] = ()
     constraint: Centred | None = None
+    limits: tuple[Link, ...] = ()
+    labels: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        counts = [sum(isinstance(p, kind) for p in self.penalties) for kind in (Norm, Quadratic)]
-        if max(counts) > 1 or sum(counts) != len(self.penalties):
+        if any(sum(isinstance(p, kind) for p in self.penalties) > 1 for kind in (Norm, Quadratic)):
             raise ValueError(f"Term {self.name!r} takes at most one norm and one quadratic penalty.")
+        if self.norm and self.norm.ignores_shifts and not (self.constraint and not self.constraint.parts.any()):
+            raise ValueError(f"Term {self.name!r} has a fused penalty, so it must be centred as a whole.")
+
+    @cached_property
+    def centring(self) -> Centred | None:
+        """The constraint, where projecting on it is enough for the dual bound. Otherwise it is one of the links."""
+        if self.norm:
+            return self.constraint if self.norm.absorbs_centring else None
+        return self.constraint if self.quadratic or not (self.variations or self.limits) else None
+
+    @property
+    def variations(self) -> list[Variation]:
+        return [p for p in self.penalties if isinstance(p, Variation) and p.level > 0 and p.differences.shape[0]]
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """The variations, the limits, and last the centring if it needs multipliers."""
+        links = [
+            Link({self.name: p.differences}, np.zeros(p.differences.shape[0]), -p.level, p.level)
+            for p in self.variations
+        ] + list(self.limits)
+        if self.constraint and not self.centring:
+            matrix = self.constraint.matrix
+            links.append(Link({self.name: matrix}, np.zeros(matrix.shape[0]), -np.inf))
+        return links
 
     @property
     def size(self) -> int:
         return self.design.shape[1]
 
-    @property
+    @cached_property
     def norm(self) -> Norm | None:
         return next((p for p in self.penalties if isinstance(p, Norm) and p.level > 0), None)
 
-    @property
+    @cached_property
     def quadratic(self) -> Quadratic | None:
         return next((p for p in self.penalties if isinstance(p, Quadratic) and p.level > 0), None)
 
     @property
     def is_plain(self) -> bool:
         """Whether nothing penalises or constrains the coefficients."""
-        return not (self.norm or self.quadratic or self.constraint)
+        return not (self.norm or self.quadratic or self.constraint or self.links)
 
     def penalty(self, x: Array) -> float:
         return sum(p.value(x) for p in self.penalties if p.level > 0) if x.any() else 0.0
 
     def project(self, x: Array) -> Array:
-        return self.constraint.project(x) if self.constraint else x
+        """A centred vector near ``x``. A fused term is shifted, which keeps its steps flat."""
+        if not self.centring:
+            return x
+        return self.centring.project(x, np.ones(self.size) if self.norm and self.norm.ignores_shifts else None)
 
-    def pull(self, x: Array, u: Array) -> Array:
-        """What the norm must balance at ``x``: A'u less the quadratic's gradient, within the constraint."""
-        force = self.design.adjoint(u)
-        return self.project(force - self.quadratic.gradient(x) if self.quadratic else force)
+    def project_force(self, force: Array) -> Array:
+        """The transpose of :meth:`project`: the part of a force that centred vectors feel."""
+        if self.centring and self.norm and self.norm.ignores_shifts:
+            return force - self.centring.normal * (force.sum() / self.centring.normal.sum())
+        return self.project(force)
+
+    def pull(self, x: Array, u: Array, linked: Array | float = 0.0) -> Array:
+        """What the norm must balance at ``x``: A'u and the links' force, less the quadratic's gradient."""
+        force = self.design.adjoint(u) + linked
+        return self.project_force(force - self.quadratic.gradient(x) if self.quadratic else force)
+
+    def natural_scale(self) -> Matrix | float:
+        """What takes a variable of order 1 to the coefficients: a number, or a matrix if nothing binds them.
+
+        Free columns then have a mean square of 1, and are made orthogonal if they were nearly collinear.
+        """
+        if not self.is_plain:
+            return 1 / self.design.typical_entry()
+        space, root = ColumnSpace(self.design.matrix()), np.sqrt(self.design.shape[0])
+        if not sparse.issparse(space.columns) and space.ill_conditioned and space.whitener.size:
+            return root * space.whitener
+        return sparse.diags_array(root / space.norms)
 
     def outside_norm(self) -> Array:
         """A mask of the coefficients that no norm holds back."""
         return self.norm.unpenalised(self.size) if self.norm else np.ones(self.size, dtype=bool)
 
     def free_directions(self) -> Sparse:
-        """Columns that span the changes of x which cost nothing and keep the constraint."""
+        """Columns that span the changes of x which cost nothing and keep the centring. Links are not counted."""
         outside = self.outside_norm()
         identity = sparse.eye_array(self.size, format="csc")
-        if not outside.any() or not (self.quadratic or self.constraint):
+        if not outside.any() or not (self.quadratic or self.centring):
             return identity[:, outside]
-        if self.constraint and not self.quadratic and outside.all():
-            return self.constraint.basis
+        if self.centring and not self.quadratic and outside.all():
+            return self.centring.basis
         span = self.quadratic.roughness.null_space if self.quadratic else identity[:, outside]
-        if outside.all() and not self.constraint:
+        if not span.shape[1] or (outside.all() and not self.centring):
             return span
         span = span @ sparse.diags_array(1 / np.sqrt(span.multiply(span).sum(axis=0)))
-        conditions = [identity[:, ~outside].T, *([self.constraint.matrix] if self.constraint else [])]
+        conditions = [identity[:, ~outside].T, *([self.centring.matrix] if self.centring else [])]
         values, vectors = np.linalg.eigh(gram(sparse.vstack(conditions) @ span))
         return span @ sparse.csc_array(vectors[:, values < 1e-13])
 
     def free_columns(self, directions: Sparse) -> Matrix:
         """The design along :meth:`free_directions`."""
-        return self.design.matrix() if self.is_plain else self.design.matrix() @ directions
+        if self.quadratic or self.centring:
+            return self.design.matrix() @ directions
+        return self.design.take(np.flatnonzero(self.outside_norm())) if self.norm else self.design.matrix()

@@ -1,51 +1,61 @@
 """Maps of values at sites."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.report.panels import panel_grid
+from svcqr_cvx.report.panels import Panel
 
 
-def draw_maps(
-    coords: Array,
-    axis_names: Sequence[str],
-    values: pd.DataFrame,
-    title: str,
-    *,
-    signed: bool,
-    lonlat: bool = False,
-) -> Any:
-    """One map for each column of ``values``, on the first two coordinates; with only one, a profile.
+@dataclass(frozen=True, eq=False)
+class Map(Panel):
+    """Values on the first two coordinates; with only one, a profile. Colours span the 1st to the 99th percentile.
 
-    ``signed`` centres the colours on zero. They span the 1st to the 99th percentile.
+    ``signed`` centres the colours on zero. Sites outside the mask ``marked`` are grey, and ``meaning`` says why.
     """
-    east, north, aspect = coords[:, 0], coords[:, min(1, coords.shape[1] - 1)], 1.0
-    if lonlat:
-        east = min((east, east % 360), key=np.ptp)  # keeps a region across 180° in one piece
-        aspect = 1 / max(np.cos(np.radians(north.mean())), 0.1)
-    shape = aspect * np.ptp(north) / np.ptp(east) if coords.shape[1] > 1 and np.ptp(east) else 0.7
-    width = 7.0 if values.shape[1] == 1 else 5.0
-    height = 1.0 + 0.68 * width * float(np.clip(shape, 0.4, 1.3))
-    figure, axes = panel_grid([str(name) for name in values.columns], width, height)
-    figure.suptitle(title, parse_math=False)
-    size = float(np.clip(12_000 / len(east), 1.2, 40)) * (width / 5) ** 2
-    for ax, column in zip(axes, values.to_numpy().T, strict=True):
-        ax.set_xlabel(axis_names[0], parse_math=False)
-        ax.locator_params(nbins=5)
-        if coords.shape[1] == 1:
-            ax.scatter(east, column, s=size, linewidths=0)
-            continue
-        low, high = np.quantile(column, [0.01, 0.99])
-        if signed:
-            high = max(-low, high) or np.abs(column).max() or 1.0
+
+    coords: Array
+    axis_names: Sequence[str]
+    values: Array
+    lonlat: bool = False
+    signed: bool = False
+    marked: Array | None = None
+    meaning: str = ""
+
+    def _plane(self) -> tuple[Array, Array, float]:
+        east, north = self.coords[:, 0], self.coords[:, min(1, self.coords.shape[1] - 1)]
+        if not self.lonlat:
+            return east, north, 1.0
+        east = min((east, east % 360), key=lambda v: np.ptp(v).round(6))  # keeps a region across 180° in one piece
+        return east, north, 1 / max(np.cos(np.radians(north.mean())), 0.1)
+
+    def height(self, width: float) -> float:
+        east, north, aspect = self._plane()
+        shape = aspect * np.ptp(north) / np.ptp(east) if self.coords.shape[1] > 1 and np.ptp(east) else 0.7
+        return 0.9 + 0.68 * width * float(np.clip(shape, 0.4, 1.3))
+
+    def draw(self, figure: Any, ax: Any) -> None:
+        (east, north, aspect), values = self._plane(), self.values
+        shown = np.ones(len(values), dtype=bool) if self.marked is None else self.marked
+        style = {"s": float(np.clip(12_000 / len(east), 1.2, 40)), "linewidths": 0, "rasterized": True}
+        ax.set_xlabel(self.axis_names[0], parse_math=False)
+        ax.locator_params(nbins=4)
+        upward = values if self.coords.shape[1] == 1 else north
+        if not shown.all():
+            ax.scatter(east[~shown], upward[~shown], c="0.8", label=self.meaning, **style)
+            ax.legend(loc="lower right", fontsize="small", markerscale=np.sqrt(40 / style["s"]), handletextpad=0)
+        if self.coords.shape[1] == 1:
+            ax.scatter(east[shown], values[shown], **style)
+            return
+        low, high = np.quantile(values, [0.01, 0.99])
+        if self.signed:
+            high = max(-low, high) or np.abs(values).max() or 1.0
             low = -high
-        colours = {"cmap": "RdBu_r" if signed else "viridis", "vmin": low, "vmax": high}
-        dots = ax.scatter(east, north, c=column, s=size, linewidths=0, rasterized=True, **colours)
-        ax.set(aspect=aspect, adjustable="datalim", facecolor="0.82" if signed else "white")
-        ax.set_ylabel(axis_names[1], parse_math=False)
+        colours = {"cmap": "RdBu_r" if self.signed else "viridis", "vmin": low, "vmax": high}
+        dots = ax.scatter(east[shown], north[shown], c=values[shown], **style, **colours)
+        ax.set(aspect=aspect, adjustable="datalim", facecolor="0.82" if self.signed else "white")
+        ax.set_ylabel(self.axis_names[1], parse_math=False)
         figure.colorbar(dots, ax=ax, extend="both")
-    return figure

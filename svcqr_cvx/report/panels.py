@@ -1,17 +1,48 @@
 """A figure of several panels."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+MOST_PANELS = 24
 
-def panel_grid(titles: list[str], width: float = 4.6, height: float = 3.4) -> tuple[Any, list[Any]]:
-    """A figure, and one axes for each title. Titles are users' text, so a ``$`` in them starts no formula."""
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Titles and labels are users' text, so a ``$`` in them must start no formula."""
+
+    title: str
+
+    def height(self, width: float) -> float:
+        """In inches."""
+        return 0.68 * width
+
+    def draw(self, figure: Any, ax: Any) -> None:
+        raise NotImplementedError
+
+    def beside(self, others: Sequence["Panel"], labels: Sequence[str]) -> list["Panel"]:
+        """Panels that compare this one, the first of ``others``, across fits."""
+        return [replace(p, title=f"{p.title}, {label}".lstrip(", ")) for p, label in zip(others, labels, strict=True)]
+
+
+def draw_panels(title: str, panels: Sequence[Panel]) -> Any:
     import matplotlib.pyplot as plt
 
-    columns = 2 if len(titles) == 4 else min(len(titles), 3)
-    rows = math.ceil(len(titles) / columns)
-    figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, position + 1) for position in range(len(titles))]
-    for ax, title in zip(axes, titles, strict=True):
-        ax.set_title(title, parse_math=False)
-    return figure, axes
+    if len(panels) > MOST_PANELS:
+        title, panels = f"{title} (the first {MOST_PANELS} of {len(panels)}; name others in effects)", panels[:MOST_PANELS]
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    rows, width = math.ceil(len(panels) / columns), 7.5 if len(panels) == 1 else 4.7
+    height = max(panel.height(width) for panel in panels)
+    figure = plt.figure(figsize=(width * columns, height * rows + 0.4), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    for position, panel in enumerate(panels):
+        ax = figure.add_subplot(rows, columns, position + 1)
+        ax.set_title(panel.title, parse_math=False)
+        panel.draw(figure, ax)
+    return figure
+
+
+def plain(text: object) -> str:
+    """Text for the places where matplotlib cannot be told to leave dollar signs alone, such as ticks and legends."""
+    return str(text).replace("$", r"\$")

@@ -46,7 +46,11 @@ def random_folds(units: Array, n_folds: int, random_state: Any) -> list[Split]:
 
 
 def block_folds(points: Array, site: Array, n_folds: int) -> list[Split]:
-    """Contiguous regions with about equal numbers of sites, made by cutting across the longest side in turn."""
+    return _splits(blocks(points, n_folds)[site])
+
+
+def blocks(points: Array, n_blocks: int) -> Array:
+    """Contiguous regions with about equal numbers of points, made by cutting across the longest side in turn."""
     fold = np.zeros(len(points), dtype=np.intp)
 
     def cut(members: Array, first: int, count: int) -> None:
@@ -60,14 +64,20 @@ def block_folds(points: Array, site: Array, n_folds: int) -> list[Split]:
         cut(members[: len(members) * half // count], first, half)
         cut(members[len(members) * half // count :], first + half, count - half)
 
-    cut(np.arange(len(points)), 0, min(n_folds, len(points)))
-    return _splits(fold[site])
+    cut(np.arange(len(points)), 0, min(n_blocks, len(points)))
+    return fold
 
 
-def given_folds(cv: Any, X: Any, y: Any, kept: Array) -> list[Split]:
-    """The splits of a scikit-learn splitter, or a list of them, renumbered for the rows in the mask ``kept``."""
+def given_folds(cv: Any, X: Any, y: Any, kept: Array, units: Array) -> list[Split]:
+    """The splits of a scikit-learn splitter, or a list of them, renumbered for the rows in the mask ``kept``.
+
+    A splitter that takes groups gets ``units``, such as the subjects.
+    """
+    groups = np.full(len(kept), -1)
+    groups[kept] = units
+    extra = {"groups": groups} if "Group" in type(cv).__name__ else {}
     number, splits = np.cumsum(kept) - 1, []
-    for pair in cv.split(X, y) if hasattr(cv, "split") else cv:
+    for pair in cv.split(X, y, **extra) if hasattr(cv, "split") else cv:
         train, test = (np.arange(len(kept))[np.asarray(rows)] for rows in pair)
         splits.append((number[train[kept[train]]], number[test[kept[test]]]))
     return _usable(splits)

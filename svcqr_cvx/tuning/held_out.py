@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 
@@ -11,8 +12,9 @@ BATCHES = 40
 
 
 def batch_sums(values: Array, units: Array) -> Array:
-    """Sums over batches of one fold's rows. Rows of one unit share a batch."""
-    return np.bincount(np.unique(units, return_inverse=True)[1] % BATCHES, values, BATCHES)
+    """Sums over batches of one fold's rows, for a vector or for each column. Rows of one unit share a batch."""
+    batch = np.unique(units, return_inverse=True)[1] % BATCHES
+    return (sparse.csc_array((np.ones(len(batch)), batch, np.arange(len(batch) + 1)), (BATCHES, len(batch))) @ values).T
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,16 @@ class HeldOut:
         deviations = excess - np.outer(self.mean - self.mean[self.best], self.weights)
         count = np.count_nonzero(self.weights)
         return np.sqrt((deviations**2).sum(axis=1) * count / max(count - 1, 1)) / self.weights.sum()
+
+    @property
+    def error(self) -> Array:
+        """The standard error of each candidate's own loss."""
+        deviations, count = self.losses - np.outer(self.mean, self.weights), np.count_nonzero(self.weights)
+        return np.sqrt((deviations**2).sum(axis=1) * count / max(count - 1, 1)) / self.weights.sum()
+
+    def first_within_one_error(self) -> int:
+        """The one-standard-error rule, for candidates in order of falling penalty."""
+        return int(np.argmax(self.mean <= (self.mean + self.error)[self.best]))
 
     def simplest(self, complexity: Array, errors: float, margin: float = 0.0) -> int:
         """The simplest candidate that is close to the best; ties go by loss.

@@ -1,11 +1,14 @@
-"""The one parallel map that folds and other independent tasks go through."""
+"""The one parallel map that folds, bootstraps, batches of sites and replications go through."""
 
+import pickle
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -24,11 +27,13 @@ def parallel_map(
     n_jobs: int | None,
     progress: tqdm | None = None,
 ) -> list[Result]:
-    """The results in the order of the tasks.
+    """The results in the order of the tasks. ``function`` carries the data, and the tasks are small.
 
     Compiled loops release the GIL, so tasks run on threads unless ``joblib.parallel_config`` names a backend.
     """
-    pending, results = [delayed(function)(task) for task in tasks], []
+    client = getattr(get_active_backend()[0], "client", None) if n_jobs != 1 else None
+    call = (delayed(function),) if client is None else (delayed(_call), _share(client, function))
+    pending, results = [call[0](*call[1:], task) for task in tasks], []
     if progress is not None:
         progress.total += len(pending)
         progress.refresh()
@@ -37,6 +42,21 @@ def parallel_map(
         if progress is not None:
             progress.update()
     return results
+
+
+def _share(client: Any, function: Callable[..., Any]) -> Any:
+    """The function as the result of a Dask task. Each worker fetches it once, and unlike scattered data it can be
+    made again when the worker that held it dies."""
+    import cloudpickle
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(pickle.loads, cloudpickle.dumps(function), pure=False)
+
+
+def _call(function: Callable[[Task], Result], task: Task) -> Result:
+    with serial_blas():
+        return function(task)
 
 
 @cache

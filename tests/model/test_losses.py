@@ -29,7 +29,7 @@ def test_prox_minimises(loss):
 
 def test_expression_has_the_value(loss):
     weights, r = np.linspace(0, 2, len(R)), cp.Variable(len(R))
-    value = cp.Problem(cp.Minimize(loss.expression(r, weights)), [r == R]).solve("CLARABEL")
+    value = cp.Problem(cp.Minimize(loss.expression(r, weights, needs := [r == R])), needs).solve("CLARABEL")
     assert value == pytest.approx(weights @ loss.value(R), rel=1e-7)
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from svcqr_cvx.model.penalties.base import Norm
-from svcqr_cvx.model.penalties.group import GroupNorm
-from svcqr_cvx.model.penalties.lasso import L1
+from svcqr_cvx.model.penalties.separable import GroupNorm
+from svcqr_cvx.model.penalties.separable import L1
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
 
 SIZE = 7

@@ -11,13 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.estimators.spatial.declaration import GLOBAL, Levels, SpatialData, SpatialModel
 from svcqr_cvx.geometry.interpolation import interpolation_weights
-from svcqr_cvx.solving import PathSolver
+from svcqr_cvx.solving import SEARCH_TOL, PathSolver
 from svcqr_cvx.tuning.folds import Split
 from svcqr_cvx.tuning.held_out import HeldOut, batch_sums
 from svcqr_cvx.tuning.parallel import parallel_map, progress_bar
 
-FOLD_TOL = 1e-4
-"""Held-out losses settle long before the gap does, so folds are certified only this far."""
 SMOOTHNESS_STEP, MOST_STEPS = 3.0, 7
 
 
@@ -62,7 +60,7 @@ class Search:
         training, held = self.data.split(train, test)
         model = SpatialModel(training)
         between = interpolation_weights(model.sites, held.coords)
-        tol = max(self.tol, FOLD_TOL)
+        tol = max(self.tol, SEARCH_TOL)
         solver = PathSolver(self.solver, tol, self.max_iter)
         weights, solution = model.unit_weights, None
         if self.gamma is not None and self.alphas.any():
@@ -95,7 +93,7 @@ class Search:
                 "relative_gap": np.ravel([np.max([p.gaps for p in paths], axis=0) for paths in tried.values()]),
             }
         )
-        if (short := results["relative_gap"] > max(self.tol, FOLD_TOL)).any():
+        if (short := results["relative_gap"] > max(self.tol, SEARCH_TOL)).any():
             warnings.warn(
                 f"In cross-validation, {short.sum()} of {len(results)} candidates stopped short in some fold, at a "
                 f"relative gap of up to {results['relative_gap'].max():.2e}. Raise max_iter.",

@@ -1,9 +1,8 @@
 """Solvers for the check loss with free columns and group-penalised, smooth fields on one graph."""
 
 from svcqr_cvx.fast.fields.admm import ADMM
-from svcqr_cvx.fast.fields.interior_point import InteriorPoint
 from svcqr_cvx.fast.fields.smoothed_gradient import SmoothedGradient
 from svcqr_cvx.fast.fields.sparse_columns import SparseColumns
 from svcqr_cvx.fast.fields.working_set import WorkingSet
 
-SOLVERS = (WorkingSet, SparseColumns, ADMM, SmoothedGradient, InteriorPoint)
+SOLVERS = (WorkingSet, SparseColumns, ADMM, SmoothedGradient)

@@ -14,7 +14,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields.working_set import WorkingSet
 from svcqr_cvx.linalg.column_space import column_norms
 from svcqr_cvx.model.designs import Columns, Indexed
-from svcqr_cvx.model.penalties.lasso import L1
+from svcqr_cvx.model.penalties.separable import L1
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Dual, Solution
 from svcqr_cvx.model.terms import Term

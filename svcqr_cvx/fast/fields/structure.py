@@ -7,7 +7,7 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.model.designs import Indexed
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.model.penalties.group import GroupNorm
+from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Solution
 from svcqr_cvx.model.solver import Solver, free_fit, typical_size
@@ -23,6 +23,8 @@ class FieldSolver(Solver):
                 return f"term {term.name!r} is penalised but is no centred field"
             if term.norm and not (isinstance(term.norm, GroupNorm) and term.norm.groups is None):
                 return f"term {term.name!r} has a norm other than that of the whole field"
+        if fields and not np.bincount((first := cast(Indexed, fields[0].design)).index, minlength=first.shape[1]).all():
+            return "some of its sites have no rows"
         sites = {(id(cast(Indexed, term.design).index), id(term.constraint)) for term in fields}
         if len(sites) > 1 or len({id(term.quadratic.roughness) for term in fields if term.quadratic}) > 1:
             return "its fields must share one graph"

@@ -6,7 +6,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields.finish import Finisher
-from svcqr_cvx.fast.fields.interior_point import InteriorPoint
+from svcqr_cvx.fast.general.interior_point import InteriorPoint
 from svcqr_cvx.fast.fields.smoother import Smoother
 from svcqr_cvx.fast.fields.splitting import Splitting, run_splitting
 from svcqr_cvx.fast.fields.structure import Fields, FieldSolver

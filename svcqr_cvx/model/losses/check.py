@@ -20,6 +20,9 @@ class CheckLoss(Loss):
     def __post_init__(self) -> None:
         check_quantile(self.quantile)
 
+    def __str__(self) -> str:
+        return f"ρ[τ={self.quantile:g}]"
+
     @property
     def domain(self) -> tuple[float, float]:
         return self.quantile - 1, self.quantile
@@ -36,7 +39,7 @@ class CheckLoss(Loss):
     def prox(self, v: Array, step: Array | float) -> Array:
         return v - np.clip(v, step * (self.quantile - 1), step * self.quantile)
 
-    def expression(self, r: Any, weights: Array) -> Any:
+    def expression(self, r: Any, weights: Array, needs: list[Any]) -> Any:
         import cvxpy as cp
 
         return weights @ cp.maximum(self.quantile * r, (self.quantile - 1) * r)

@@ -13,7 +13,8 @@ from svcqr_cvx.checks import check_number
 class Penalty(ABC):
     """``level`` times a convex shape f, with f(cx) = c^degree f(x). Along a path only the level changes."""
 
-    degree: int
+    degree: int | None
+    """None for a user's own shape, which need not have one."""
 
     def __init__(self, level: float) -> None:
         self.level = check_number("level", level)
@@ -30,21 +31,47 @@ class Penalty(ABC):
         return type(self) is type(other) and all(mine[k] is theirs.get(k) for k in mine if k != "level")
 
     @abstractmethod
+    def formula(self, x: str) -> str:
+        """The shape in mathematics, of coefficients called ``x``."""
+
+    @abstractmethod
     def value(self, x: Array) -> float: ...
 
     @abstractmethod
     def expression(self, x: Any) -> Any:
         """The shape f in CVXPY, without the level."""
 
-    @abstractmethod
-    def prox(self, v: Array, step: float) -> Array:
-        """argmin step·value(x) + ½‖x − v‖²."""
-
 
 class Norm(Penalty):
     """A norm or seminorm: the kind of penalty that sets coefficients exactly to zero."""
 
-    degree = 1
+    degree: int | None = 1
+    built_in = True
+    """False for a user's own, of which solvers may use only the expression and the proximal map."""
+    ignores_shifts = False
+    """Whether adding one number to every coefficient leaves the value as it is."""
+
+    @property
+    def absorbs_centring(self) -> bool:
+        """Whether the dual norm of a projected force is exact, so that centring needs no multiplier of its own."""
+        return self.ignores_shifts
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether the dual bound is known, and not found by a conic solver."""
+        return True
+
+    @property
+    def has_prox(self) -> bool:
+        return True
+
+    @abstractmethod
+    def prox(self, v: Array, step: float) -> Array:
+        """argmin step·value(x) + ½‖x − v‖²."""
+
+    def conjugate(self, v: Array, near: Array) -> float:
+        """sup v'x − value(x), for a ``v`` whose dual norm is at most 1. ``near`` is the solution being judged."""
+        return 0.0
 
     @abstractmethod
     def dual_norm(self, v: Array) -> float:

@@ -17,9 +17,13 @@ class Roughness:
     ``null_space`` has columns that span the x with Bx = 0. Leave it out when there are none.
     """
 
-    def __init__(self, root: Matrix, null_space: Matrix | None = None) -> None:
-        self.root = sparse.csr_array(root)
+    def __init__(self, root: Matrix, null_space: Matrix | None = None, symbol: str = "B") -> None:
+        self.root, self.symbol = sparse.csr_array(root), symbol
         self.null_space = sparse.csc_array((root.shape[1], 0) if null_space is None else null_space)
+
+    @classmethod
+    def ridge(cls, size: int) -> "Roughness":
+        return cls(sparse.eye_array(size), symbol="")
 
     @cached_property
     def matrix(self) -> Sparse:
@@ -38,6 +42,9 @@ class Quadratic(Penalty):
     def __init__(self, level: float, roughness: Roughness) -> None:
         super().__init__(level)
         self.roughness = roughness
+
+    def formula(self, x: str) -> str:
+        return f"‖{self.roughness.symbol}{x}‖²"
 
     def value(self, x: Array) -> float:
         differences = self.roughness.root @ x

@@ -1,0 +1,146 @@
+"""Proximal Newton on a working set, with block coordinate descent for each step.
+
+Along a path it keeps the columns, their Gram matrix and the last two solutions, from which it extrapolates.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.fast.columns.steps import LEAST_DAMPING, add_rough, newton_steps
+from svcqr_cvx.fast.columns.working_columns import WorkingColumns, blocks_of
+from svcqr_cvx.fast.smooth_losses import loss_code
+from svcqr_cvx.model.designs import Indexed
+from svcqr_cvx.model.penalties.quadratic import Roughness
+from svcqr_cvx.model.penalties.separable import Separable
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.model.solver import Solver
+from svcqr_cvx.model.terms import Term
+from svcqr_cvx.model.windows import Windows
+
+MAX_ITER = 300
+LARGEST_BLOCK = 200
+# The most entries of sparse columns that may be made dense.
+MOST_DENSIFIED = 50_000_000
+
+
+class ProximalNewton(Solver):
+    name, rank, hands_over = "block_descent", 20, True
+
+    def __init__(self) -> None:
+        self._set: WorkingColumns | None = None
+
+    def refusal(self, problem: Problem) -> str | None:
+        if loss_code(problem.loss) is None:
+            return "it needs a smoothed or the squared loss"
+        if self._set and self._set.serves(problem):
+            return None
+        for term in problem.terms:
+            if term.constraint or isinstance(term.design, Indexed | Windows):
+                return f"term {term.name!r} is no set of unconstrained columns"
+            if not _separates(term):
+                return f"the penalties of term {term.name!r} do not separate into small groups"
+            if not term.norm and term.size * len(problem.y) > max(MOST_DENSIFIED, 4 * term.design.nnz):
+                return f"term {term.name!r} has too many sparse columns without a norm to screen them"
+        return None
+
+    def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
+        if start and not (self._set and self._set.serves(problem)):
+            self._begin(problem, start.coefs)
+        limit, n_iter, found = max_iter or MAX_ITER, 0, []
+        # The gap is of first order in the error where the decrease of the objective is of second.
+        for accuracy in (1e-4 * tol, 1e-7 * tol, 1e-10 * tol, 1e-13 * tol):
+            coefs, steps, _ = self._run(problem, max(accuracy, 1e-24), limit - n_iter)
+            n_iter += steps
+            dual = Dual(problem.weights * problem.loss.derivative(problem.residual(coefs)))
+            found.append(Solution(coefs, dual, problem.certify(coefs, dual, tol), self.name, n_iter))
+            if found[-1].certificate.certified or n_iter >= limit:
+                break
+        return min(found, key=lambda solution: solution.certificate.relative_gap)
+
+    def estimate(self, problem: Problem, tol: float, max_iter: int | None) -> Coefs | None:
+        coefs, _, converged = self._run(problem, 10 * tol, max_iter or MAX_ITER)
+        return coefs if converged else None
+
+    def _begin(self, problem: Problem, coefs: Coefs | None = None) -> WorkingColumns:
+        chosen = self._set = WorkingColumns(problem)
+        self._damping, self._levels = 1.0 if problem.loss.domain[1] < np.inf else LEAST_DAMPING, list[Array]()
+        x = np.concatenate([(coefs or problem.zeros())[term.name] for term in problem.terms])
+        free = np.concatenate([term.outside_norm() for term in problem.terms])
+        chosen.admit(np.unique(chosen.shape.groups[free | (x != 0)]))
+        chosen.x[:] = x[chosen.index]
+        chosen.rows[0] -= chosen.x @ chosen.columns[: len(chosen.x)]
+        self._pull: Array | None = None
+        return chosen
+
+    def _run(self, problem: Problem, tol: float, limit: int) -> tuple[Coefs, int, bool]:
+        chosen = self._set if self._set and self._set.serves(problem) else self._begin(problem)
+        levels = np.array([[p.level if p else 0.0 for p in (t.norm, t.quadratic)] for t in problem.terms]).T
+        chosen.reweigh(problem)
+        shape = chosen.shape
+        single, joint = levels[0][chosen.term_of] * shape.single, levels[0][chosen.term_of_block] * shape.joint
+        limits, code, n_iter = shape._replace(single=single, joint=joint), loss_code(problem.loss), 0
+        if self._pull is not None:
+            self._admit(chosen, limits.excess(self._pull, 0.97))
+        hint, converged = self._extrapolate(chosen, levels), True
+        while True:
+            if len(chosen.x):
+                rough = chosen.rough(levels[1])
+                penalties = chosen.starts, single[chosen.index], joint[chosen.blocks], rough
+                with_rough = len(chosen.gram) and levels[1].any()
+                if with_rough:
+                    add_rough(chosen.gram, rough, chosen.starts, 1.0)
+                state = chosen.columns, chosen.gram, chosen.rows, chosen.x, hint
+                steps, self._damping, converged = newton_steps(
+                    code, problem.weights, *state, *penalties, self._damping, tol, limit - n_iter
+                )
+                if with_rough:
+                    add_rough(chosen.gram, rough, chosen.starts, -1.0)
+                n_iter += steps
+            else:
+                chosen.rows[1] = problem.weights * problem.loss.derivative(problem.y)
+            if not chosen.outside.any():
+                break
+            self._pull = np.concatenate([term.design.adjoint(chosen.rows[1]) for term in problem.terms])
+            if not converged or not self._admit(chosen, limits.excess(self._pull, 1.0)):
+                break
+            hint = chosen.x
+        x = np.zeros(chosen.ends[-1])
+        x[chosen.index] = chosen.x
+        coefs = {t.name: x[a:b] for t, a, b in zip(problem.terms, chosen.ends, chosen.ends[1:], strict=False)}
+        return coefs, n_iter, converged
+
+    def _admit(self, chosen: WorkingColumns, excess: Array) -> bool:
+        blocks = np.flatnonzero((excess > 0) & chosen.outside)
+        if len(blocks) > (most := max(20, len(chosen.blocks))):
+            blocks = np.sort(blocks[np.argsort(-excess[blocks])[:most]])
+        if len(blocks):
+            chosen.admit(blocks)
+        return bool(len(blocks))
+
+    def _extrapolate(self, chosen: WorkingColumns, levels: Array) -> Array:
+        """Go on as the solution last moved, in proportion to the change of level, stopping at zero."""
+        hint, x = chosen.x, chosen.x
+        if self._levels and (levels == self._levels[-1]).all():
+            return hint
+        if len(self._levels) == 2:
+            before, now = (self._levels[1] - self._levels[0]).ravel(), (levels - self._levels[1]).ravel()
+            if 0 < (ratio := now @ before / (before @ before)) < 2:
+                hint = x + ratio * (x - chosen.earlier)
+                hint[hint * x <= 0] = 0.0
+        self._levels, chosen.earlier = [*self._levels[-1:], levels], x.copy()
+        return hint
+
+
+def _separates(term: Term) -> bool:
+    if term.norm and not isinstance(term.norm, Separable):
+        return False
+    groups = blocks_of(term).groups
+    small = np.bincount(groups).max(initial=0) <= LARGEST_BLOCK
+    if not (small and term.quadratic):
+        return bool(small)
+    entries = sparse.coo_array(term.quadratic.roughness.matrix)
+    return bool((groups[entries.row] == groups[entries.col]).all())

@@ -1,0 +1,117 @@
+"""Proximal Newton steps on the columns of a working set."""
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.fast.columns.descent import minimise, minimise_by_rows, norm_value
+from svcqr_cvx.fast.smooth_losses import damp, evaluate
+from svcqr_cvx.linalg.small import add_multiple, compiled, dot
+
+STALE = 0.3
+"""A row enters the Gram matrix anew once its curvature has changed by this fraction."""
+LEAST_DAMPING = 1e-3
+
+
+@compiled
+def _refresh(columns: Array, k: int, curvature: Array, used: Array, gram: Array) -> None:
+    """Bring the Gram matrix near the current curvatures, at a cost in proportion to the rows that changed."""
+    change = curvature - used
+    rows = np.flatnonzero(np.abs(change) > STALE * (np.minimum(curvature, used) + 0.05 * curvature.mean()))
+    for first in range(0, len(rows), 512):
+        slab = rows[first : first + 512]
+        taken, scaled = np.empty((k, len(slab))), np.empty((k, len(slab)))
+        for j in range(k):
+            for m in range(len(slab)):
+                taken[j, m] = columns[j, slab[m]]
+                scaled[j, m] = taken[j, m] * change[slab[m]]
+        update = taken @ scaled.T
+        for j in range(k):
+            add_multiple(gram[j], 1.0, update[j], k)
+    for i in rows:
+        used[i] = curvature[i]
+
+
+@compiled
+def add_rough(gram: Array, rough: Array, starts: Array, sign: float) -> None:
+    for b in range(len(starts) - 1):
+        for i in range(starts[b], starts[b + 1]):
+            for j in range(starts[b], starts[b + 1]):
+                gram[i, j] += sign * rough[i, j - starts[b]]
+
+
+@compiled
+def _penalty(x: Array, starts: Array, single: Array, joint: Array, rough: Array, gradient: Array) -> float:
+    """The norms plus ½x'Rx, filling in Rx. Row j of ``rough`` is that of R, from the start of j's block."""
+    for b in range(len(joint)):
+        for i in range(starts[b], starts[b + 1]):
+            gradient[i] = 0.0
+            for j in range(starts[b], starts[b + 1]):
+                gradient[i] += rough[i, j - starts[b]] * x[j]
+    return norm_value(x, starts, single, joint) + dot(gradient, x, len(x)) / 2
+
+
+@compiled
+def newton_steps(
+    code: tuple[int, float, float],
+    weights: Array,
+    columns: Array,
+    gram: Array,
+    rows: Array,
+    x: Array,
+    hint: Array,
+    starts: Array,
+    single: Array,
+    joint: Array,
+    rough: Array,
+    damping: float,
+    tol: float,
+    limit: int,
+) -> tuple[int, float, bool]:
+    """Step until the model promises less than ``tol`` of the objective. Returns the steps, damping and success.
+
+    ``rows`` holds the residuals, their multipliers, and the curvatures that ``gram`` was made with. The point
+    ``hint`` is tried first. An empty ``gram`` stands for one too large to hold.
+    """
+    k, n = len(x), len(weights)
+    residual, slope, used = rows[0], rows[1], rows[2]
+    curvature, moved, trial_residual, gradient = np.empty(n), np.empty(n), np.empty(n), np.empty(k)
+    value = evaluate(code, residual, weights, slope, curvature) + _penalty(x, starts, single, joint, rough, gradient)
+    goal, promise, pull, trial = hint.copy(), 0.0, np.empty(k), np.empty(k)
+    for count in range(limit + 1):
+        moved[:] = 0.0
+        for j in range(k):
+            if goal[j] != x[j]:
+                add_multiple(moved, goal[j] - x[j], columns[j], n)
+        length = 1.0
+        for attempt in range(40 if (goal != x).any() else 0):
+            if count == 0 and attempt:
+                length = 0.0
+            for j in range(k):
+                trial[j] = goal[j] if length == 1 else x[j] + length * (goal[j] - x[j])
+            for i in range(n):
+                trial_residual[i] = residual[i] - length * moved[i]
+            found = evaluate(code, trial_residual, weights, slope, curvature)
+            found += _penalty(trial, starts, single, joint, rough, gradient)
+            if found <= value - 1e-2 * length * promise + 1e-14 * value or attempt == 39:
+                x[:], residual[:], value = trial, trial_residual, found
+                break
+            length *= 0.4
+        if count and promise <= tol * value and damping <= 10 * LEAST_DAMPING:
+            return count, damping, True
+        if count == limit:
+            break
+        if count:
+            damping = max(damping / 5, LEAST_DAMPING) if length == 1 else min(damping * 3, 1.0)
+        damp(code, residual, weights, damping, curvature)
+        for j in range(k):
+            pull[j] = dot(columns[j], slope, n) - gradient[j]
+        goal[:] = x
+        if len(gram):
+            _refresh(columns, k, curvature, used, gram)
+            minimise(gram, pull.copy(), goal, starts, single, joint, 0.1 * tol * value, 1e-2 if code[0] else 0.0)
+        else:
+            minimise_by_rows(columns, curvature, rough, pull, goal, starts, single, joint, tol * value)
+        promise = norm_value(x, starts, single, joint) - norm_value(goal, starts, single, joint)
+        for j in range(k):
+            promise += pull[j] * (goal[j] - x[j])
+    return limit, damping, False

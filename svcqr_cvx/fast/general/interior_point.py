@@ -1,0 +1,44 @@
+"""The general fast solver: an interior-point method on a working set, for any combination of built-in pieces."""
+
+from svcqr_cvx.fast.general.newton import interior_points
+from svcqr_cvx.fast.general.screening import Screen
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solver import Solver, with_exact_zeros
+
+MAX_ITER = 150
+EARLY_GAP = 1e-3
+"""By this gap the multipliers show what the working set lacks."""
+
+
+class InteriorPoint(Solver):
+    """Each step factorises a system that couples all terms: slow, but indifferent to degeneracy and scaling."""
+
+    name, rank, general = "interior_point", 90, True
+
+    def refusal(self, problem: Problem) -> str | None:
+        return None if problem.is_built_in else "it takes only built-in losses and penalties"
+
+    def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
+        screen, spent = Screen(problem, start), 0
+        while True:
+            found: list[Solution] = []
+            gaps = (0.3 * tol,) if screen.is_whole or tol > EARLY_GAP else (EARLY_GAP, 0.3 * tol)
+            for stop in interior_points(screen.reduced(), gaps, max_iter - spent if max_iter else MAX_ITER):
+                coefs, dual = screen.expanded(stop.coefs, stop.dual)
+                if spent + stop.n_iter != max_iter and screen.widen(coefs, dual):
+                    break
+                if stop.gap <= gaps[-1] or stop.last:
+                    found.append(with_exact_zeros(problem, coefs, dual, tol, self.name, spent + stop.n_iter))
+                    certificate = found[-1].certificate
+                    if (certificate.certified and certificate.violation <= 1e-2 * tol) or stop.last or len(found) > 12:
+                        return _feasible(problem, min(found, key=lambda s: s.certificate.shortfall))
+            spent += stop.n_iter
+
+
+def _feasible(problem: Problem, solution: Solution) -> Solution:
+    """Without a feasible point the multipliers run away, and prove that there is none by an ever larger bound."""
+    certificate = solution.certificate
+    if problem.links and certificate.violation > 1e-4 and certificate.lower_bound > 1e3 * certificate.objective:
+        raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")
+    return solution

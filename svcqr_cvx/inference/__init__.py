@@ -1,0 +1,1 @@
+"""Standard errors, bootstraps, prediction intervals and diagnostics."""

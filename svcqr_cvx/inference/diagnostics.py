@@ -1,0 +1,55 @@
+"""How well a fit describes its rows."""
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.optimize import minimize_scalar
+
+from svcqr_cvx.arrays import Array, Sparse
+from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.check import CheckLoss
+
+MORAN_NEIGHBOURS = 8
+
+
+def fit_measures(y: Array, residual: Array, weights: Array, loss: Loss) -> dict[str, float]:
+    """One less the loss over the best constant's, and the share of rows below the fit. A row on it counts half."""
+
+    def mean_loss(r: Array) -> float:
+        return float(np.average(loss.value(r), weights=weights))
+
+    middle, measures = np.median(y), {}
+    if np.ptp(y):
+        if isinstance(loss, CheckLoss):
+            constant = mean_loss(y - np.quantile(y, loss.quantile, weights=weights, method="inverted_cdf"))
+        else:
+            constant = float(minimize_scalar(lambda t: mean_loss(y - middle - t * np.ptp(y)), bracket=(-0.1, 0.1)).fun)
+        measures["pseudo-R²"] = 1 - mean_loss(residual) / constant
+    on = np.abs(residual) <= 1e-5 * np.abs(y - middle).mean() + 1e-12 * abs(middle)
+    return measures | {"share below the fit": float(np.average(np.where(on, 0.5, residual < 0), weights=weights))}
+
+
+def neighbour_weights(sites: Sites) -> Sparse:
+    """Each site's nearest others, weighted equally and summing to 1."""
+    site, other, _ = sites.nearest(sites.points, min(MORAN_NEIGHBOURS + 1, len(sites)))
+    site, other = site[site != other], other[site != other]
+    return sparse.csr_array((1 / np.bincount(site)[site], (site, other)), shape=(len(sites),) * 2)
+
+
+def morans_i(values: Array, weights: Sparse) -> tuple[float, float]:
+    """Moran's I, and its two-sided p-value under random permutation of the values, by the normal approximation."""
+    n, z = float(len(values)), (values - values.mean()) / np.ptp(values)
+    s0, s1 = weights.sum(), ((weights + weights.T) ** 2).sum() / 2
+    s2, kurtosis = ((weights.sum(axis=0) + weights.sum(axis=1)) ** 2).sum(), n * (z**4).sum() / (z @ z) ** 2
+    statistic, mean = n / s0 * z @ (weights @ z) / (z @ z), -1 / (n - 1)
+    moment = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2) - kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * s0**2)
+    variance = moment / ((n - 1) * (n - 2) * (n - 3) * s0**2) - mean**2
+    return float(statistic), float(2 * stats.norm.sf(abs(statistic - mean) / np.sqrt(max(variance, 1e-300))))
+
+
+def spatial_measures(residual: Array, weights: Array, sites: Sites) -> dict[str, float]:
+    """Moran's I of the mean residual at each site, where there are sites enough and residuals differ."""
+    means = np.bincount(sites.of_row, weights * residual) / np.bincount(sites.of_row, weights)
+    if len(sites) <= MORAN_NEIGHBOURS + 2 or not np.ptp(means):
+        return {}
+    return dict(zip(["Moran's I", "p-value of Moran's I"], morans_i(means, neighbour_weights(sites)), strict=True))

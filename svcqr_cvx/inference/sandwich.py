@@ -1,0 +1,119 @@
+"""Sandwich estimates of covariance: plain, clustered, and corrected for spatial dependence."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.spatial import KDTree
+
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.linalg.column_space import gram
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.check import CheckLoss
+
+MOST_COLUMNS = 3000
+LARGEST_ADJUSTED_CLUSTER = 200
+
+
+class NoInterval(ValueError):
+    """The data allow no interval. The message says why."""
+
+
+class Errors(NamedTuple):
+    """Standard errors of the effects at ``positions``, 0 being the intercept, with degrees of freedom for t."""
+
+    positions: Array
+    estimate: Array
+    std: Array
+    freedom: float
+    method: str
+    refitted: bool = False
+
+
+def check_width(width: int) -> None:
+    if width > MOST_COLUMNS:
+        raise NoInterval(f"the fit has {width:,} coefficients, and the limit is {MOST_COLUMNS:,}")
+
+
+def check_noise(y: Array, residual: Array) -> None:
+    if np.abs(residual).max() <= 1e-6 * np.ptp(y) + 1e-12 * np.abs(y).max():
+        raise NoInterval("the fit is perfect, so its residuals say nothing about the noise")
+
+
+def powell_density(residual: Array, quantile: float) -> Array:
+    """A Gaussian kernel at each residual, with Hall and Sheather's bandwidth, as quantreg's ``se="ker"`` has it."""
+    z = stats.norm.ppf(quantile)
+    h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1) / len(residual)) ** (1 / 3)
+    while not h < min(quantile, 1 - quantile):
+        h /= 2
+    spread = min(residual.std(ddof=1), np.subtract(*np.quantile(residual, [0.75, 0.25])) / 1.34)
+    if not spread > 1e-5 * np.abs(residual).mean():
+        raise NoInterval("most residuals are equal, so the density of the errors cannot be estimated")
+    width = spread * (stats.norm.ppf(quantile + h) - stats.norm.ppf(quantile - h))
+    return np.exp(-np.minimum((residual / width) ** 2, 1400) / 2) / (width * np.sqrt(2 * np.pi))
+
+
+class Sandwich:
+    """J⁻¹VJ⁻¹, where J is the loss's curvature along ``columns`` plus ``hessian``. Weights are sampling weights."""
+
+    def __init__(
+        self, columns: Matrix, y: Array, residual: Array, weights: Array, loss: Loss, hessian: Array | None = None
+    ) -> None:
+        n, width = columns.shape
+        check_width(width)
+        if n < 5 or (hessian is None and n < width + 2):
+            raise NoInterval(f"{n} rows are too few for {width} coefficients")
+        check_noise(y, residual)
+        density = powell_density(residual, loss.quantile) if isinstance(loss, CheckLoss) else loss.curvature(residual)
+        self.columns, self.curvature, self.loss, self.weights = columns, weights * density, loss, weights
+        self.scores, fitted = weights * loss.derivative(residual), gram(columns, self.curvature)
+        bread = fitted if hessian is None else fitted + hessian
+        scale = np.sqrt(np.where(bread.diagonal() > 0, bread.diagonal(), 1.0))
+        values, vectors = np.linalg.eigh(bread / np.outer(scale, scale))
+        kept = values > 1e-11
+        self._null, self._scale = vectors[:, ~kept], scale
+        self.root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+        self.inverse = self.root @ self.root.T
+        self.freedom = n - float(np.sum(self.inverse * fitted))
+        if self.freedom < 1.9:
+            raise NoInterval(f"{n} rows are too few for {n - self.freedom:.0f} effective coefficients")
+
+    def determined(self, contrasts: Array) -> Array:
+        """Which rows of ``contrasts`` the data determine: those of collinear columns are not."""
+        scaled = contrasts / self._scale
+        return np.linalg.norm(scaled @ self._null, axis=1) < 1e-5 * np.linalg.norm(scaled, axis=1)
+
+    def _influence(self, contrasts: Array, scores: Array) -> Array:
+        return (self.columns @ (self.inverse @ contrasts.T)) * scores[:, None]
+
+    def independent(self, contrasts: Array) -> Array:
+        """Standard errors for independent rows. At the true quantile a check-loss score has variance τ(1 − τ)."""
+        if isinstance(self.loss, CheckLoss):
+            sizes = self.weights**2 * self.loss.quantile * (1 - self.loss.quantile)
+        else:
+            sizes = self.scores**2 * len(self.scores) / self.freedom
+        through = contrasts @ self.inverse
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", through @ gram(self.columns, sizes), through), 0))
+
+    def clustered(self, contrasts: Array, clusters: Array) -> Array:
+        """Standard errors for independent clusters. Residuals are inflated for their cluster's leverage (CR2)."""
+        if clusters.max() < 4:
+            raise NoInterval(f"{clusters.max() + 1} subjects are too few for errors clustered by subject")
+        root, scores, whitened = np.sqrt(self.curvature), self.scores.copy(), self.columns @ self.root
+        for rows in np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1]):
+            if len(rows) <= LARGEST_ADJUSTED_CLUSTER:
+                levered = whitened[rows] * root[rows, None]
+                values, vectors = np.linalg.eigh(levered @ levered.T)
+                gain = (1 / np.sqrt(np.maximum(1 - values, 0.05)) - 1) / np.maximum(values, 1e-12)
+                scores[rows] += root[rows] * (vectors @ (gain * (vectors.T @ (levered @ (scores[rows] @ whitened[rows])))))
+        pooled = sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
+        return np.linalg.norm(pooled @ self._influence(contrasts, scores), axis=0)
+
+    def conley(self, contrasts: Array, points: Array, cutoff: float) -> Array:
+        """Standard errors for rows that are dependent up to a distance. The weight (1 − d/cutoff)² keeps them real."""
+        influence, tree, variance = self._influence(contrasts, self.scores), KDTree(points), np.zeros(len(contrasts))
+        for rows in np.array_split(tree.indices, 1 + len(points) // 1000):
+            pairs = KDTree(points[rows]).sparse_distance_matrix(tree, cutoff, output_type="ndarray")
+            near = sparse.csr_array(((1 - pairs["v"] / cutoff) ** 2, (pairs["i"], pairs["j"])), (len(rows), len(points)))
+            variance += np.einsum("ij,ij->j", influence[rows], near @ influence)
+        return np.sqrt(np.maximum(variance, 0))

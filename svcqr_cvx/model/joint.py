@@ -1,0 +1,60 @@
+"""Several quantiles as one problem, in which no fit may fall below that of a lower quantile on any row."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.model.designs import Padded
+from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.losses.stacked import StackedLoss
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.solution import Coefs, Dual, Solution
+
+
+class Joint:
+    """``problems`` are on the same rows, in rising order of quantile. Their terms are renamed with ``labels``."""
+
+    def __init__(self, problems: Sequence[Problem], labels: Sequence[str]) -> None:
+        self.parts, self.labels = problems, labels
+        terms, couplings = [], []
+        for position, (problem, label) in enumerate(zip(problems, labels, strict=True)):
+            for term in problem.terms:
+                design, limits = Padded(term.design, position, len(problems)), [_renamed(k, label) for k in term.limits]
+                terms.append(replace(term, name=f"{term.name}@{label}", design=design, limits=tuple(limits)))
+            couplings += [_renamed(link, label) for link in problem.couplings]
+        for (low, below), (high, above) in pairwise(zip(problems, labels, strict=True)):
+            matrices = {
+                f"{term.name}@{label}": sign * sparse.csr_array(term.design.matrix())
+                for sign, problem, label in ((-1, low, below), (1, high, above))
+                for term in problem.terms
+            }
+            couplings.append(Link(matrices, high.y - low.y, label=f"fit@{above} ≥ fit@{below} on every row"))
+        y, weights = (np.concatenate([getattr(problem, name) for problem in problems]) for name in ("y", "weights"))
+        loss = StackedLoss(tuple(problem.loss for problem in problems), len(problems[0].y))
+        self.problem = Problem(y, loss, terms, weights, couplings)
+
+    def stack(self, solutions: Sequence[Solution], tol: float) -> Solution:
+        """The separate solutions as one of the joint problem. It is certified if they do not cross."""
+        pairs = list(zip(solutions, self.labels, strict=True))
+        coefs = {f"{name}@{label}": x for solution, label in pairs for name, x in solution.coefs.items()}
+        anchors = {f"{name}@{label}": x for solution, label in pairs for name, x in solution.dual.anchors.items()}
+        own, shared = list[Array](), list[Array]()
+        for problem, solution in zip(self.parts, solutions, strict=True):
+            links = np.zeros(len(problem.links)) if solution.dual.links is None else solution.dual.links
+            cut = len(links) - sum(len(link.target) for link in problem.couplings)
+            own, shared = [*own, links[:cut]], [*shared, links[cut:]]
+        links = np.concatenate([*own, *shared, np.zeros((len(solutions) - 1) * len(self.parts[0].y))])
+        dual = Dual(np.concatenate([solution.dual.rows for solution in solutions]), anchors, links)
+        n_iter = sum(solution.n_iter for solution in solutions)
+        return Solution(coefs, dual, self.problem.certify(coefs, dual, tol), solutions[0].solver, n_iter)
+
+    def split(self, coefs: Coefs) -> list[Coefs]:
+        return [{t.name: coefs[f"{t.name}@{label}"] for t in p.terms} for p, label in zip(self.parts, self.labels, strict=True)]
+
+
+def _renamed(link: Link, label: str) -> Link:
+    return replace(link, matrices={f"{name}@{label}": m for name, m in link.matrices.items()}, label=f"{link.label} @{label}")

@@ -1,0 +1,84 @@
+"""Linear conditions beyond the loss's own rows: inequalities, equations and absolute differences."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from svcqr_cvx.arrays import Array, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Rows r = target − Σ terms' matrix·x that cost max(low·r, high·r), so their multipliers lie in [low, high].
+
+    The default interval makes them the constraint Σ matrix·x ≥ target, and (−∞, ∞) makes them equations.
+    """
+
+    matrices: Mapping[str, Sparse]
+    target: Array
+    low: float = 0.0
+    high: float = np.inf
+    label: str = "Mx ≥ b"
+
+    @property
+    def is_constraint(self) -> bool:
+        return bool(np.isinf(self.high))
+
+    def residual(self, coefs: Mapping[str, Array]) -> Array:
+        return self.target - sum(matrix @ coefs[name] for name, matrix in self.matrices.items())
+
+    def violation(self, coefs: Mapping[str, Array], floors: Mapping[str, float]) -> float:
+        """The largest breach, relative to the largest side of any row. ``floors`` bounds each term's size below."""
+        residual = self.residual(coefs)
+        breach = float((np.abs(residual) if np.isinf(self.low) else residual).max(initial=0))
+        if not (self.is_constraint and breach):
+            return 0.0
+        sides = np.abs(self.target) + sum(
+            abs(matrix) @ np.maximum(np.abs(coefs[name]), floors[name]) for name, matrix in self.matrices.items()
+        )
+        return breach / float(sides.max())
+
+    def tighten(self, x: Array, multipliers: Array, step: float) -> Array:
+        """One term's ``x`` with the rows that belong at zero put there exactly, where they are bounds or differences."""
+        ((name, matrix),) = self.matrices.items()
+        room = np.minimum(multipliers - self.low, self.high - multipliers)
+        squares = np.asarray((matrix**2).sum(axis=1))
+        tight, counts = np.abs(self.residual({name: x})) <= step * squares * room, np.diff(matrix.indptr)
+        pairs = matrix.indptr[:-1][tight & (counts == 2) & (self.target == 0) & (matrix.sum(axis=1) == 0)]
+        edges = sparse.csr_array((np.ones(len(pairs)), (matrix.indices[pairs], matrix.indices[pairs + 1])), (len(x),) * 2)
+        cluster = connected_components(edges, directed=False)[1]
+        x = (np.bincount(cluster, x) / np.bincount(cluster))[cluster]
+        single = tight & (counts == 1)
+        entries = matrix.indptr[:-1][single]
+        x[matrix.indices[entries]] = self.target[single] / matrix.data[entries] + 0.0
+        return x
+
+
+class Links:
+    """Several links as one set of rows."""
+
+    def __init__(self, links: Sequence[Link], sizes: Mapping[str, int]) -> None:
+        self.each = tuple(links)
+        counts = [len(link.target) for link in links]
+        self.target = np.concatenate([np.empty(0), *(link.target for link in links)])
+        self.low, self.high = (np.repeat([getattr(k, end) for k in links], counts) for end in ("low", "high"))
+        self._splits = np.cumsum(counts)[:-1]
+        self.matrices = {
+            name: sparse.vstack(
+                [k.matrices.get(name, sparse.csr_array((len(k.target), size))) for k in links], format="csr"
+            )
+            for name, size in sizes.items()
+            if any(name in link.matrices for link in links)
+        }
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def residual(self, coefs: Mapping[str, Array]) -> Array:
+        return self.target - sum(matrix @ coefs[name] for name, matrix in self.matrices.items())
+
+    def split(self, multipliers: Array) -> list[tuple[Link, Array]]:
+        return list(zip(self.each, np.split(multipliers, self._splits), strict=False))

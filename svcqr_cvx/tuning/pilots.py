@@ -1,0 +1,79 @@
+"""Rough fits that need no tuning, and the scales and weights that are read off them."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.model.designs import Columns
+from svcqr_cvx.model.penalties.base import Norm
+from svcqr_cvx.model.penalties.separable import Separable
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.solution import Coefs, Solution
+from svcqr_cvx.model.terms import Term
+from svcqr_cvx.solving import PathSolver
+
+PILOT_TOL = 1e-7
+"""A pilot is part of the declaration, so it must depend neither on the user's solver nor on rounding."""
+
+
+def with_norm_levels(problem: Problem, levels: Iterable[float]) -> Problem:
+    """``levels`` has one entry for each term that has a norm."""
+    given = iter(levels)
+
+    def changed(term: Term) -> Term:
+        level = next(given)
+        return replace(term, penalties=tuple(p.at(level) if isinstance(p, Norm) else p for p in term.penalties))
+
+    return problem.with_terms([changed(term) if term.norm else term for term in problem.terms])
+
+
+def null_fit(problem: Problem) -> Solution:
+    """The fit in which everything that a norm penalises is zero."""
+    kept = [
+        Term(term.name, Columns(term.design.take(np.flatnonzero(term.outside_norm())))) if term.norm else term
+        for term in problem.terms
+        if term.outside_norm().any()
+    ]
+    found, coefs = PathSolver(tol=PILOT_TOL).solve(Problem(problem.y, problem.loss, kept, problem.weights)), problem.zeros()
+    for term in (term for term in problem.terms if term.name in found.coefs):
+        coefs[term.name][term.outside_norm()] = found.coefs[term.name]
+    return replace(found, coefs=coefs)
+
+
+def zeroing_level(term: Term, u: Array) -> float:
+    """The least level of the term's norm at which multipliers ``u`` leave it at zero."""
+    assert term.norm is not None
+    return term.norm.level * term.norm.dual_norm(term.project_force(term.design.adjoint(u)))
+
+
+def noise_level(term: Term, u: Array, counts: Array) -> float:
+    """The level of the term's norm that a typical group of pure noise would just reach."""
+    variances = term.design.squares(u**2 / counts)
+    if not isinstance(term.norm, Separable):
+        return float(np.sqrt(variances.sum()))
+    parts = term.norm.parts(term.size)
+    limits, pulls = parts.joint + parts.norms(parts.single), parts.norms(np.sqrt(variances))
+    felt = (limits > 0) & (pulls > 0)
+    return float(np.median(pulls[felt] / limits[felt])) if felt.any() else 0.0
+
+
+def noise_pilot(problem: Problem, counts: Array, factor: float = 1.0) -> tuple[Coefs, list[float]]:
+    """The fit with each norm at ``factor`` times the noise level of that fit's own residuals, and those levels."""
+    solver, solution = PathSolver(tol=PILOT_TOL), null_fit(problem)
+    terms = [term for term in problem.terms if term.norm]
+    levels = least = [1e-3 * noise_level(term, solution.dual.rows, counts) or 1.0 for term in terms]
+    # The multipliers of the check loss have the same size whatever the fit.
+    for _ in range(0 if not terms else 1 if problem.loss.kinked else 3):
+        levels = [max(factor * noise_level(t, solution.dual.rows, counts), low) for t, low in zip(terms, least, strict=True)]
+        solution = solver.solve(with_norm_levels(problem, levels), solution)
+    return solution.coefs, levels
+
+
+def adaptive_weights(sizes: Array) -> Array:
+    """The largest size over each. A size near zero counts as a fraction of the others, so no weight is infinite."""
+    if not sizes.any():
+        return np.ones(len(sizes))
+    positive = sizes[sizes > 0]
+    return sizes.max() / np.maximum(sizes, max(positive.min() / 2, 0.1 * np.median(positive), 1e-4 * sizes.max()))
