@@ -20,8 +20,7 @@ def load(path: str | Path) -> CertifiedRegressor:
     if name not in ESTIMATORS:
         raise ValueError(f"{path} holds a {name}, which this release does not have. Upgrade svcqr-cvx.")
     try:
-        estimator = getattr(importlib.import_module(ESTIMATORS[name]), name)(**state["params"])
-        estimator._restore(state)
-    except (KeyError, TypeError, IndexError) as error:
+        kind = getattr(importlib.import_module(ESTIMATORS[name]), name)
+        return kind(**kind._revived_params(state["params"]))._revived(state)
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}).") from None
-    return estimator

@@ -1,5 +1,6 @@
 """One view of the ``X`` that estimators accept: a DataFrame, an array or a sparse matrix."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from numbers import Integral
@@ -12,14 +13,24 @@ from sklearn.utils import check_array
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_finite, listing, suggestion
+from svcqr_cvx.io.geo import GEOMETRY_COLUMNS, without_geometry
 
+MOST_COLUMNS = 1_000_000
 _NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[$€£%)]?\s*")
 
 
 class Table:
-    """Columns by name. Those of an array are called x0, x1 and so on."""
+    """Columns by name. Those of an array are called x0, x1 and so on.
 
-    def __init__(self, X: Any) -> None:
+    A GeoDataFrame's geometry becomes the two columns ``geometry``, in the coordinate system ``crs`` if one is given.
+    """
+
+    def __init__(self, X: Any, crs: str | None = None) -> None:
+        self.geometry, self.is_geographic = list[str](), False
+        self.crs: str | None = None
+        if getattr(X, "active_geometry_name", None):
+            X, self.crs, self.is_geographic = without_geometry(X, crs)
+            self.geometry = list(GEOMETRY_COLUMNS)
         self.has_names = isinstance(X, pd.DataFrame) and not all(isinstance(c, Integral) for c in X.columns)
         if isinstance(X, pd.DataFrame):
             self.data, self.labels = X, X.index
@@ -27,6 +38,8 @@ class Table:
             dtype = float if sparse.issparse(X) else None
             self.data = check_array(X, accept_sparse="csc", dtype=dtype, ensure_all_finite=False, input_name="X")
             self.labels = pd.RangeIndex(self.data.shape[0])
+        if (width := self.data.shape[1]) > MOST_COLUMNS:
+            raise ValueError(f"X has {width:,} columns; the limit is {MOST_COLUMNS:,}. Is it transposed?")
         if self.has_names:
             self.rename([str(column) for column in X.columns])
         else:
@@ -45,7 +58,7 @@ class Table:
     def take(self, rows: Array) -> "Table":
         part = Table(self.data.iloc[rows] if isinstance(self.data, pd.DataFrame) else self.data[rows])
         part.rename(self.names)
-        part.labels = self.labels[rows]
+        part.labels, part.geometry, part.crs, part.is_geographic = self.labels[rows], self.geometry, self.crs, self.is_geographic
         return part
 
     def resolve(self, argument: str, keys: Any) -> list[str]:
@@ -127,13 +140,14 @@ def as_numbers(column: pd.Series) -> Array:
     return values
 
 
-def read_points(points: Any, names: Sequence[str], training_names: Sequence[str]) -> tuple[Array, pd.Index]:
-    """The columns ``names`` and the row labels, from a table that has them, just them, or the training layout."""
-    if not isinstance(points, pd.DataFrame) and np.ndim(points) < 2:
-        points = np.reshape(points, (-1, 1) if len(names) == 1 else (1, -1))
-    table = Table(points)
-    if not table.has_names:
-        if len(table.names) not in (len(names), len(training_names)):
-            raise ValueError(f"points needs the {len(names)} columns {listing(names)}; got {len(table.names)}.")
-        table.rename(names if len(table.names) == len(names) else training_names)
-    return table.numbers(names), table.labels
+def as_times(column: pd.Series) -> tuple[Array, bool]:
+    """A column of numbers, or of dates as days since 1970, and whether it held dates."""
+    if column.dtype.kind == "O":
+        with contextlib.suppress(ValueError, TypeError):
+            if pd.to_numeric(column.astype(str), errors="coerce").isna().all():
+                column = pd.to_datetime(column, format="ISO8601", utc=True)
+    if column.dtype.kind not in "mM":
+        return as_numbers(column), False
+    is_date = column.dtype.kind == "M"
+    since = column - pd.Timestamp(0, unit="s", tz=column.dt.tz and "UTC") if is_date else column
+    return as_numbers(since / pd.Timedelta(days=1)), is_date

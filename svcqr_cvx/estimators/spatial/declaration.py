@@ -56,6 +56,7 @@ class SpatialData:
     graph: KNNGraph | AdjacencyGraph
     quantile: float
     y_scale: float
+    labels: tuple[str, ...]
 
     def split(self, train: Array, test: Array) -> tuple["SpatialData", "SpatialData"]:
         """Both sides of a fold, centred on the training side: a level that it lacks must get no effect."""
@@ -82,9 +83,9 @@ class SpatialModel:
         self.data, self.sites = data, Sites(data.coords, data.lonlat)
         self.graph = data.graph._build(self.sites)
         self.without_fields = Problem(
-            data.y, CheckLoss(data.quantile), [Term(GLOBAL, Columns(data.columns))], data.weights
+            data.y, CheckLoss(data.quantile), [Term(GLOBAL, Columns(data.columns), labels=data.labels)], data.weights
         )
-        self.roughness = Roughness(self.graph.root, self.graph.null_space)
+        self.roughness = Roughness(self.graph.root, self.graph.null_space, self.graph.symbol)
         self._centred = Centred(self.graph.degree, self.graph.component)
         self._fields = [
             Term(f"deviation[{name}]", Indexed(values, self.sites.of_row, len(self.sites)), constraint=self._centred)

@@ -106,3 +106,13 @@ class CustomLoss(Loss):
     def rescaled(self, scale: float) -> tuple[Loss, float]:
         factor = float(self.value(np.array([-scale, scale])).mean()) or scale
         return CustomLoss(lambda r: self._shape(scale * r) / factor, name=self.name), factor
+
+
+class UnsavedLoss(CustomLoss):
+    """What a loaded fit has in place of a user's own loss, since no code is saved."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def value(self, r: Array) -> Array:
+        raise ValueError(f"The loss {self.name!r} was code of your own, which a saved fit does not hold.")
