@@ -94,7 +94,10 @@ def field_terms(rng, n, count, jumps=False):
     for j in range(count):
         penalties = (GroupNorm(alpha * rng.uniform(0.5, 2)), rough)
         if jumps:
-            penalties = (*(p for p in penalties if rng.random() < 0.5), Variation(level(rng, 0.1, 1), graph.differences))
+            penalties = (
+                *(p for p in penalties if rng.random() < 0.5),
+                Variation(level(rng, 0.1, 1), graph.differences),
+            )
         terms.append(Term(f"field{j}", Indexed(x[j], sites.of_row, len(sites)), penalties, centred))
     return [Term("global", Columns(x.T)), *terms], x[0] * 3 * np.sin(4 * coords[:, 0])
 

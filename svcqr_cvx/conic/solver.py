@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from svcqr_cvx.conic.sequence import quadratic_model, solve_in_sequence
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
-from svcqr_cvx.conic.sequence import quadratic_model, solve_in_sequence
 from svcqr_cvx.model.solver import Solver, free_fit, typical_size, with_exact_zeros
 
 if TYPE_CHECKING:

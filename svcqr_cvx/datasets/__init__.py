@@ -11,6 +11,7 @@ _HOMES = {
     "make_additive": "linear",
     "make_longitudinal": "longitudinal",
     "longitudinal_metrics": "longitudinal",
+    "selection_stability": "longitudinal",
     "make_gw": "local",
     "make_lagr": "local",
 }

@@ -90,7 +90,10 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         """
         table = self._read_new(X)
         response = self._read_response(table, y if y is not None else self._response)
-        weights, fits = check_weights("sample_weight", sample_weight, len(table)), self.predict(X).reshape(len(table), -1)
+        weights, fits = (
+            check_weights("sample_weight", sample_weight, len(table)),
+            self.predict(X).reshape(len(table), -1),
+        )
         losses = [judging_loss(part._loss).value(response - fit) for part, fit in zip(self._parts, fits.T, strict=True)]
         return -float(np.average(np.mean(losses, axis=0), weights=weights))
 
@@ -105,7 +108,9 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         with serial_blas():
             return self._by_level([part._effects_at(points) for part in self._parts], 1)
 
-    def standard_errors(self, errors: str | None = None, level: float = 0.95, n_boot: int | None = None) -> pd.DataFrame:
+    def standard_errors(
+        self, errors: str | None = None, level: float = 0.95, n_boot: int | None = None
+    ) -> pd.DataFrame:
         """Estimate, standard error, p-value and interval of each effect, or a ValueError that says why there are none.
 
         Parameters
@@ -162,7 +167,9 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         facts = {name: found[0].facts[name] for name in ("Rows", "Solver")}
         for part, summary in zip(self._parts, found, strict=True):
             facts |= {f"{name} at {part.quantile:g}": text for name, text in summary.facts.items() if name not in facts}
-        title = f"{self._levels_title()}, fitted {'jointly without crossing' if self._joins_quantiles else 'separately'}"
+        title = (
+            f"{self._levels_title()}, fitted {'jointly without crossing' if self._joins_quantiles else 'separately'}"
+        )
         notes = tuple(dict.fromkeys(note for summary in found for note in summary.notes))
         table = self._by_level([summary.table for summary in found], 0)
         return replace(found[0], title=title, facts=facts, table=table, certificate=self.certificate_, notes=notes)
@@ -183,7 +190,10 @@ class CertifiedRegressor(RegressorMixin, Levelled):
             return draw_panels(self._title(), self._picture(kind, effects, bands))
         if effects is None and (kind or self._plots[0]) in ("effect", "deviation", "selection"):
             effects = list(dict.fromkeys(name for part in self._parts for name in part._drawn_names())) or None
-        pictures, labels = [p._picture(kind, effects, bands) for p in self._parts], [f"τ = {p.quantile:g}" for p in self._parts]
+        pictures, labels = (
+            [p._picture(kind, effects, bands) for p in self._parts],
+            [f"τ = {p.quantile:g}" for p in self._parts],
+        )
         panels = [panel for alike in zip(*pictures, strict=False) for panel in alike[0].beside(alike, labels)]
         return draw_panels(self._levels_title(), panels)
 
@@ -199,7 +209,10 @@ class CertifiedRegressor(RegressorMixin, Levelled):
     def _state(self) -> dict[str, Any]:
         if self._has_levels:
             return self._export_shared() | {"parts": [{"quantile": p.quantile, **p._state()} for p in self._parts]}
-        known = {k: v | {"models": [m._state() for m in v["models"]]} if _has_models(v) else v for k, v in self._known.items()}
+        known = {
+            k: v | {"models": [m._state() for m in v["models"]]} if _has_models(v) else v
+            for k, v in self._known.items()
+        }
         return self._export_shared() | self._export() | {"known": known}
 
     def _revived(self, state: dict[str, Any]) -> Self:

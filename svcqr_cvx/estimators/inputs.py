@@ -97,7 +97,11 @@ class ReadsInput(BaseEstimator):
         """A table that has the columns of a role, from one that has them, just them, or the training layout."""
         names = self._roles[role]
         if not isinstance(points, pd.DataFrame) and np.ndim(points) < 2:
-            points = pd.DataFrame({names[0]: points if np.ndim(points) else [points]}) if len(names) == 1 else np.reshape(points, (1, -1))
+            points = (
+                pd.DataFrame({names[0]: points if np.ndim(points) else [points]})
+                if len(names) == 1
+                else np.reshape(points, (1, -1))
+            )
         table = Table(points, self._crs)
         if not table.has_names:
             if len(table.names) not in (len(names), len(self._columns)):

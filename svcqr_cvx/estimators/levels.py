@@ -36,7 +36,9 @@ class Levelled(Presented):
             certificate = Certificate.total([part.certificate_ for part in parts])
             self._keep_certificate(certificate, parts[0].solver_, max(part.n_iter_ for part in parts))
         self.estimators_ = parts
-        self.coef_, self.intercept_ = (np.array([getattr(part, name) for part in parts]) for name in ("coef_", "intercept_"))
+        self.coef_, self.intercept_ = (
+            np.array([getattr(part, name) for part in parts]) for name in ("coef_", "intercept_")
+        )
         ranks = np.max([[CLASSES.index(name) for name in part.structure_] for part in parts], axis=0)
         self._keep_structure([CLASSES[rank] for rank in ranks], any(part._intercept_varies for part in parts))
 

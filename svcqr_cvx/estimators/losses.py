@@ -33,7 +33,9 @@ def choose_loss(name: str, quantile: float, kernel: str, bandwidth: float | None
 
 def unit_bandwidth(quantile: float, n_columns: int, weights: Array) -> float:
     """max(0.05, √(τ(1−τ)) (log p / n)^¼), which suits errors of scale 1."""
-    return max(0.05, np.sqrt(quantile * (1 - quantile)) * (np.log(max(n_columns, 1)) / as_counts(weights).sum()) ** 0.25)
+    return max(
+        0.05, np.sqrt(quantile * (1 - quantile)) * (np.log(max(n_columns, 1)) / as_counts(weights).sum()) ** 0.25
+    )
 
 
 def error_scale(declare: Callable[[Loss], Problem], y: Array, weights: Array, n_columns: int) -> float:

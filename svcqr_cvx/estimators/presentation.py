@@ -14,13 +14,17 @@ from svcqr_cvx.report.panels import Panel
 from svcqr_cvx.report.summary import Summary
 
 MOST_DOTS = 40
-REFIT_NOTE = "They belong to 'refit', the selected model without its selection penalty, and take the selection as given."
+REFIT_NOTE = (
+    "They belong to 'refit', the selected model without its selection penalty, and take the selection as given."
+)
 
 
 class Presented(Uncertain):
     def _summary(self, errors: str | None, level: float, n_boot: int | None) -> Summary:
         classes = ["varying" if self._intercept_varies else "constant", *self.structure_]
-        table = pd.DataFrame({"structure": classes, "coef": np.r_[self.intercept_, self.coef_]}, index=self._effect_names)
+        table = pd.DataFrame(
+            {"structure": classes, "coef": np.r_[self.intercept_, self.coef_]}, index=self._effect_names
+        )
         own, columns, notes = self._describe()
         try:
             found = self._errors(errors, n_boot)
@@ -28,12 +32,16 @@ class Presented(Uncertain):
             found, notes = None, [*notes, f"No standard errors: {reason}."]
         if found:
             names = ["refit", "std err", "P>|t|", f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"]
-            table = table.join(self._error_table(found, level).set_axis(names, axis=1).iloc[:, 0 if found.refitted else 1 :])
+            table = table.join(
+                self._error_table(found, level).set_axis(names, axis=1).iloc[:, 0 if found.refitted else 1 :]
+            )
             notes = [*notes, f"Standard errors: {found.method}.", *[REFIT_NOTE] * found.refitted]
         facts = {"Rows": f"{self._n_rows:,}"} | own | self._tuning_fact()
         facts["Solver"] = f"{self.solver_}, {self.n_iter_} iterations"
         facts["Fit"] = ", ".join(f"{name} {value:.3g}" for name, value in self._diagnostics(False).items())
-        return Summary(self._title(), facts, table if columns is None else table.join(columns), self.certificate_, tuple(notes))
+        return Summary(
+            self._title(), facts, table if columns is None else table.join(columns), self.certificate_, tuple(notes)
+        )
 
     def _tuning_fact(self) -> dict[str, str]:
         if self.cv_results_ is None:
@@ -49,7 +57,9 @@ class Presented(Uncertain):
         """The range of each varying effect over :meth:`_places`."""
         if not (names := self._varying_names()):
             return None
-        return self._effects_at(self._places())[names].quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "50%", "95%"], axis=1)
+        return (
+            self._effects_at(self._places())[names].quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "50%", "95%"], axis=1)
+        )
 
     def _picture(self, kind: str | None, effects: Any, bands: bool) -> list[Panel]:
         kind = check_option("kind", kind or self._plots[0], dict.fromkeys([*self._plots, "coefficient", "tuning"]))
@@ -81,5 +91,10 @@ class Presented(Uncertain):
         parts = [effects := self._effects_at(places)]
         if self._has_bands():
             margins = self._margins(None, 0.95, None)
-            parts += [(effects[margins.columns] + sign * margins).add_suffix(end) for sign, end in ((-1, " lower"), (1, " upper"))]
-        return pd.concat([places.rename(columns=lambda name: f"at {name}" if name in effects else name), *parts], axis=1)
+            parts += [
+                (effects[margins.columns] + sign * margins).add_suffix(end)
+                for sign, end in ((-1, " lower"), (1, " upper"))
+            ]
+        return pd.concat(
+            [places.rename(columns=lambda name: f"at {name}" if name in effects else name), *parts], axis=1
+        )

@@ -1,6 +1,5 @@
 """Standardising covariates and response. Integer weights act exactly as repeated rows."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -80,7 +79,9 @@ def with_intercept(values: Matrix) -> Matrix:
 
 def collinearity(space: ColumnSpace, names: Sequence[str]) -> str | None:
     """A warning that names the columns which are constant or collinear, if any are."""
-    if (sparse.issparse(space.columns) and space.columns.shape[1] > WIDEST_GRAM) or not (found := space.collinear()).size:
+    if (sparse.issparse(space.columns) and space.columns.shape[1] > WIDEST_GRAM) or not (
+        found := space.collinear()
+    ).size:
         return None
     return (
         f"The columns {listing((names[i] for i in found), 20)} are constant or collinear. The fit is that of "

@@ -99,7 +99,9 @@ class SingleFit(ReadsInput):
 
     def _search(self, data: Training, model: Foldable) -> CrossValidation:
         units, loss = self._units(data), judging_loss(self._loss)
-        return CrossValidation(model, self._splits(data, units), units, loss, self._solver_options, self.n_jobs, self.verbose)
+        return CrossValidation(
+            model, self._splits(data, units), units, loss, self._solver_options, self.n_jobs, self.verbose
+        )
 
     @property
     def _solver_options(self) -> tuple[str, float, int | None]:
@@ -124,7 +126,9 @@ class SingleFit(ReadsInput):
         self._intercept_varies = bool(intercept_varies)
 
     def _varying_names(self) -> list[str]:
-        return [self._intercept_name] * self._intercept_varies + list(self.structure_.index[self.structure_ == "varying"])
+        return [self._intercept_name] * self._intercept_varies + list(
+            self.structure_.index[self.structure_ == "varying"]
+        )
 
     def _drawn_names(self) -> list[str]:
         """The columns of :meth:`_effects_at` that get bands, and that are drawn by default."""

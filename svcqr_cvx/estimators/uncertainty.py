@@ -51,7 +51,9 @@ class Uncertain(SingleFit):
 
     def _training(self, wanted: str) -> Training:
         if self._data is None:
-            raise ValueError(f"A loaded fit does not hold its training rows. Ask for {wanted} before saving, or fit again.")
+            raise ValueError(
+                f"A loaded fit does not hold its training rows. Ask for {wanted} before saving, or fit again."
+            )
         return self._data
 
     def _remember(self, key: str, wanted: str, work: Callable[[Training], Any]) -> Any:
@@ -91,7 +93,9 @@ class Uncertain(SingleFit):
         return table.assign(lower=errors.estimate - margin, upper=errors.estimate + margin)
 
     def _residuals(self) -> Array:
-        return self._remember("residuals", "residuals", lambda data: data.y - self._predict(data.table, data.covariates))
+        return self._remember(
+            "residuals", "residuals", lambda data: data.y - self._predict(data.table, data.covariates)
+        )
 
     def _resampled(self, multipliers: Array) -> Self:
         """The fit with each row's weight multiplied, at the same tuning."""
@@ -105,7 +109,10 @@ class Uncertain(SingleFit):
         return bootstrap.spread(n_boot, self.random_state, self.n_jobs, self.verbose)
 
     def _bootstrap_errors(self, data: Training, method: str, n_boot: int, units: Array | None = None) -> Errors:
-        units, positions = self._units(data) if units is None else units, np.flatnonzero(np.r_[True, self.structure_ != "zero"])
+        units, positions = (
+            self._units(data) if units is None else units,
+            np.flatnonzero(np.r_[True, self.structure_ != "zero"]),
+        )
         std = self._spread(data, _coefficients, units, n_boot)
         name = f"{method.replace('_', ' ')} of {n_boot} draws, at the chosen penalties"
         return Errors(positions, _coefficients(self)[positions], std[positions], float(units.max()), name)
@@ -118,11 +125,15 @@ class Uncertain(SingleFit):
 
         def work(data: Training) -> Array:
             statistic = partial(_values_at, places, list(estimate.columns))
-            return self._spread(data, statistic, self._units(data), draws) if estimate.size else estimate.to_numpy(float)
+            return (
+                self._spread(data, statistic, self._units(data), draws) if estimate.size else estimate.to_numpy(float)
+            )
 
         try:
             with serial_blas():
-                spread = self._remember(f"bands {draws}", "bands", work) if points is None else work(self._training("bands"))
+                spread = (
+                    self._remember(f"bands {draws}", "bands", work) if points is None else work(self._training("bands"))
+                )
         except NoInterval as reason:
             raise NoInterval(f"There are no bands: {reason}.") from None
         return pd.DataFrame(factor * spread, index=estimate.index, columns=estimate.columns)
@@ -148,14 +159,18 @@ class Uncertain(SingleFit):
     def _at_quantile(self, quantile: float) -> dict[str, Any]:
         """Parameters for another quantile. Noise pulls on a norm as √(τ(1 − τ)) does, so alpha follows that."""
         factor, frozen = np.sqrt(quantile * (1 - quantile) / (self.quantile * (1 - self.quantile))), self._frozen()
-        return {"quantile": quantile} | {k: factor * v for k, v in frozen.items() if "alpha" in k and isinstance(v, float)}
+        return {"quantile": quantile} | {
+            k: factor * v for k, v in frozen.items() if "alpha" in k and isinstance(v, float)
+        }
 
     def _interval(self, table: Table, covariates: Matrix, coverage: float) -> Array:
         wanted = f"predict_interval(coverage={coverage})"
         known = self._remember(f"interval {coverage!r}", wanted, partial(self._calibrate, coverage))
         lower, upper = np.sort([model._predict(table, covariates) for model in known["models"] or [self] * 2], axis=0)
         middle = (lower + upper) / 2
-        return np.column_stack([np.minimum(lower - known["margin"], middle), np.maximum(upper + known["margin"], middle)])
+        return np.column_stack(
+            [np.minimum(lower - known["margin"], middle), np.maximum(upper + known["margin"], middle)]
+        )
 
     def _calibrate(self, coverage: float, data: Training) -> dict[str, Any]:
         """Conformalised quantile regression. A model of the mean gets an interval of constant width."""

@@ -180,7 +180,9 @@ def as_graph(graph: Any, default: KNNGraph) -> KNNGraph | AdjacencyGraph:
         matrix = sparse.csr_array(graph.sparse, dtype=float)
         return AdjacencyGraph(matrix.maximum(matrix.T), "combinatorial")
     if np.ndim(graph) != 2:
-        raise ValueError(f"graph must be a KNNGraph, an AdjacencyGraph, libpysal weights or a matrix, got {graph!r:.60}.")
+        raise ValueError(
+            f"graph must be a KNNGraph, an AdjacencyGraph, libpysal weights or a matrix, got {graph!r:.60}."
+        )
     return AdjacencyGraph(graph)
 
 

@@ -42,7 +42,9 @@ def morans_i(values: Array, weights: Sparse) -> tuple[float, float]:
     s0, s1 = weights.sum(), ((weights + weights.T) ** 2).sum() / 2
     s2, kurtosis = ((weights.sum(axis=0) + weights.sum(axis=1)) ** 2).sum(), n * (z**4).sum() / (z @ z) ** 2
     statistic, mean = n / s0 * z @ (weights @ z) / (z @ z), -1 / (n - 1)
-    moment = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2) - kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * s0**2)
+    moment = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2) - kurtosis * (
+        (n * n - n) * s1 - 2 * n * s2 + 6 * s0**2
+    )
     variance = moment / ((n - 1) * (n - 2) * (n - 3) * s0**2) - mean**2
     return float(statistic), float(2 * stats.norm.sf(abs(statistic - mean) / np.sqrt(max(variance, 1e-300))))
 

@@ -105,7 +105,9 @@ class Sandwich:
                 levered = whitened[rows] * root[rows, None]
                 values, vectors = np.linalg.eigh(levered @ levered.T)
                 gain = (1 / np.sqrt(np.maximum(1 - values, 0.05)) - 1) / np.maximum(values, 1e-12)
-                scores[rows] += root[rows] * (vectors @ (gain * (vectors.T @ (levered @ (scores[rows] @ whitened[rows])))))
+                scores[rows] += root[rows] * (
+                    vectors @ (gain * (vectors.T @ (levered @ (scores[rows] @ whitened[rows]))))
+                )
         pooled = sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
         return np.linalg.norm(pooled @ self._influence(contrasts, scores), axis=0)
 
@@ -114,6 +116,8 @@ class Sandwich:
         influence, tree, variance = self._influence(contrasts, self.scores), KDTree(points), np.zeros(len(contrasts))
         for rows in np.array_split(tree.indices, 1 + len(points) // 1000):
             pairs = KDTree(points[rows]).sparse_distance_matrix(tree, cutoff, output_type="ndarray")
-            near = sparse.csr_array(((1 - pairs["v"] / cutoff) ** 2, (pairs["i"], pairs["j"])), (len(rows), len(points)))
+            near = sparse.csr_array(
+                ((1 - pairs["v"] / cutoff) ** 2, (pairs["i"], pairs["j"])), (len(rows), len(points))
+            )
             variance += np.einsum("ij,ij->j", influence[rows], near @ influence)
         return np.sqrt(np.maximum(variance, 0))

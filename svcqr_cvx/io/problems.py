@@ -46,7 +46,9 @@ def restore_loss(state: dict[str, Any]) -> Loss:
 
 def problem_text(problem: Problem, solution: Solution | None = None, title: str = "") -> str:
     if not problem.is_built_in:
-        raise ValueError("A problem with a loss or penalty of your own cannot be written to a file, which holds no code.")
+        raise ValueError(
+            "A problem with a loss or penalty of your own cannot be written to a file, which holds no code."
+        )
     if (entries := sum(term.design.nnz for term in problem.terms)) > MOST_ENTRIES:
         raise ValueError(f"The problem has {entries:,} entries; the limit for a file is {MOST_ENTRIES:,}.")
     state = {
@@ -122,7 +124,12 @@ def _link(link: Link) -> dict[str, Any]:
 
 def _read_link(state: dict[str, Any]) -> Link:
     matrices = {name: sparse.csr_array(_read_matrix(matrix)) for name, matrix in state["matrices"].items()}
-    return Link(matrices, _floats(state["target"]), {"equal": -np.inf, "at_least": 0.0}[state["kind"]], label=state.get("label", ""))
+    return Link(
+        matrices,
+        _floats(state["target"]),
+        {"equal": -np.inf, "at_least": 0.0}[state["kind"]],
+        label=state.get("label", ""),
+    )
 
 
 def _penalty(penalty: Penalty, size: int) -> dict[str, Any]:
@@ -135,7 +142,12 @@ def _penalty(penalty: Penalty, size: int) -> dict[str, Any]:
         shape |= {"kind": "sparse_group", "weights": single} if isinstance(penalty, SparseGroup) else {}
     elif isinstance(penalty, Quadratic):
         form = penalty.roughness
-        shape = {"kind": "quadratic", "root": _matrix(form.root), "null_space": _matrix(form.null_space), "symbol": form.symbol}
+        shape = {
+            "kind": "quadratic",
+            "root": _matrix(form.root),
+            "null_space": _matrix(form.null_space),
+            "symbol": form.symbol,
+        }
     elif isinstance(penalty, Variation):
         shape = {"kind": "variation", "differences": _matrix(penalty.differences)}
     return shape | {"level": penalty.level}
@@ -148,7 +160,12 @@ def _term(term: Term) -> dict[str, Any]:
     state["centred"] = centred and {"weights": centred.normal, "parts": centred.parts}
     state["limits"] = [_link(link) for link in term.limits]
     if isinstance(design, Windows):
-        state["windows"] = {"x": _matrix(design.x), "starts": design.starts, "rows": design.rows, "basis": _matrix(design.basis)}
+        state["windows"] = {
+            "x": _matrix(design.x),
+            "starts": design.starts,
+            "rows": design.rows,
+            "basis": _matrix(design.basis),
+        }
     return state
 
 
@@ -164,7 +181,9 @@ class _Reader:
     def term(self, state: dict[str, Any]) -> Term:
         design = self._design(state)
         size, centred = design.shape[1], state.get("centred")
-        centring = centred and self._once(centred, Centred(_floats(centred["weights"]), _indices(centred["parts"], size)))
+        centring = centred and self._once(
+            centred, Centred(_floats(centred["weights"]), _indices(centred["parts"], size))
+        )
         penalties = tuple(self._penalty(penalty, size) for penalty in state.get("penalties", []))
         limits, labels = tuple(map(_read_link, state.get("limits", []))), state.get("labels")
         return Term(state["name"], design, penalties, centring, limits, tuple(labels) if labels else None)
@@ -180,7 +199,9 @@ class _Reader:
                 raise ValueError("the windows do not give the design")
             return design
         if sparse.issparse(matrix) and (np.diff(matrix.indptr) == 1).all() and state.get("centred"):
-            return Indexed(matrix.data, self._once(matrix.indices.tolist(), matrix.indices.astype(np.intp)), matrix.shape[1])
+            return Indexed(
+                matrix.data, self._once(matrix.indices.tolist(), matrix.indices.astype(np.intp)), matrix.shape[1]
+            )
         return Columns(matrix)
 
     def _penalty(self, state: dict[str, Any], size: int) -> Penalty:
@@ -196,4 +217,6 @@ class _Reader:
             return Quadratic(level, self._once(state["root"], roughness))
         if kind == "variation":
             return Variation(level, _read_matrix(state["differences"]))
-        return {"lasso": lambda: L1(level, _floats(state["weights"]).reshape(size)), "fused": lambda: Fused(level)}[kind]()
+        return {"lasso": lambda: L1(level, _floats(state["weights"]).reshape(size)), "fused": lambda: Fused(level)}[
+            kind
+        ]()

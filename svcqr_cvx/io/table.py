@@ -58,7 +58,12 @@ class Table:
     def take(self, rows: Array) -> "Table":
         part = Table(self.data.iloc[rows] if isinstance(self.data, pd.DataFrame) else self.data[rows])
         part.rename(self.names)
-        part.labels, part.geometry, part.crs, part.is_geographic = self.labels[rows], self.geometry, self.crs, self.is_geographic
+        part.labels, part.geometry, part.crs, part.is_geographic = (
+            self.labels[rows],
+            self.geometry,
+            self.crs,
+            self.is_geographic,
+        )
         return part
 
     def resolve(self, argument: str, keys: Any) -> list[str]:

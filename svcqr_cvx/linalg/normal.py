@@ -45,7 +45,9 @@ class NormalSystem:
         upper = sparse.csc_array((size, size)) if hessian is None else sparse.triu(hessian, format="csc")
         self._is_dense = self._dense_rows is not None or size <= SMALL
         if not self._is_dense:
-            present = sparse.csr_array((np.ones(self._rows.nnz), self._rows.indices, self._rows.indptr), self._rows.shape)
+            present = sparse.csr_array(
+                (np.ones(self._rows.nnz), self._rows.indices, self._rows.indptr), self._rows.shape
+            )
             pattern = sparse.triu(present.T @ present + abs(upper) + sparse.eye_array(size), format="csc")
             self._is_dense = size <= LARGEST_DENSE and pattern.nnz > size**2 / 40
         if self._is_dense:

@@ -53,8 +53,13 @@ class Joint:
         return Solution(coefs, dual, self.problem.certify(coefs, dual, tol), solutions[0].solver, n_iter)
 
     def split(self, coefs: Coefs) -> list[Coefs]:
-        return [{t.name: coefs[f"{t.name}@{label}"] for t in p.terms} for p, label in zip(self.parts, self.labels, strict=True)]
+        return [
+            {t.name: coefs[f"{t.name}@{label}"] for t in p.terms}
+            for p, label in zip(self.parts, self.labels, strict=True)
+        ]
 
 
 def _renamed(link: Link, label: str) -> Link:
-    return replace(link, matrices={f"{name}@{label}": m for name, m in link.matrices.items()}, label=f"{link.label} @{label}")
+    return replace(
+        link, matrices={f"{name}@{label}": m for name, m in link.matrices.items()}, label=f"{link.label} @{label}"
+    )

@@ -48,7 +48,9 @@ class Link:
         squares = np.asarray((matrix**2).sum(axis=1))
         tight, counts = np.abs(self.residual({name: x})) <= step * squares * room, np.diff(matrix.indptr)
         pairs = matrix.indptr[:-1][tight & (counts == 2) & (self.target == 0) & (matrix.sum(axis=1) == 0)]
-        edges = sparse.csr_array((np.ones(len(pairs)), (matrix.indices[pairs], matrix.indices[pairs + 1])), (len(x),) * 2)
+        edges = sparse.csr_array(
+            (np.ones(len(pairs)), (matrix.indices[pairs], matrix.indices[pairs + 1])), (len(x),) * 2
+        )
         cluster = connected_components(edges, directed=False)[1]
         x = (np.bincount(cluster, x) / np.bincount(cluster))[cluster]
         single = tight & (counts == 1)

@@ -4,12 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from svcqr_cvx.arrays import Matrix
+from svcqr_cvx.linalg.column_space import times
 from svcqr_cvx.model.links import Link
 from svcqr_cvx.model.penalties.variation import Variation
-from svcqr_cvx.linalg.column_space import times
 from svcqr_cvx.model.solution import Coefs, Dual
 from svcqr_cvx.model.terms import Term
 
@@ -98,8 +96,6 @@ class Program:
         linked = [-np.ravel(equation.dual_value) / factor for equation, factor, _ in self._links]
         rows = -np.asarray(self._fit.dual_value) * self._objective_unit / self._unit
         return coefs, Dual(rows, links=np.concatenate(linked) if linked else None)
-
-
 
 
 def _same_but_for_levels(a: Term, b: Term) -> bool:

@@ -6,9 +6,9 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.model.links import Link
-from svcqr_cvx.model.terms import Term
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.model.terms import Term
 
 
 class Solver(ABC):
@@ -71,7 +71,9 @@ def with_exact_zeros(problem: Problem, coefs: Coefs, dual: Dual, tol: float, nam
         steps = {t.name: unit / (t.design.squares(np.ones_like(problem.y)).mean() or 1.0) for t in terms}
         linked = {} if dual.links is None else dict(problem.links.split(dual.links))
     for fraction in (1.0, 1e-2, 1e-4) if terms else ():
-        snapped = coefs | {t.name: _snap(t, coefs[t.name], pulls[t.name], linked, fraction * steps[t.name]) for t in terms}
+        snapped = coefs | {
+            t.name: _snap(t, coefs[t.name], pulls[t.name], linked, fraction * steps[t.name]) for t in terms
+        }
         certificate = problem.certify(snapped, dual, tol)
         if certificate.certified:
             return Solution(snapped, dual, certificate, name, n_iter)

@@ -11,9 +11,9 @@ from svcqr_cvx.linalg.column_space import ColumnSpace, gram
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Design
 from svcqr_cvx.model.links import Link
-from svcqr_cvx.model.penalties.variation import Variation
 from svcqr_cvx.model.penalties.base import Norm, Penalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic
+from svcqr_cvx.model.penalties.variation import Variation
 
 
 @dataclass(frozen=True, eq=False)

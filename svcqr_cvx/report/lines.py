@@ -92,6 +92,10 @@ def tuning_panels(results: pd.DataFrame, levels: Sequence[str]) -> list[Panel]:
         groups = [rows for _, rows in results.groupby(others)] if others else [results]
         rows = min((g for g in groups if g[name].nunique() > 1), key=lambda g: distance[g.index[0]], default=results)
         rows = rows.drop_duplicates(name).sort_values(name)
-        line = Line(rows[name].to_numpy(), rows[score].to_numpy(), rows["std_error"].to_numpy() if "std_error" in rows else None)
-        panels.append(Lines("", [line], name, "held-out loss" if score == "loss" else score, log=True, chosen=float(best[name])))
+        line = Line(
+            rows[name].to_numpy(), rows[score].to_numpy(), rows["std_error"].to_numpy() if "std_error" in rows else None
+        )
+        panels.append(
+            Lines("", [line], name, "held-out loss" if score == "loss" else score, log=True, chosen=float(best[name]))
+        )
     return panels

@@ -30,7 +30,10 @@ def draw_panels(title: str, panels: Sequence[Panel]) -> Any:
     import matplotlib.pyplot as plt
 
     if len(panels) > MOST_PANELS:
-        title, panels = f"{title} (the first {MOST_PANELS} of {len(panels)}; name others in effects)", panels[:MOST_PANELS]
+        title, panels = (
+            f"{title} (the first {MOST_PANELS} of {len(panels)}; name others in effects)",
+            panels[:MOST_PANELS],
+        )
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows, width = math.ceil(len(panels) / columns), 7.5 if len(panels) == 1 else 4.7
     height = max(panel.height(width) for panel in panels)

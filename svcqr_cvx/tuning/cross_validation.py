@@ -56,7 +56,9 @@ class CrossValidation:
             )
         weights = [batch_sums(self.model.weights[test], self.units[test]) for _, test in self.splits]
         held_out = HeldOut(np.hstack(losses), np.concatenate(weights))
-        return held_out, pd.DataFrame({"loss": held_out.mean, "std_error": held_out.error, "size": np.mean(sizes, axis=0)})
+        return held_out, pd.DataFrame(
+            {"loss": held_out.mean, "std_error": held_out.error, "size": np.mean(sizes, axis=0)}
+        )
 
     def choose_alpha(self, alphas: Array, selection: str) -> tuple[float, pd.DataFrame]:
         """By the rule "min" or "1se", with a row for each level."""

@@ -36,7 +36,10 @@ def null_fit(problem: Problem) -> Solution:
         for term in problem.terms
         if term.outside_norm().any()
     ]
-    found, coefs = PathSolver(tol=PILOT_TOL).solve(Problem(problem.y, problem.loss, kept, problem.weights)), problem.zeros()
+    found, coefs = (
+        PathSolver(tol=PILOT_TOL).solve(Problem(problem.y, problem.loss, kept, problem.weights)),
+        problem.zeros(),
+    )
     for term in (term for term in problem.terms if term.name in found.coefs):
         coefs[term.name][term.outside_norm()] = found.coefs[term.name]
     return replace(found, coefs=coefs)
@@ -66,7 +69,9 @@ def noise_pilot(problem: Problem, counts: Array, factor: float = 1.0) -> tuple[C
     levels = least = [1e-3 * noise_level(term, solution.dual.rows, counts) or 1.0 for term in terms]
     # The multipliers of the check loss have the same size whatever the fit.
     for _ in range(0 if not terms else 1 if problem.loss.kinked else 3):
-        levels = [max(factor * noise_level(t, solution.dual.rows, counts), low) for t, low in zip(terms, least, strict=True)]
+        levels = [
+            max(factor * noise_level(t, solution.dual.rows, counts), low) for t, low in zip(terms, least, strict=True)
+        ]
         solution = solver.solve(with_norm_levels(problem, levels), solution)
     return solution.coefs, levels
 

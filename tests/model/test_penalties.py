@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from svcqr_cvx.model.penalties.base import Norm
-from svcqr_cvx.model.penalties.separable import GroupNorm
-from svcqr_cvx.model.penalties.separable import L1
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
+from svcqr_cvx.model.penalties.separable import L1, GroupNorm
 
 SIZE = 7
 GROUPS = np.array([2, 0, 1, 0, 2, 3, 2])

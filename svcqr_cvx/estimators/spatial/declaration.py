@@ -14,9 +14,8 @@ from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Columns, Indexed
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.model.penalties.separable import GroupNorm
-from svcqr_cvx.model.penalties.separable import L1
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
+from svcqr_cvx.model.penalties.separable import L1, GroupNorm
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
 from svcqr_cvx.model.terms import Term

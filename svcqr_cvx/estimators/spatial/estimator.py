@@ -1,25 +1,20 @@
 """The estimator of Hou, Meng and Tian's sparse-smooth spatially varying coefficient quantile regression."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.utils.validation import check_is_fitted
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_option, check_quantile
 from svcqr_cvx.estimators.inputs import Training
-from svcqr_cvx.estimators.placed import PlacedRegressor
 from svcqr_cvx.estimators.losses import describe_loss
-from svcqr_cvx.inference.sandwich import Errors, Sandwich
-from svcqr_cvx.linalg.column_space import dense
-from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.estimators.placed import PlacedRegressor
 from svcqr_cvx.estimators.scaling import (
     Scaling,
-    robust_scale,
     collinearity,
+    robust_scale,
     weighted_quantile,
     with_intercept,
 )
@@ -28,11 +23,12 @@ from svcqr_cvx.estimators.spatial.rule import Grids, Rule
 from svcqr_cvx.geometry.graphs import KNNGraph, as_graph, export_graph, restore_graph
 from svcqr_cvx.geometry.interpolation import interpolation_weights
 from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.inference.sandwich import Errors, Sandwich
 from svcqr_cvx.io.table import Table
+from svcqr_cvx.linalg.column_space import dense
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.report.maps import draw_maps
-from svcqr_cvx.report.summary import Summary
-from svcqr_cvx.tuning.folds import Split, block_folds, given_folds, is_fold_count, random_folds, row_units
+from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.tuning.folds import Split, block_folds, is_fold_count
 
 DEFAULT_GRAPH = KNNGraph(k=10, weights="self-tuning", laplacian="combinatorial", order=2, connect=True)
 
@@ -173,9 +169,16 @@ class SpatialQuantileRegressor(PlacedRegressor):
         y_centre = weighted_quantile(data.y, 0.5, data.weights) if self.standardize else 0.0
         model = self._declare(data, scaling, y_centre, has_field)
         self._warn(collinearity(model.without_fields.free_space, self._effect_names))
-        self._sites, self._n_components, self._loss = model.sites, int(model.graph.n_components), CheckLoss(self.quantile)
+        self._sites, self._n_components, self._loss = (
+            model.sites,
+            int(model.graph.n_components),
+            CheckLoss(self.quantile),
+        )
         self._scaling, self._y_centre, self._has_field = scaling, y_centre, has_field
-        self._centred, self._is_idle = not sparse.issparse(data.covariates), (abs(model.data.columns).sum(axis=0) == 0)[1:]
+        self._centred, self._is_idle = (
+            not sparse.issparse(data.covariates),
+            (abs(model.data.columns).sum(axis=0) == 0)[1:],
+        )
 
         rule = Rule(
             grids=Grids(*(check_grid(name, getattr(self, name)) for name in Grids._fields)),
@@ -214,9 +217,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         if self.graph is not None and not self._quiet:
             graph._check_fits(len(data.kept), len(Sites(coords, lonlat)))
         local = data.covariates[:, has_field[1:]]
-        local = Scaling(scaling.centre[has_field[1:]], scaling.scale[has_field[1:]]).apply(
-            dense(local)
-        )
+        local = Scaling(scaling.centre[has_field[1:]], scaling.scale[has_field[1:]]).apply(dense(local))
         spatial = SpatialData(
             y=data.y - y_centre,
             weights=data.weights,
@@ -257,24 +258,38 @@ class SpatialQuantileRegressor(PlacedRegressor):
 
     def _effects_at_coords(self, coords: Array) -> Array:
         effects = np.tile(np.r_[self.intercept_, self.coef_], (len(coords), 1))
-        effects[:, np.r_[True, self.structure_ == "varying"]] += interpolation_weights(self._sites, coords) @ self._deviations
+        effects[:, np.r_[True, self.structure_ == "varying"]] += (
+            interpolation_weights(self._sites, coords) @ self._deviations
+        )
         return effects
 
     def _sandwich(self, data: Training, method: str) -> Errors:
         """Many residuals of a fitted field are exactly zero, so their density is taken from held-out ones."""
         has_fields, kept = bool(self._varying_names()), np.flatnonzero(self.structure_ != "zero")
         columns, positions = with_intercept(self._scaling.apply(data.covariates)[:, kept]), np.r_[0, kept + 1]
-        sandwich = Sandwich(columns, data.y, self._held_out_residuals() if has_fields else self._residuals(), data.weights, self._loss)
-        contrasts, name = self._scaling.to_original(kept, self._centred), "sandwich" + " on held-out residuals" * has_fields
+        sandwich = Sandwich(
+            columns, data.y, self._held_out_residuals() if has_fields else self._residuals(), data.weights, self._loss
+        )
+        contrasts, name = (
+            self._scaling.to_original(kept, self._centred),
+            "sandwich" + " on held-out residuals" * has_fields,
+        )
         if method == "conley":
             points = self._sites.points
-            cutoff = float(np.median(self._sites.tree.query(points, [min(int(np.sqrt(len(points))) + 1, 100, len(points))])[0])) or 1.0
+            cutoff = (
+                float(
+                    np.median(self._sites.tree.query(points, [min(int(np.sqrt(len(points))) + 1, 100, len(points))])[0])
+                )
+                or 1.0
+            )
             std = sandwich.conley(contrasts, points[self._sites.of_row], cutoff)
             name = f"Conley's {name}, up to a distance of {cutoff:.4g}"
         else:
             std = sandwich.independent(contrasts)
         known = sandwich.determined(contrasts)
-        return Errors(positions[known], np.r_[self.intercept_, self.coef_][positions[known]], std[known], sandwich.freedom, name)
+        return Errors(
+            positions[known], np.r_[self.intercept_, self.coef_][positions[known]], std[known], sandwich.freedom, name
+        )
 
     def _title(self) -> str:
         return f"Spatial quantile regression {describe_loss(self._loss)}"

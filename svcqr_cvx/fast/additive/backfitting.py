@@ -81,7 +81,9 @@ class _Iterate:
             _sweep(self.code, target, problem.weights, self.index, self.ends, self.levels, steps, self.u)
         if len(shift):
             assert self.code is not None
-            shift[:] = 2 * self.code[2] * (self.u / np.where(problem.weights > 0, problem.weights, 1) + 0.5 - self.code[1])
+            shift[:] = (
+                2 * self.code[2] * (self.u / np.where(problem.weights > 0, problem.weights, 1) + 0.5 - self.code[1])
+            )
 
     def coefs(self) -> Coefs:
         level, *steps = np.split(self.state[: self.ends[-1]], self.ends[1:-1])
@@ -92,7 +94,14 @@ class _Iterate:
 
 @compiled
 def _sweep(
-    code: tuple[int, float, float], target: Array, weights: Array, index: Array, ends: Array, levels: Array, steps: Array, u: Array
+    code: tuple[int, float, float],
+    target: Array,
+    weights: Array,
+    index: Array,
+    ends: Array,
+    levels: Array,
+    steps: Array,
+    u: Array,
 ) -> None:
     n, residual, curvature = len(target), target.copy(), np.empty(len(target))
     for j in range(len(index)):

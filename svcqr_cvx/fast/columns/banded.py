@@ -64,7 +64,12 @@ def _approach(problem: Problem, size: int) -> Array:
     """Newton's method on the check loss smoothed by a uniform kernel that narrows, from a fit of a sample."""
     x, (low, high), n = problem.free_space.columns, problem.box, len(problem.y)
     sample = np.arange(0, n, n // size)
-    rough = Problem(problem.y[sample], problem.loss, [Term("beta", Columns(x[sample]))], problem.weights[sample] + 1e-9 * problem.weights.mean())
+    rough = Problem(
+        problem.y[sample],
+        problem.loss,
+        [Term("beta", Columns(x[sample]))],
+        problem.weights[sample] + 1e-9 * problem.weights.mean(),
+    )
     beta = next(interior_points(rough, (1e-2,), 30)).coefs["beta"]
     residual, whitener = problem.y - x @ beta, problem.free_space.whitener
     for count in (4 * size, 2 * size, size):

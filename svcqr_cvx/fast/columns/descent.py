@@ -27,7 +27,9 @@ def norm_value(x: Array, starts: Array, single: Array, joint: Array) -> float:
 
 
 @compiled
-def solve_block(h: Array, at: int, size: int, target: Array, single: Array, joint: float, z: Array, work: Array) -> None:
+def solve_block(
+    h: Array, at: int, size: int, target: Array, single: Array, joint: float, z: Array, work: Array
+) -> None:
     """Move ``z`` to argmin ½z'Hz − target'z + norms, where H is the block of ``h`` at ``at``.
 
     Under a group norm alone, z = (H + μI)⁻¹target with μ‖z‖ = joint, and Newton's method finds μ. With lasso weights
@@ -106,7 +108,13 @@ def _sweep(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint:
 def _newton(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint: Array) -> float:
     """A Newton step on the coefficients at which the norms are smooth. Returns the decrease."""
     k = starts[-1]
-    free, block, slope, lengths, count = np.empty(k, np.intp), np.empty(k, np.intp), np.empty(k), np.empty(len(joint)), 0
+    free, block, slope, lengths, count = (
+        np.empty(k, np.intp),
+        np.empty(k, np.intp),
+        np.empty(k),
+        np.empty(len(joint)),
+        0,
+    )
     for b in range(len(joint)):
         lengths[b] = np.sqrt(dot(x[starts[b] :], x[starts[b] :], starts[b + 1] - starts[b]))
         for j in range(starts[b], starts[b + 1]):
@@ -158,7 +166,9 @@ def _search(
         gain = 0.0
         for a in range(len(free)):
             j = free[a]
-            if (single[j] > 0 and trial[j] * x[j] < 1e-12 * x[j] ** 2) or (joint[block[a]] > 0 and turned[block[a]] < 0):
+            if (single[j] > 0 and trial[j] * x[j] < 1e-12 * x[j] ** 2) or (
+                joint[block[a]] > 0 and turned[block[a]] < 0
+            ):
                 trial[j] = 0.0
             add_multiple(bent, trial[j] - x[j], h[j], k)
         for j in free:
@@ -173,7 +183,9 @@ def _search(
 
 
 @compiled
-def minimise(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint: Array, enough: float, share: float) -> None:
+def minimise(
+    h: Array, pull: Array, x: Array, starts: Array, single: Array, joint: Array, enough: float, share: float
+) -> None:
     """Update ``x`` and ``pull`` until what is left to gain is below ``enough``, or ``share`` of what was gained."""
     k, widest = starts[-1], np.diff(starts).max()
     work = np.empty((widest + 3, widest))
@@ -195,7 +207,15 @@ def minimise(h: Array, pull: Array, x: Array, starts: Array, single: Array, join
 
 @compiled
 def minimise_by_rows(
-    columns: Array, curvature: Array, rough: Array, pull: Array, x: Array, starts: Array, single: Array, joint: Array, enough: float
+    columns: Array,
+    curvature: Array,
+    rough: Array,
+    pull: Array,
+    x: Array,
+    starts: Array,
+    single: Array,
+    joint: Array,
+    enough: float,
 ) -> None:
     """The same without a Gram matrix, for more columns than one could hold. ``pull`` stays as it is."""
     n, widest = len(curvature), rough.shape[1]

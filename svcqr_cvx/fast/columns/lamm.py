@@ -40,7 +40,10 @@ class LAMM(Solver):
         for n_iter in range(1, limit + 1):
             pulls, phi = [term.design.adjoint(u) for term in problem.terms], max(least, phi / INFLATION)
             while True:
-                trial: Coefs = {t.name: _prox(t, coefs[t.name] + g / phi, 1 / phi) for t, g in zip(problem.terms, pulls, strict=True)}
+                trial: Coefs = {
+                    t.name: _prox(t, coefs[t.name] + g / phi, 1 / phi)
+                    for t, g in zip(problem.terms, pulls, strict=True)
+                }
                 squares = sum(np.sum((trial[name] - coefs[name]) ** 2) for name in coefs)
                 moved = problem.residual(trial)
                 found = evaluate(code, moved, weights, trial_u, spare)

@@ -3,8 +3,6 @@
 Along a path it keeps the columns, their Gram matrix and the last two solutions, from which it extrapolates.
 """
 
-from functools import lru_cache
-
 import numpy as np
 from scipy import sparse
 
@@ -13,7 +11,6 @@ from svcqr_cvx.fast.columns.steps import LEAST_DAMPING, add_rough, newton_steps
 from svcqr_cvx.fast.columns.working_columns import WorkingColumns, blocks_of
 from svcqr_cvx.fast.smooth_losses import loss_code
 from svcqr_cvx.model.designs import Indexed
-from svcqr_cvx.model.penalties.quadratic import Roughness
 from svcqr_cvx.model.penalties.separable import Separable
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution

@@ -5,8 +5,8 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.column_space import dense
-from svcqr_cvx.model.penalties.separable import L1, Parts, Separable
 from svcqr_cvx.model.penalties.base import Penalty
+from svcqr_cvx.model.penalties.separable import L1, Parts, Separable
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.terms import Term
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields.finish import Finisher
-from svcqr_cvx.fast.general.interior_point import InteriorPoint
 from svcqr_cvx.fast.fields.smoother import Smoother
 from svcqr_cvx.fast.fields.splitting import Splitting, run_splitting
 from svcqr_cvx.fast.fields.structure import Fields, FieldSolver
+from svcqr_cvx.fast.general.interior_point import InteriorPoint
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
 

@@ -25,7 +25,11 @@ class BlockSystem:
         edge.flat[self.members] = 0.0 if border is None else border
         factors, bent = _factorise(grams, diagonal.reshape(shape), edge, self.owner, self.n_shared)
         bent = bent.reshape(edge.size, self.n_shared)
-        core = linalg.pinvh(np.eye(self.n_shared) - bent.T @ bent, atol=1e-16, rtol=0) if self.n_shared else np.empty((0, 0))
+        core = (
+            linalg.pinvh(np.eye(self.n_shared) - bent.T @ bent, atol=1e-16, rtol=0)
+            if self.n_shared
+            else np.empty((0, 0))
+        )
 
         def solve(b: Array) -> Array:
             x = b.copy()

@@ -104,7 +104,9 @@ class _Iterate:
         earlier, self._earlier = self._earlier, [self.residual, self.u]
         if not earlier:
             return False
-        primal, dual = (np.sqrt(np.bincount(self.kind, (a - b) ** 2, 3)) for a, b in zip(earlier, self._earlier, strict=True))
+        primal, dual = (
+            np.sqrt(np.bincount(self.kind, (a - b) ** 2, 3)) for a, b in zip(earlier, self._earlier, strict=True)
+        )
         ratio = np.divide(dual, primal * self.rhos, out=np.ones(3), where=(primal > 0) & (dual > 0))
         if np.abs(np.log(ratio)).max() < np.log(4):
             return False

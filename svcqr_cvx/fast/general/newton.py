@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.general.blocks import BlockSystem
 from svcqr_cvx.fast.general.cones import Cones
 from svcqr_cvx.fast.general.rows import Rows
@@ -53,13 +52,19 @@ class _Iterate:
     def __init__(self, stacked: Stacked) -> None:
         self.stacked, problem = stacked, stacked.problem
         self.counted = problem.weights > 0
-        low, high = (np.where(self.counted, b / stacked.weight, s * np.inf) for b, s in zip(problem.box, (-1, 1), strict=True))
+        low, high = (
+            np.where(self.counted, b / stacked.weight, s * np.inf) for b, s in zip(problem.box, (-1, 1), strict=True)
+        )
         self.target = np.r_[stacked.y, stacked.target]
         with np.errstate(invalid="ignore"):
             self.rows = Rows(self.target, np.r_[low, stacked.low], np.r_[high, stacked.high])
         self.slope = np.r_[np.where(self.counted, 0.0, np.inf), np.zeros(len(stacked.target))]
         self.cones = Cones(stacked.members, stacked.owners, stacked.levels, len(stacked.y))
-        self.beta, self.nu, self.fit = np.zeros(stacked.size), np.zeros(len(stacked.c_target)), np.zeros(len(self.target))
+        self.beta, self.nu, self.fit = (
+            np.zeros(stacked.size),
+            np.zeros(len(stacked.c_target)),
+            np.zeros(len(self.target)),
+        )
         self.infeasibility = 1.0
         """The fraction of the starting point's infeasibility that is left."""
         self.system = (

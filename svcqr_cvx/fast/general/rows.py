@@ -68,7 +68,15 @@ def _linearise(
 
 @compiled
 def _force(
-    above: Array, below: Array, up: Array, down: Array, stiffness: Array, misfit: Array, step: Array, mu: float, out: Array
+    above: Array,
+    below: Array,
+    up: Array,
+    down: Array,
+    stiffness: Array,
+    misfit: Array,
+    step: Array,
+    mu: float,
+    out: Array,
 ) -> None:
     for i in range(len(out)):
         rise = (mu + step[1, i] * step[0, i]) * up[i] - above[i]
@@ -78,7 +86,15 @@ def _force(
 
 @compiled
 def _complete(
-    above: Array, below: Array, up: Array, down: Array, stiffness: Array, force: Array, change: Array, mu: float, step: Array
+    above: Array,
+    below: Array,
+    up: Array,
+    down: Array,
+    stiffness: Array,
+    force: Array,
+    change: Array,
+    mu: float,
+    step: Array,
 ) -> float:
     speed = 0.0
     for i in range(len(force)):

@@ -66,7 +66,9 @@ class _Knots:
         over = np.flatnonzero((height > 1) & ~self.kept)
         ranked = over[np.lexsort((-height[over], stretch[over]))]
         padded = np.r_[0.0, height, 0.0]
-        ranked = ranked[(height[ranked] >= padded[ranked]) & (height[ranked] >= padded[ranked + 2]) | (self._rounds > 8)]
+        ranked = ranked[
+            (height[ranked] >= padded[ranked]) & (height[ranked] >= padded[ranked + 2]) | (self._rounds > 8)
+        ]
         place = np.arange(len(ranked)) - np.searchsorted(stretch[ranked], stretch[ranked])
         self._wanted = ranked[place < 3] if len(ranked) else over
         return bool(len(over))
@@ -88,7 +90,9 @@ class _Knots:
 
 
 def _quadratic(term: Term, expand: Sparse) -> list[Penalty]:
-    return [Quadratic(term.quadratic.level, Roughness(term.quadratic.roughness.root @ expand))] if term.quadratic else []
+    return (
+        [Quadratic(term.quadratic.level, Roughness(term.quadratic.roughness.root @ expand))] if term.quadratic else []
+    )
 
 
 class Screen:
@@ -98,7 +102,11 @@ class Screen:
         self.problem, self._sets = problem, dict[str, _Groups | _Knots]()
         self._rows = [np.ones(len(link.target), dtype=bool) for link in problem.couplings]
         size = sum(term.size for term in problem.terms)
-        if size <= 40 or (start is None and len(problem.y) * size**2 <= 1e8) or not any(t.is_plain for t in problem.terms):
+        if (
+            size <= 40
+            or (start is None and len(problem.y) * size**2 <= 1e8)
+            or not any(t.is_plain for t in problem.terms)
+        ):
             return
         coefs = start.coefs if start else free_fit(problem)
         for term in (term for term in problem.terms if not term.links and not isinstance(term.design, Windows)):
@@ -109,7 +117,9 @@ class Screen:
         if start:
             self._rows = [np.full(len(link.target), np.isinf(link.low)) for link in problem.couplings]
         slopes = problem.weights * problem.loss.derivative(problem.residual(coefs))
-        self._review(coefs, Dual(start.dual.rows if start else slopes - problem.weights * slopes.sum() / problem.weights.sum()))
+        self._review(
+            coefs, Dual(start.dual.rows if start else slopes - problem.weights * slopes.sum() / problem.weights.sum())
+        )
         self._grow()
 
     @property
@@ -124,9 +134,13 @@ class Screen:
             terms.append(smaller if term.name in self._sets else term)
         names, couplings = {term.name for term in terms if term}, []
         for link, rows in zip(problem.couplings, self._rows, strict=True):
-            matrices = {k: m[rows] @ self._expand[k] if k in self._expand else m[rows] for k, m in link.matrices.items()}
+            matrices = {
+                k: m[rows] @ self._expand[k] if k in self._expand else m[rows] for k, m in link.matrices.items()
+            }
             if rows.any():
-                couplings.append(replace(link, matrices={k: matrices[k] for k in matrices if k in names}, target=link.target[rows]))
+                couplings.append(
+                    replace(link, matrices={k: matrices[k] for k in matrices if k in names}, target=link.target[rows])
+                )
         return Problem(problem.y, problem.loss, filter(None, terms), problem.weights, couplings)
 
     def expanded(self, coefs: Coefs, dual: Dual) -> tuple[Coefs, Dual]:

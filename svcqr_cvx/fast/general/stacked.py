@@ -35,7 +35,8 @@ class Stacked:
         self._stack_rows()
         self._stack_groups()
         blocks = {
-            t.name: (2 * t.quadratic.level * self.maps[t.name] ** 2 * self.unit / self.weight) * t.quadratic.roughness.matrix
+            t.name: (2 * t.quadratic.level * self.maps[t.name] ** 2 * self.unit / self.weight)
+            * t.quadratic.roughness.matrix
             for t in self.terms
             if t.quadratic
         }
@@ -70,7 +71,9 @@ class Stacked:
     def _placed(self, name: str, matrix: Sparse) -> Sparse:
         """Rows on one term's coefficients, as rows on β."""
         rows = sparse.csr_array(times(matrix, self.maps[name]))
-        return sparse.csr_array((rows.data, rows.indices + self.parts[name].start, rows.indptr), (rows.shape[0], self.size))
+        return sparse.csr_array(
+            (rows.data, rows.indices + self.parts[name].start, rows.indptr), (rows.shape[0], self.size)
+        )
 
     def _stack_rows(self) -> None:
         links, pieces = self.problem.links, []

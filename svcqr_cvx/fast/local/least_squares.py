@@ -29,7 +29,9 @@ class LocalLeastSquares(WindowSolver):
     def refusal(self, problem: Problem) -> str | None:
         if (refusal := super().refusal(problem)) or not isinstance(norm := problem.terms[0].norm, GroupNorm):
             return refusal
-        return None if np.array_equal(norm.parts(0).groups, site_groups(windows_of(problem))) else "its norms span sites"
+        return (
+            None if np.array_equal(norm.parts(0).groups, site_groups(windows_of(problem))) else "its norms span sites"
+        )
 
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
         windows, name = windows_of(problem), problem.terms[0].name
@@ -63,7 +65,10 @@ class LocalLeastSquares(WindowSolver):
         self._grams = np.ascontiguousarray(windows.grams(2 * problem.weights)[:, self._order][:, :, self._order])
         self._pull = self._ordered(windows.adjoint(2 * problem.weights * problem.y), windows)
         self._pull_at_zero = self._pull.copy()
-        self._x, self._sizes = np.zeros_like(self._pull), np.add.reduceat(problem.weights * problem.y**2, windows.starts[:-1])
+        self._x, self._sizes = (
+            np.zeros_like(self._pull),
+            np.add.reduceat(problem.weights * problem.y**2, windows.starts[:-1]),
+        )
 
     def _run(self, problem: Problem, accuracy: float) -> Coefs:
         windows, term = windows_of(problem), problem.terms[0]

@@ -1,0 +1,1 @@
+"""Penalised, smoothed linear quantile regression."""

@@ -1,0 +1,1 @@
+"""Effects that vary over time, in longitudinal data."""
