@@ -1,0 +1,1 @@
+"""Geographically weighted models, on one shared layer of windows."""

@@ -1,0 +1,85 @@
+"""GWQlasso: norms that span all sites, their adaptive weights, and the choice of their level by BIC."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
+from svcqr_cvx.model.penalties.separable import GroupNorm
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.solving import PathSolver
+from svcqr_cvx.tuning.parallel import parallel_map
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """Adds Σⱼ λ₁ⱼ‖aⱼ‖ + λ₂ⱼ‖bⱼ‖ to the batch of all sites. Group j holds the levels aⱼ, and group p + j the slopes."""
+
+    batch: Batch
+    adaptive: bool
+    y_scale: float
+    threshold: float
+    row_weights: Array
+    unit: float
+
+    @cached_property
+    def norm(self) -> GroupNorm:
+        """At alpha = 1. The paper's (14) divides by the root mean square of the unpenalised fit, to the power 3/2."""
+        _, order, column = np.indices(self.batch.design.layout).reshape(3, -1)
+        norm = GroupNorm(1.0, (order > 0) * self.batch.design.layout[2] + column)
+        if not self.adaptive:
+            return norm
+        pilot, groups = PathSolver().estimate(self.batch.problem)[LOCAL], norm.parts(0).groups
+        sizes = norm.norms(pilot) / np.sqrt(np.bincount(groups)) / self.y_scale
+        return GroupNorm(1.0, groups, np.maximum(sizes, 1e-6 * (sizes.max() or 1.0)) ** -1.5)
+
+    def problem(self, alpha: float) -> Problem:
+        return self.batch.penalised(self.norm.at(alpha)) if alpha else self.batch.problem
+
+    def classes(self, zeta: Array) -> tuple[Array, Array]:
+        """Which columns have a level and which have slopes, by exact zeros or by the paper's threshold."""
+        n, order, _ = self.batch.design.layout
+        zeta = zeta.reshape(self.batch.design.layout) / self.y_scale
+        has_level = np.linalg.norm(zeta[:, 0], axis=0) > self.threshold * n
+        slopes = np.sqrt((zeta[:, 1:] ** 2).sum(axis=(0, 1))) > self.threshold * n * (order - 1)
+        return has_level, slopes if order > 1 else has_level
+
+    def grid(self, n_alphas: int) -> Array:
+        """From the level at which everything is zero to that at which even pure noise gets in."""
+        problem, design = self.batch.problem, self.batch.design
+        u = problem.weights * problem.loss.derivative(problem.y)
+        top = self.norm.dual_norm(design.adjoint(u)) or 1.0
+        noise = self.norm.norms(np.sqrt(design.squares(u**2 / self.row_weights[design.rows]))) / self.norm.weights
+        return np.geomspace(top, np.clip(noise[noise > 0].min(initial=top), 1e-4 * top, 0.1 * top), n_alphas + 1)[1:]
+
+    def choose(
+        self, alphas: Array, solver: tuple[str, float, int | None], n_jobs: int | None, progress: object
+    ) -> pd.DataFrame:
+        """The paper's (15), with the cost of a constant effect charged only to those that are not zero."""
+        rows = parallel_map(_Candidate(self, solver), alphas.tolist(), n_jobs, progress)
+        results = pd.DataFrame(rows, columns=["alpha", "misfit", "n_varying", "n_constant"])
+        n, h = self.row_weights.sum(), np.median(self.batch.bandwidths) / self.unit
+        local = max(n * min(h, 1.0), np.e)
+        costs = results["n_varying"] * np.log(local) / local + results["n_constant"] * np.log(n) / n
+        results.insert(1, "criterion", np.log(results.pop("misfit") / n**2) + costs)
+        return results.assign(chosen=results.index == np.argmin(results["criterion"].round(7)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    shrinkage: Shrinkage
+    solver: tuple[str, float, int | None]
+
+    def __call__(self, alpha: float) -> tuple[float, float, int, int]:
+        problem = self.shrinkage.batch.problem
+        coefs = PathSolver(*self.solver).estimate(self.shrinkage.problem(alpha))
+        has_level, varies = self.shrinkage.classes(coefs[LOCAL])
+        return (
+            alpha,
+            problem.objective(coefs) + problem.gap_floor(),
+            int(varies.sum()),
+            int((has_level & ~varies).sum()),
+        )
