@@ -17,6 +17,13 @@ _HOMES = {
     "Certificate": "svcqr_cvx.model.solution",
     "Solution": "svcqr_cvx.model.solution",
     "Problem": "svcqr_cvx.model.problem",
+    **dict.fromkeys(["Linear", "Field", "Curve", "Steps"], "svcqr_cvx.estimators.declared.terms"),
+    **dict.fromkeys(
+        ["Lasso", "Ridge", "Group", "Smooth", "TotalVariation", "CustomPenalty"],
+        "svcqr_cvx.estimators.declared.penalties",
+    ),
+    "CustomLoss": "svcqr_cvx.model.losses.custom",
+    **dict.fromkeys(["verify", "cross_check", "load_problem", "save_problem"], "svcqr_cvx.verifying"),
     "solve": "svcqr_cvx.solving",
     "load": "svcqr_cvx.estimators.loading",
 }

@@ -75,13 +75,19 @@ class PathSolver:
             self.worst_gap = max(self.worst_gap, self._last.certificate.shortfall)
         return self._last.coefs
 
+    def accepts(self, problem: Problem) -> bool:
+        return any(_refusal(solver, problem) is None for solver in self._candidates)
+
     def _choose(self, problem: Problem) -> Solver:
-        unusual = bool(problem.links) or not problem.is_built_in
         for solver in self._candidates:
-            refusal = UNUSUAL if unusual and not solver.general else solver.refusal(problem)
+            refusal = _refusal(solver, problem)
             if refusal is None and (self.name != "auto" or solver.suits(problem)):
                 return solver
         raise ValueError(f"solver={self.name!r} cannot solve this problem: {refusal}.")
+
+
+def _refusal(solver: Solver, problem: Problem) -> str | None:
+    return UNUSUAL if not solver.general and problem.is_unusual else solver.refusal(problem)
 
 
 def warn_unless_certified(certificate: Certificate, solver: str) -> None:

@@ -178,7 +178,8 @@ def test_integer_weights_act_as_repeated_or_dropped_rows(case, tuned):
     weighted = case.model(tuned, tol=TIGHT).fit(X, y, counts)
     repeated = case.model(tuned, tol=TIGHT).fit(X.iloc[rows], y[rows])
     assert weighted.objective_ == pytest.approx(repeated.objective_, rel=1e-3 if tuned else 1e-5)
-    assert_same_predictions(weighted.predict(X), repeated.predict(X))
+    # Elsewhere than on the training rows, step functions that share a jump need not be unique.
+    assert_same_predictions(weighted.predict(X.iloc[rows]), repeated.predict(X.iloc[rows]))
 
 
 @every

@@ -7,5 +7,6 @@ ESTIMATORS = {
     "TimeVaryingRegressor": "svcqr_cvx.estimators.time.estimator",
     "GWQuantileRegressor": "svcqr_cvx.estimators.local.gw",
     "LocalLassoRegressor": "svcqr_cvx.estimators.local.lagr",
+    "Model": "svcqr_cvx.estimators.declared.estimator",
 }
 """The module of each, which is imported only when it is asked for."""

@@ -93,6 +93,11 @@ class Problem:
         """Whether no piece is a user's own."""
         return self.loss.built_in and all(term.norm.built_in for term in self.terms if term.norm)
 
+    @cached_property
+    def is_unusual(self) -> bool:
+        """Whether it has links or a user's own pieces, which only general solvers take."""
+        return bool(self.links) or not self.is_built_in
+
     @property
     def is_proven(self) -> bool:
         """Whether every piece has a dual bound, so that certificates owe nothing to a solver."""

@@ -24,6 +24,7 @@ class Map(Panel):
     signed: bool = False
     marked: Array | None = None
     meaning: str = ""
+    limits: Array | None = None
 
     def _plane(self) -> tuple[Array, Array, float]:
         east, north = self.coords[:, 0], self.coords[:, min(1, self.coords.shape[1] - 1)]
@@ -50,7 +51,7 @@ class Map(Panel):
         if self.coords.shape[1] == 1:
             ax.scatter(east[shown], values[shown], **style)
             return
-        low, high = np.quantile(values, [0.01, 0.99])
+        low, high = np.quantile(values, [0.01, 0.99]) if self.limits is None else self.limits
         if self.signed:
             high = max(-low, high) or np.abs(values).max() or 1.0
             low = -high

@@ -56,6 +56,8 @@ def noise_level(term: Term, u: Array, counts: Array) -> float:
     variances = term.design.squares(u**2 / counts)
     if not isinstance(term.norm, Separable):
         return float(np.sqrt(variances.sum()))
+    # The intercept takes up each column's mean, whether or not the column was centred.
+    variances = np.maximum(variances - term.design.adjoint(u**2 / counts) ** 2 / (np.sum(u**2 / counts) or 1.0), 0)
     parts = term.norm.parts(term.size)
     limits, pulls = parts.joint + parts.norms(parts.single), parts.norms(np.sqrt(variances))
     felt = (limits > 0) & (pulls > 0)

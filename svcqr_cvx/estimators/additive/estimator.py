@@ -129,7 +129,7 @@ class FusedAdditiveRegressor(CertifiedRegressor):
                 if self.standardize
                 else 1.0
             )
-            return scale * unit_bandwidth(self.quantile, len(names), weights)
+            return scale * unit_bandwidth(self.quantile, width, weights)
 
         loss = choose_loss(self.loss, self.quantile, self.kernel, self.bandwidth, bandwidth)
         return replace(model, loss=loss, y_scale=robust_scale(data.y, weights) if self.standardize else 1.0)

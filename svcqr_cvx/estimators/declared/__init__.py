@@ -1,0 +1,1 @@
+"""Models that users declare from terms, penalties and constraints."""

@@ -1,0 +1,106 @@
+"""From declared penalties and constraints to those of a :class:`Term`, which has one norm and one quadratic."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_option, check_weights
+from svcqr_cvx.estimators.declared.bases import Geometry
+from svcqr_cvx.estimators.declared.penalties import CustomPenalty, Group, Lasso, Ridge, Smooth, TotalVariation
+from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.penalties.base import Norm, Penalty
+from svcqr_cvx.model.penalties.custom import OwnPenalty
+from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
+from svcqr_cvx.model.penalties.separable import L1, GroupNorm, SparseGroup
+from svcqr_cvx.model.penalties.variation import Fused, Variation, chain_differences
+
+
+def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: str) -> list[Penalty]:
+    """Each declared penalty at a level of 1."""
+    size, shapes = len(geometry.centring.parts), list[Penalty]()
+    alone = not any(isinstance(spec, Lasso | Group | CustomPenalty) for spec in specs)
+    for spec in specs:
+        match spec:
+            case Lasso(weights=weights):
+                shapes.append(L1(1.0, check_weights(f"The weights of {name!r}", weights, size)))
+            case Group(groups=None):
+                shapes.append(GroupNorm(1.0))
+            case Group(groups=labels):
+                if np.shape(labels) != (size,):
+                    raise ValueError(f"The groups of {name!r} need a label for each of its {size} coefficients.")
+                groups = pd.factorize(np.asarray(labels), sort=True)[0]
+                shapes.append(GroupNorm(1.0, groups, np.sqrt(np.bincount(groups))))
+            case Ridge() | Smooth():
+                roughness = Roughness.ridge(size) if isinstance(spec, Ridge) else geometry.roughness
+                shapes.append(Quadratic(float(roughness.root.nnz > 0), roughness))
+            case TotalVariation():
+                shapes.append(
+                    Fused(1.0) if geometry.is_chain and centred and alone else Variation(1.0, geometry.differences)
+                )
+            case CustomPenalty():
+                shapes.append(
+                    own := OwnPenalty(1.0, spec.name, spec.expression, spec.prox, spec.dual_norm, spec.conjugate)
+                )
+                own.check(size)
+    return shapes
+
+
+def combined(penalties: Sequence[Penalty], size: int) -> tuple[Penalty, ...]:
+    norms = [p for p in penalties if isinstance(p, Norm) and p.level]
+    quadratics = [p for p in penalties if isinstance(p, Quadratic) and p.level]
+    rest: list[Penalty] = [p for p in penalties if isinstance(p, Variation)]
+    if len(quadratics) > 1:  # one of them is a ridge, so nothing is free
+        root = sparse.vstack([np.sqrt(p.level) * p.roughness.root for p in quadratics])
+        quadratics = [Quadratic(1.0, Roughness(root))]
+    if len(norms) > 1 and any(not norm.built_in for norm in norms):
+        # A lasso can stand apart as absolute differences. Other norms join the user's in one expression.
+        lassos = [norm for norm in norms if isinstance(norm, L1)]
+        rest += [Variation(p.level, sparse.diags_array(p.parts(size).single)) for p in lassos]
+        if len(norms := [norm for norm in norms if norm not in lassos]) > 1:
+            name = " + ".join(f"{norm.level:g}·{norm.formula('·')}" for norm in norms)
+            norms = [OwnPenalty(1.0, f"({name})", partial(_total, norms))]
+    elif len(norms) > 1:
+        lasso, group = next(p for p in norms if isinstance(p, L1)), next(p for p in norms if isinstance(p, GroupNorm))
+        _, groups, joint = group.parts(size)
+        norms = [SparseGroup(1.0, lasso.level * lasso.parts(size).single, groups, group.level * joint)]
+    return (*norms, *quadratics, *rest)
+
+
+def _total(norms: Sequence[Norm], x: Any) -> Any:
+    return sum(norm.level * norm.expression(x) for norm in norms)
+
+
+def constraints(spec: Any, name: str, scale: Array, constant: tuple[str, int, int] | None = None) -> list[Link]:
+    """Bounds and order in the user's units, where a coefficient is ``scale`` times its effect.
+
+    ``constant`` gives the term, position and size of a coefficient that the bounds count along with each of these.
+    """
+    size, links, bounds = len(scale), [], []
+    for sign, given, symbol in ((1.0, spec.lower, "≥"), (-1.0, spec.upper, "≤")):
+        bound = np.asarray(-sign * np.inf if given is None else given, dtype=float)
+        if bound.shape not in ((), (size,)) or np.isnan(bound).any():
+            raise ValueError(f"A bound of {name!r} must be one number or {size} of them, got {given!r}.")
+        bounds.append(bound := np.broadcast_to(bound, size))
+        if len(rows := np.flatnonzero(np.isfinite(bound))):
+            matrices, whole = {name: sign * sparse.eye_array(size, format="csr")[rows]}, name
+            if constant:
+                where = np.arange(len(rows)), np.full(len(rows), constant[1])
+                matrices[constant[0]] = sparse.csr_array(
+                    (np.full(len(rows), sign), where), shape=(len(rows), constant[2])
+                )
+                whole = f"{name} + its constant effect"
+            links.append(Link(matrices, sign * (bound * scale)[rows], label=f"{whole} {symbol} {given}"))
+    if (bounds[0] > bounds[1]).any() or (
+        spec.centred and not constant and (bounds[0].min() > 0 or bounds[1].max() < 0)
+    ):
+        raise ValueError(f"The constraints of {name!r} contradict each other: no coefficients satisfy them all.")
+    if spec.monotone is not None and size > 1:
+        sign = 1.0 if check_option("monotone", spec.monotone, ["increasing", "decreasing"]) == "increasing" else -1.0
+        rising = sparse.csr_array(sign * chain_differences(size) @ sparse.diags_array(scale[0] / scale))
+        links.append(Link({name: rising}, np.zeros(size - 1), label=f"{name} is {spec.monotone}"))
+    return links

@@ -1,0 +1,117 @@
+"""The terms of a declared model. Covariates are named as in a formula: ``"age"``, ``"log(area)"``, ``"C(wall)"``."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from svcqr_cvx.estimators.declared.penalties import Penalties
+
+
+def as_list(names: Any) -> list[Any]:
+    return [] if names is None else [names] if isinstance(names, str | int) else list(names)
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Constant effects.
+
+    Parameters
+    ----------
+    columns : str or list of str
+    penalty : optional
+    lower, upper : float or list of float, optional
+        Bounds on the coefficients. ``lower=0`` fixes their sign.
+    monotone : {"increasing", "decreasing"}, optional
+        An order of the coefficients, as they are listed.
+    centred : bool
+        The coefficients sum to zero.
+    """
+
+    columns: Any
+    penalty: Penalties | None = None
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    monotone: str | None = None
+    centred: bool = False
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function of place, time or a covariate, which is added to the fit or, with ``by``, multiplies a covariate.
+
+    A centred function has mean zero, and the intercept or the covariate's constant effect holds its level. ``lower``
+    and ``upper`` bound the whole effect of ``by``, or without one the function itself.
+    """
+
+    over: Any
+    by: Any = None
+    penalty: Penalties | None = None
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    monotone: str | None = None
+    centred: bool = True
+
+
+@dataclass(frozen=True)
+class Field(Function):
+    """One value for each site of a graph, interpolated between them.
+
+    Parameters
+    ----------
+    over : list of str
+        The coordinates.
+    by : str or list of str, optional
+        The covariates whose effects vary, each with a field of its own. Without it, the intercept varies.
+    penalty : optional
+    lower, upper : float, optional
+        Bounds on the whole effect of ``by``, or without one on the field.
+    centred : bool
+        The field has mean zero, and the covariate's constant effect or the intercept holds its level.
+    graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
+        By default ``KNNGraph(10, "self-tuning", "combinatorial", connect=True)``.
+    lonlat : bool
+    time : str, optional
+        Makes it a space-time field, with a value for each site at each distinct time, on the product of the graph
+        and the chain of times.
+    time_weight : float
+        The weight of an edge between times that are a typical step apart.
+    """
+
+    _: KW_ONLY
+    graph: Any = None
+    lonlat: bool = False
+    time: str | None = None
+    time_weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Curve(Function):
+    """A cubic spline in the column ``over``, constant beyond the observed range.
+
+    Parameters
+    ----------
+    over : str
+        A column of numbers or dates.
+    by, penalty, lower, upper, centred
+        As in :class:`Field`.
+    monotone : {"increasing", "decreasing"}, optional
+    n_basis : int, optional
+    """
+
+    _: KW_ONLY
+    n_basis: int | None = None
+
+
+@dataclass(frozen=True)
+class Steps(Function):
+    """A step function of the column ``over``, with one level for each of its distinct values.
+
+    Parameters
+    ----------
+    over : str
+        A column of numbers or dates.
+    by, penalty, lower, upper, centred
+        As in :class:`Field`.
+    monotone : {"increasing", "decreasing"}, optional
+    """
