@@ -25,8 +25,12 @@ def demo(out: Path, quantile: float, rows: int | None, force: bool, n_jobs: int)
     """Tune and fit the spatial model on 25,357 house sales in Lucas County, Ohio.
 
     A fifth of the sales is held out to measure the check loss.
+
+    \b
+    Example:
+      svcqr demo --rows 2000 --out quick-look/
     """
-    from svcqr_cvx.cli.fitting import UNCERTIFIED, write_fit
+    from svcqr_cvx.cli.output import UNCERTIFIED, write_fit
     from svcqr_cvx.datasets.bundled import LUCAS_FORMULA, lucas_split
     from svcqr_cvx.estimators.spatial.estimator import SpatialQuantileRegressor
     from svcqr_cvx.io.files import check_new_folder
@@ -40,5 +44,5 @@ def demo(out: Path, quantile: float, rows: int | None, force: bool, n_jobs: int)
     constant = SpatialQuantileRegressor(varying=[], varying_intercept=False, **shared).fit(train)
     click.echo(model.summary())
     click.echo(f"Held-out check loss: {-model.score(test):.4f} (with constant effects: {-constant.score(test):.4f})")
-    write_fit(model, out)
+    write_fit(model, model.summary(), out)
     return 0 if model.certificate_.certified else UNCERTIFIED

@@ -1,22 +1,33 @@
-"""From a file to a fit, and from a fit to its output."""
+"""From a file to a fit."""
 
 import json
 import sys
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
+from joblib import parallel_config
 
-from svcqr_cvx.checks import listing
+from svcqr_cvx.checks import check_option, check_quantile, listing
+from svcqr_cvx.cli.output import UNCERTIFIED, as_json, is_output, write_fit
 from svcqr_cvx.estimators.base import CertifiedRegressor
-from svcqr_cvx.io.archive import FILE_NAME
-from svcqr_cvx.io.files import check_new_folder, staged
-from svcqr_cvx.io.reading import read_table
-from svcqr_cvx.io.table import Table, as_numbers
+from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.io.files import check_new_file, check_new_folder
+from svcqr_cvx.io.formula import parse_formula
+from svcqr_cvx.io.geo import to_lonlat
+from svcqr_cvx.io.reading import DataFile, Dialect, loose
+from svcqr_cvx.io.table import as_numbers
+from svcqr_cvx.verifying import save_problem
 
-UNCERTIFIED = 3
+
+def open_file(path: Path, params: dict[str, Any]) -> DataFile:
+    """Takes the options that describe the file out of ``params``."""
+    return DataFile(path, Dialect(**{field.name: params.pop(field.name) for field in fields(Dialect)}))
 
 
 def fit_file(
@@ -24,29 +35,74 @@ def fit_file(
     data: Path,
     weights: str | None,
     out: Path | None,
+    problem: Path | None,
     force: bool,
-    as_json: bool,
+    errors: str | None,
+    bands: bool,
+    n_boot: int | None,
+    coverage: float | None,
+    scheduler: str | None,
+    crs: str | None = None,
     **params: Any,
 ) -> int:
     """Fit ``kind(**params)`` to the complete rows of a file, report it, and return the exit status."""
+    # Whatever can be refused is refused before the work.
     if out:
         check_new_folder(out, force, "--force")
-    estimator, frame = kind(verbose=sys.stderr.isatty(), **params), read_table(data)
-    weight_column = Table(frame).resolve("--weights", weights) if weights else []
-    roles, formula = estimator._layout(Table(frame.drop(columns=weight_column)))
-    used = [*formula.columns, *(formula.response.columns if formula.response else []), *weight_column]
-    frame = complete_rows(frame, used + [name for names in roles.values() for name in names], "Dropped")
-    sample_weight = as_numbers(frame[weights]) if weights else None
-    estimator.fit(frame.drop(columns=weight_column), sample_weight=sample_weight)
-    click.echo(json.dumps(_as_json(estimator), indent=2) if as_json else estimator.summary())
+    if problem:
+        check_new_file(problem, force, "--force")
+    if (problem and problem.exists() and problem.samefile(data)) or (out and is_output(data, out)):
+        raise ValueError(f"The output would replace the input file {data}.")
+    check_option("--errors", errors or "none", dict.fromkeys([*kind._error_methods, "none"]))
+    if coverage is not None:
+        check_quantile(coverage, "--coverage")
+    if crs:
+        to_lonlat(np.zeros((1, 2)), crs)
+    wants_json, file = params.pop("as_json"), open_file(data, params)
+    estimator = kind(verbose=sys.stderr.isatty(), **params)
+    frame = _used_columns(file, estimator, weights)
+    with _cluster(scheduler):
+        estimator.fit(frame, sample_weight=as_numbers(frame[weights]) if weights else None)
+        summary = estimator.summary(errors, n_boot=n_boot)
+        try:
+            if coverage:
+                estimator.predict_interval(frame[:1], coverage)
+            if bands and estimator._parts[0]._places() is not None:
+                estimator.bands(n_boot=n_boot)
+        except NoInterval as reason:
+            click.echo(f"Warning: {reason}", err=True)
+    click.echo(json.dumps(as_json(estimator, summary), indent=2) if wants_json else summary)
     if out:
-        write_fit(estimator, out)
+        write_fit(estimator, summary, out, crs)
+    if problem:
+        if not hasattr(estimator, "problem_"):
+            raise ValueError("Separate fits at several quantiles are no one problem. Give one quantile with --problem.")
+        save_problem(estimator.problem_, problem, estimator.solution_, overwrite=force)
     return 0 if estimator.certificate_.certified else UNCERTIFIED
 
 
-def complete_rows(frame: pd.DataFrame, used: list[str], verb: str) -> pd.DataFrame:
-    """The rows with no missing value in a used column. The user is told how many others there were."""
-    missing = frame[Table(frame).resolve("The model", dict.fromkeys(used))].isna()
+def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | None) -> pd.DataFrame:
+    """The complete rows of the columns that the model reads, under the names that the user gave them."""
+    roles = {argument: getattr(estimator, argument) for argument in estimator._role_arguments}
+    named = [
+        name for value in (*roles.values(), weights) if value for name in ([value] if isinstance(value, str) else value)
+    ]
+    response = parse_formula(str(estimator.formula), ["_"]).response
+    assert response is not None
+    taken = {loose(name) for name in (*named, *response.columns)}
+    others = [name for name in file.names if loose(name) not in taken]
+    formula = parse_formula(str(estimator.formula), others)
+    if weights and formula != parse_formula(str(estimator.formula), [*others, weights]):
+        left, right = str(estimator.formula).split("~", 1)
+        estimator.formula = f"{left}~ ({right.strip()}) - `{weights}`"
+    labels = [name for term in formula.terms for factor in term if factor.as_labels for name in factor.columns]
+    frame = file.read([*response.columns, *formula.columns, *named], {*labels, roles.get("subject", "")})
+    return complete_rows(frame, "Dropped")
+
+
+def complete_rows(frame: pd.DataFrame, verb: str) -> pd.DataFrame:
+    """The rows with no missing value. The user is told how many others there were."""
+    missing = frame.isna()
     incomplete, columns = missing.any(axis=1), listing(missing.columns[missing.any()])
     if incomplete.all():
         raise ValueError(f"Every row has a missing value in {columns}.")
@@ -55,32 +111,18 @@ def complete_rows(frame: pd.DataFrame, used: list[str], verb: str) -> pd.DataFra
     return frame[~incomplete]
 
 
-def write_fit(estimator: CertifiedRegressor, folder: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-
-    with staged(folder) as scratch:
-        estimator.save(scratch / FILE_NAME)
-        (scratch / "summary.txt").write_text(f"{estimator.summary()}\n", encoding="utf-8")
-        for stem, table in estimator._tables().items():
-            table.to_csv(scratch / f"{stem}.csv", index=table.index.name is not None)
-        for stem, figure in estimator._figures().items():
-            figure.savefig(scratch / f"{stem}.png", dpi=130)
-            plt.close(figure)
-        names = sorted(file.name for file in scratch.iterdir())
-    click.echo(f"Wrote {', '.join(names)} to {folder}", err=True)
-
-
-def _as_json(estimator: CertifiedRegressor) -> dict[str, Any]:
-    names, certificate = estimator.structure_.index, estimator.certificate_
-    chosen = [name for name in ("alpha", "smoothness", "bandwidth") if hasattr(estimator, f"{name}_")]
-    return {
-        "intercept": estimator.intercept_,
-        "coefficients": dict(zip(names, estimator.coef_.tolist(), strict=True)),
-        "structure": estimator.structure_.to_dict(),
-        **{name: value for name in chosen if isinstance(value := getattr(estimator, f"{name}_"), float)},
-        "solver": estimator.solver_,
-        "certificate": {**asdict(certificate), "certified": certificate.certified},
-    }
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: install svcqr-cvx with the extra 'dask'.") from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError):
+        raise ValueError(f"No Dask scheduler answers at {address}.") from None
+    with client, parallel_config(backend="dask"):
+        yield

@@ -1,6 +1,8 @@
 """The entry point, which turns every warning and error into one line."""
 
 import importlib
+import io
+import os
 import pkgutil
 import sys
 import warnings
@@ -13,6 +15,7 @@ from svcqr_cvx import __version__
 from svcqr_cvx.cli import methods
 from svcqr_cvx.cli.demo import demo
 from svcqr_cvx.cli.predict import predict
+from svcqr_cvx.cli.verify import verify
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -25,22 +28,29 @@ def svcqr() -> None:
       svcqr demo
       svcqr fit spatial houses.csv --formula "log(price) ~ baths + vary(age)" --coords x y --out fit/
       svcqr predict fit/ new.csv --out predictions.csv
+      svcqr verify problem.json their_coefficients.csv
     """
 
 
 @svcqr.group()
 def fit() -> None:
-    """Fit a model to a file. The status is 3 if the fit could not be certified."""
+    """Fit a model to a file. The status is 3 if the fit could not be certified.
+
+    \b
+    Example:
+      svcqr fit linear data.csv --formula "y ~ a + b" --alpha 0 --json
+    """
 
 
 svcqr.add_command(demo)
 svcqr.add_command(predict)
+svcqr.add_command(verify)
 for _module in pkgutil.iter_modules(methods.__path__):
     fit.add_command(importlib.import_module(f"{methods.__name__}.{_module.name}").command, _module.name)
 
 
 def run(arguments: Sequence[str]) -> int:
-    """The exit status: 0, 1 for bad input, 2 for bad usage, 3 for an uncertified fit, 130 after Ctrl-C."""
+    """The exit status: 0, 1 for bad input, 2 for bad usage, 3 for what is not certified or verified, 130 after Ctrl-C."""
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -57,7 +67,13 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a console that lacks a symbol must not lose a finished fit
+    if (status := run(sys.argv[1:])) == 130:
+        sys.stderr.flush()
+        os._exit(status)  # without waiting for the tasks that are still running
+    sys.exit(status)
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet")
 
 
 class ListCommand(click.Command):
@@ -20,47 +21,124 @@ class ListCommand(click.Command):
         for word in args:
             if re.match(r"--|-[a-zA-Z]", word):
                 flag = word.partition("=")[0]
-            elif flag in lists and spread[-1] != flag and Path(word).suffix.lower() not in (".csv", ".tsv", ".txt"):
+            elif flag in lists and spread[-1] != flag and Path(word).suffix.lower() not in SUFFIXES:
                 spread.append(flag)
             spread.append(word)
         return super().parse_args(ctx, spread)
 
 
-def grid_option(name: str, text: str, default: str = "tuned") -> Callable[[Any], Any]:
+def _widths(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> Any:
+    widths = [] if words == ("auto",) else [click.FLOAT(word, param, ctx) for word in words]
+    return widths[0] if len(widths) == 1 else widths or next(iter(words), None)
+
+
+def grid_option(
+    flag: str,
+    text: str,
+    default: str = "tuned",
+    several: str = "to search",
+    fallback: Any = None,
+    kind: type = float,
+    name: str = "",
+) -> Callable[[Any], Any]:
     """A penalty level: one number, several to search, or none for the method's own tuning."""
 
     def value(ctx: click.Context, param: click.Parameter, levels: tuple[float, ...]) -> Any:
-        return levels[0] if len(levels) == 1 else list(levels) or None
+        return levels[0] if len(levels) == 1 else list(levels) or fallback
 
-    help_text = f"{text}: one value, or several to search.  [default: {default}]"
-    return click.option(name, type=float, multiple=True, callback=value, metavar="NUMBER...", help=help_text)
+    help_text = f"{text}: one value, or several {several}.  [default: {default}]"
+    return click.option(
+        flag, *filter(None, [name]), type=kind, multiple=True, callback=value, metavar="NUMBER...", help=help_text
+    )
 
 
 jobs_option = click.option("--jobs", "n_jobs", type=int, default=-1, help="Tasks at once.  [default: all cores]")
 force_option = click.option("--force", is_flag=True, help="Replace earlier output.")
 
 
-def fit_options(command: Any) -> Any:
-    """The arguments of :func:`svcqr_cvx.cli.fitting.fit_file`, and the parameters that every estimator has."""
+quantile_option = grid_option("--quantile", "The level", default="0.5", several="to fit together", fallback=0.5)
+alpha_option = grid_option("--alpha", "The selection penalty")
+
+
+def stacked(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Several options as one decorator, in the order given."""
+
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+dialect_options = stacked(
+    click.option("--encoding", help="Of a text file, such as cp1252.  [default: detected]"),
+    click.option("--delimiter", help="One character, tab or space.  [default: detected]"),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.  [default: detected]"),
+    click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates such as 03/04/2020."),
+    click.option("--sheet", help="Of a workbook that has several."),
+    click.option("--header-line", type=click.IntRange(1), help="The line with the names.  [default: detected]"),
+)
+place_options = stacked(
+    click.option("--coords", multiple=True, required=True, metavar="COLUMN...", help="The coordinate columns."),
+    click.option("--lonlat", is_flag=True, help="The coordinates are longitude and latitude."),
+    click.option("--crs", help="Their system, such as EPSG:2834, so that the GeoJSON is in degrees."),
+)
+window_options = stacked(
+    place_options,
+    click.option("--kernel", default="epanechnikov", show_default=True, help="Or gaussian or bisquare."),
+    click.option(
+        "--bandwidth", multiple=True, callback=_widths, metavar="NUMBER...", help="A fixed width, several, or auto."
+    ),
+    grid_option("--neighbors", "The width as a number of sites", kind=int, name="n_neighbors"),
+    grid_option("--neighbor-fraction", "The width as a share of the rows", default="not used"),
+    click.option("--degree", type=int, default=1, show_default=True, help="Local linear (1) or constant (0) fits."),
+)
+smoothing_options = stacked(
+    click.option(
+        "--kernel",
+        default="gaussian",
+        show_default=True,
+        help="Or logistic, laplacian, uniform, triangular, epanechnikov.",
+    ),
+    click.option("--bandwidth", type=float, help="Of the smoothing; 0 is the exact check loss.  [default: by rule]"),
+)
+
+
+def search_options(folds: int | None, n_alphas: int, selection: tuple[str, str] | None = None) -> Callable[[Any], Any]:
     options = [
-        click.argument("data", type=EXISTING_FILE),
-        click.option("--formula", required=True, help='Such as "log(y) ~ a + C(b) + vary(c)".'),
-        click.option("--weights", metavar="COLUMN", help="The column of sample weights."),
-        click.option("--out", type=click.Path(path_type=Path), help="A folder for the saved fit, tables and plots."),
-        force_option,
-        click.option("--json", "as_json", is_flag=True, help="Print coefficients and certificate as JSON."),
-        click.option("--solver", default="auto", show_default=True, help="Or clarabel, scs, osqp, or a fast solver."),
-        click.option("--tol", type=float, default=1e-6, show_default=True, help="The relative gap to certify."),
-        click.option("--max-iter", type=int, help="The solver's iteration limit."),
         click.option(
-            "--standardize/--no-standardize",
-            default=True,
-            show_default=True,
-            help="Penalise in standard units.",
-        ),
-        click.option("--seed", "random_state", type=int, default=0, show_default=True, help="For random folds."),
-        jobs_option,
+            "--n-alphas", type=int, default=n_alphas, show_default=True, help="The length of the automatic grid."
+        )
     ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+    if folds and selection:
+        options.append(click.option("--cv", type=int, default=folds, show_default=True, help="The number of folds."))
+        options.append(click.option("--selection", default=selection[0], show_default=True, help=f"Or {selection[1]}."))
+    return stacked(*options)
+
+
+fit_options = stacked(
+    click.argument("data", type=EXISTING_FILE),
+    click.option("--formula", required=True, help='Such as "log(y) ~ a + C(b) + vary(c)".'),
+    click.option("--weights", metavar="COLUMN", help="The column of sample weights."),
+    click.option(
+        "--out", type=click.Path(path_type=Path), help="A folder for the saved fit, tables, plots and report."
+    ),
+    click.option("--problem", type=click.Path(path_type=Path), help="A JSON file for the problem and its solution."),
+    force_option,
+    click.option("--json", "as_json", is_flag=True, help="Print coefficients and certificate as JSON."),
+    click.option("--errors", help="The method for standard errors, such as bootstrap, or none."),
+    click.option("--bands", is_flag=True, help="Bootstrap bands for the plots and the local effects."),
+    click.option("--n-boot", type=click.IntRange(10), help="The draws of a bootstrap.  [default: 100]"),
+    click.option("--coverage", type=float, help="Calibrate prediction intervals, such as 0.9, for svcqr predict."),
+    click.option("--solver", default="auto", show_default=True, help="Or clarabel, scs, osqp, or a fast solver."),
+    click.option("--tol", type=float, default=1e-6, show_default=True, help="The relative gap to certify."),
+    click.option("--max-iter", type=int, help="The solver's iteration limit."),
+    click.option("--standardize/--no-standardize", default=True, show_default=True, help="Penalise in standard units."),
+    click.option(
+        "--seed", "random_state", type=click.IntRange(0), default=0, show_default=True, help="For folds and bootstraps."
+    ),
+    jobs_option,
+    click.option("--scheduler", metavar="ADDRESS", help="Run the tasks on this Dask cluster."),
+    dialect_options,
+)

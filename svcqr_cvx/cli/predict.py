@@ -1,18 +1,21 @@
 """``svcqr predict``."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from svcqr_cvx.cli.options import EXISTING_FILE, force_option
+from svcqr_cvx.cli.options import EXISTING_FILE, dialect_options, force_option
 
 
 @click.command()
 @click.argument("fit", type=click.Path(exists=True, path_type=Path))
 @click.argument("data", type=EXISTING_FILE)
 @click.option("--out", type=click.Path(path_type=Path), help="The CSV file to write.  [default: standard output]")
+@click.option("--coverage", type=float, help="Add the prediction interval that svcqr fit --coverage calibrated.")
 @force_option
-def predict(fit: Path, data: Path, out: Path | None, force: bool) -> None:
+@dialect_options
+def predict(fit: Path, data: Path, out: Path | None, coverage: float | None, force: bool, **dialect: Any) -> None:
     """Predict the rows of DATA from a saved FIT.
 
     The output has one row for each row of DATA, in order: its line number there, and the prediction on the scale
@@ -24,21 +27,32 @@ def predict(fit: Path, data: Path, out: Path | None, force: bool) -> None:
     """
     import pandas as pd
 
-    from svcqr_cvx.cli.fitting import complete_rows
+    from svcqr_cvx.cli.fitting import complete_rows, open_file
     from svcqr_cvx.estimators.loading import load
+    from svcqr_cvx.io.archive import FILE_NAME
     from svcqr_cvx.io.files import check_new_file, staged
-    from svcqr_cvx.io.reading import read_table
+    from svcqr_cvx.io.writing import csv_text
 
     if out:
         check_new_file(out, force, "--force")
-        if out.exists() and out.samefile(data):
-            raise ValueError(f"--out would replace the input file {data}.")
-    estimator, frame = load(fit), read_table(data)
-    rows = complete_rows(frame, estimator._columns_to_predict(frame), "No prediction for")
-    predictions = pd.Series(estimator.predict(rows), rows.index, name="prediction").reindex(frame.index)
+        if out.exists() and any(given.exists() and out.samefile(given) for given in (data, fit, fit / FILE_NAME)):
+            raise ValueError(f"--out would replace the input file {out}.")
+    estimator, file = load(fit), open_file(data, dialect)
+    if coverage is not None and not any(f"interval {coverage!r}" in part._known for part in estimator._parts):
+        raise ValueError(f"The fit has no interval of that coverage. Fit it again with --coverage {coverage:g}.")
+    labels = [name for factor in estimator._encoder.levels for name in factor.columns]
+    frame = file.read(
+        estimator._columns_to_predict() if hasattr(estimator, "feature_names_in_") else file.names, labels
+    )
+    rows = complete_rows(frame, "No prediction for")
+    names = [f"quantile {part.quantile:g}" for part in estimator._parts] if estimator._has_levels else ["prediction"]
+    predictions = pd.DataFrame(estimator.predict(rows), rows.index, names)
+    if coverage is not None:
+        predictions[["lower", "upper"]] = estimator.predict_interval(rows, coverage)
+    text = csv_text(predictions.reindex(frame.index).rename_axis("line"))
     if out is None:
-        click.echo(predictions.to_csv(index_label="line", lineterminator="\n"), nl=False)
+        click.echo(text, nl=False)
         return
     with staged(out.parent) as scratch:
-        predictions.to_csv(scratch / out.name, index_label="line")
+        (scratch / out.name).write_text(text, encoding="utf-8")
     click.echo(f"Wrote {len(rows)} predictions to {out}", err=True)

@@ -132,10 +132,7 @@ class ReadsInput(BaseEstimator):
             table.rename(self._columns)
         return table
 
-    def _columns_to_predict(self, frame: pd.DataFrame) -> list[str]:
-        """The columns of ``frame`` in which a missing value rules out a prediction."""
-        if not hasattr(self, "feature_names_in_"):
-            return list(frame.columns)
+    def _columns_to_predict(self) -> list[str]:
         return [*self._encoder.columns, *(name for names in self._roles.values() for name in names)]
 
     def _candidates(self, data: Training, varying: Any) -> Array:

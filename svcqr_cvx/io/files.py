@@ -1,8 +1,10 @@
 """Writing files so that an interruption never leaves half of one, and nothing is replaced unasked."""
 
 import os
+import signal
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,10 +24,35 @@ def check_new_folder(path: Path, overwrite: bool, remedy: str) -> None:
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files move into ``folder`` once the block has written them all."""
+def _uninterrupted() -> Iterator[None]:
+    """Holds back Ctrl-C, which only the main thread gets."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[int] = []
+    earlier = signal.signal(signal.SIGINT, lambda number, frame: caught.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    if caught:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def staged(folder: Path, replaces: Iterable[str] = ()) -> Iterator[Path]:
+    """A scratch folder whose files move into ``folder`` once the block has written them all.
+
+    Files named in ``replaces`` belong to the output that this one supersedes, and go even if it has none like them.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".svcqr-", dir=folder) as scratch:
         yield Path(scratch)
-        for file in sorted(Path(scratch).iterdir()):
-            os.replace(file, folder / file.name)
+        written = {file.name for file in Path(scratch).iterdir()}
+        for name in written:
+            check_new_file(folder / name, True, "")
+        with _uninterrupted():
+            for name in sorted(written):
+                os.replace(Path(scratch) / name, folder / name)
+            for name in (name for name in replaces if name not in written and (folder / name).is_file()):
+                (folder / name).unlink()

@@ -1,62 +1,168 @@
-"""Reading a delimited text file into a DataFrame."""
+"""Reading CSV, TSV, xlsx and Parquet files as people save them."""
 
-import codecs
-import csv
-import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "."]
+from svcqr_cvx.checks import listing, suggestion
+from svcqr_cvx.io.cells import Column, decimal_marks
+from svcqr_cvx.io.decoding import Rows, decode, text_rows, workbook_rows
+
+MOST_COLUMNS = 100_000
 
 
-def read_table(path: Path) -> pd.DataFrame:
-    """A comma-, semicolon-, tab- or bar-separated file with a header, indexed by line number."""
-    text = _decode(path)
-    header = next((line for line in text.splitlines() if line.strip()), None)
-    if header is None:
-        raise ValueError(f"{path} is empty.")
-    delimiter = max(",;\t|", key=lambda mark: len(next(csv.reader([header], delimiter=mark))))
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    records = {}
-    try:
-        for row in reader:
-            if any(cells := [cell.strip() for cell in row]):
-                records[reader.line_num] = cells
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num}: {error}.") from None
-    if len(records) < 2:
-        raise ValueError(f"{path} has no rows below its header.")
-    names = records.pop(next(iter(records)))
-    for line, cells in records.items():
-        if any(cells[len(names) :]) or any(names[len(cells) :]):
-            raise ValueError(f"{path}, line {line}: {len(cells)} cells, but the header has {len(names)}.")
-    columns = [
-        _typed([cells[position] for cells in records.values()]).rename(name)
-        for position, name in enumerate(names)
-        if name
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says about a file. Whatever is None is found from the file itself."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    header_line: int | None = None
+
+
+def loose(name: str) -> str:
+    """A name without its case, accents, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", name).casefold()) or name
+
+
+class DataFile:
+    """The cells of a file, indexed by line. A column is interpreted only when it is asked for."""
+
+    def __init__(self, path: Path, dialect: Dialect | None = None) -> None:
+        self.path, self.dialect, self._delimiter, raw = path, dialect or Dialect(), ",", path.read_bytes()
+        if raw.startswith(b"\xd0\xcf\x11\xe0"):
+            raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+        if raw.startswith(b"PAR1"):
+            self._cells = _read_parquet(path)
+        elif raw.startswith(b"PK\x03\x04"):
+            self._cells = self._frame(workbook_rows(path, self.dialect.sheet))
+        else:
+            rows, self._delimiter = text_rows(path, decode(path, raw, self.dialect.encoding), self.dialect.delimiter)
+            self._cells = self._frame(rows)
+        self.names = [str(name) for name in self._cells.columns if name]
+
+    def _frame(self, rows: Rows) -> pd.DataFrame:
+        if not rows:
+            raise ValueError(f"{self.path} is empty.")
+        if (width := max(map(len, islice(rows.values(), 100)))) > MOST_COLUMNS:
+            raise ValueError(f"{self.path} has {width:,} columns; the limit is {MOST_COLUMNS:,}. Is it transposed?")
+        header = self.dialect.header_line or _header_line(rows)
+        if header not in rows or header == max(rows):
+            raise ValueError(f"{self.path} has no header with rows below it at line {header}.")
+        names, body = (
+            [" ".join(name.split()) for name in rows[header]],
+            {k: row for k, row in rows.items() if k > header},
+        )
+        while len(body) > 1 and sum(map(bool, names)) > 2 and _is_note(body[max(body)]):
+            del body[max(body)]
+        for line, cells in body.items():
+            if len(cells) != len(names):
+                if any(cells[len(names) :]) or any(names[len(cells) :]):
+                    raise ValueError(
+                        f"{self.path}, line {line}: {len(cells)} cells, but the header at line {header} has {len(names)}. "
+                        "If the header or the separator was mistaken, use --header-line or --delimiter."
+                    )
+                body[line] = (cells + [""] * len(names))[: len(names)]
+        return pd.DataFrame(list(body.values()), index=list(body), columns=names, dtype=object)
+
+    def find(self, name: str) -> int:
+        """The position of a column, whatever its case, accents and spaces if only one column is that near."""
+        names = self._cells.columns
+        found = self._exact.get(name) or [
+            k for k, other in enumerate(names) if other and loose(str(other)) == loose(name)
+        ]
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.path} has more than one column that {name!r} could be: {listing(names[k] for k in found)}."
+            )
+        if not found:
+            raise ValueError(f"{self.path} has no column {name!r}. {suggestion(name, self.names)}")
+        return found[0]
+
+    @cached_property
+    def _exact(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(self._cells.columns):
+            positions.setdefault(str(name), []).append(position)
+        return positions
+
+    def read(self, names: Iterable[str], labels: Collection[str] = ()) -> pd.DataFrame:
+        """These columns under these names. Those among ``labels`` may mix numbers and words."""
+        columns = {}
+        for name in dict.fromkeys(names):
+            column = self._cells.iloc[:, self.find(name)]
+            if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+                cells = Column(column.fillna("").astype(str).astype(object), str(self.path))
+                column = cells.typed(
+                    self.dialect.decimal, lambda: self._decimal, self.dialect.date_order, name in labels
+                )
+            columns[name] = column
+        return pd.DataFrame(columns, index=self._cells.index)
+
+    @cached_property
+    def _decimal(self) -> str | None:
+        """What the file as a whole shows. A file with semicolons may well have points between thousands."""
+        sample = self._cells.head(1 + 50_000 // self._cells.shape[1]).to_numpy(dtype=object).ravel()
+        shown = decimal_marks(pd.Series([cell for cell in sample if isinstance(cell, str)], dtype=object))
+        return next(iter(shown)) if len(shown) == 1 else None if self._delimiter == ";" else "maybe ."
+
+
+def _header_line(rows: Rows) -> int:
+    """The first row that is as full as most are. A title has fewer cells, and a column of row names no heading."""
+    first = dict(islice(rows.items(), 100))
+    filled = {line: sum(map(bool, cells)) for line, cells in first.items()}
+    usual = Counter(filled.values()).most_common(1)[0][0]
+    lines = [
+        line
+        for line, cells in first.items()
+        if filled[line] >= usual - (not cells[0]) and not cells[0].startswith("# ")
     ]
-    return pd.concat(columns, axis=1).set_axis(list(records))
+    return next((line for line in lines if filled[line] > 1), lines[0] if lines else min(rows))
 
 
-def _typed(cells: list[str]) -> pd.Series:
-    column = pd.Series(cells, dtype=object)
-    column[column.isin(MISSING)] = np.nan
+def _is_note(cells: list[str]) -> bool:
+    """A last line with just some words, such as a source."""
+    return not any(cells[1:]) and " " in cells[0] and not cells[0][0].isdigit()
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
     try:
-        numbers = column.astype(float)
-    except ValueError:
-        return column
-    whole = numbers.abs().max() < 2**53 and (numbers == numbers.round()).all()
-    return numbers.astype(np.int64) if whole else numbers
+        frame = pd.read_parquet(path)
+    except ImportError:
+        raise ValueError("Reading Parquet needs pyarrow: install svcqr-cvx with the extra 'files'.") from None
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{path} is no Parquet file, or is damaged ({error}).") from None
+    frame = frame.reset_index() if any(frame.index.names) else frame
+    return frame.set_axis(range(1, len(frame) + 1))
 
 
-def _decode(path: Path) -> str:
-    raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is not a text file. Save it as CSV.")
-    try:
-        return raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}: the text is not UTF-8. Save the file as CSV in UTF-8.") from None
+def read_coefficients(path: Path) -> pd.Series:
+    """Numbers one to a line, after their names if they have any. A header is optional."""
+    rows, _ = text_rows(path, decode(path, path.read_bytes(), None), None)
+    frame = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).fillna("")
+    numbers = frame.map(lambda cell: bool(re.fullmatch(r"[-+−]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)?", cell)))
+    if len(frame) and not numbers.iloc[0].any():
+        header, frame, numbers = [loose(name) for name in frame.iloc[0]], frame[1:], numbers[1:]
+    else:
+        header = []
+    if len(frame) == 1 and numbers.all(axis=None):  # one row, perhaps under its names
+        return pd.Series(
+            Column(frame.iloc[0], str(path)).typed(None, lambda: "maybe .", None, False).to_numpy(),
+            rows[min(rows)] if header else None,
+        )
+    named = [k for k, name in enumerate(header) if name in ("coef", "coefficient", "coefficients", "estimate", "value")]
+    if not (candidates := named or [k for k in frame.columns if numbers[k].mean() > 0.5]):
+        raise ValueError(f"{path} holds no column of numbers.")
+    position = candidates[0] if named else candidates[-1]
+    values = Column(frame[position], str(path)).typed(None, lambda: "maybe .", None, False)
+    return values.set_axis(frame[0].str.removeprefix("'")) if position and not numbers[0].any() else values

@@ -4,14 +4,21 @@ from typing import Any
 
 import click
 
-from svcqr_cvx.cli.options import ListCommand, fit_options, grid_option
+from svcqr_cvx.cli.options import (
+    ListCommand,
+    alpha_option,
+    fit_options,
+    grid_option,
+    place_options,
+    quantile_option,
+    search_options,
+)
 
 
 @click.command(cls=ListCommand)
-@click.option("--coords", multiple=True, required=True, metavar="COLUMN...", help="The coordinate columns.")
-@click.option("--lonlat", is_flag=True, help="The coordinates are longitude and latitude.")
-@click.option("--quantile", type=float, default=0.5, show_default=True)
-@grid_option("--alpha", "The selection penalty")
+@place_options
+@quantile_option
+@alpha_option
 @grid_option("--smoothness", "The roughness penalty")
 @click.option("--select-zeros", is_flag=True, help="Tune a lasso on the global effects, so that they can be zero.")
 @grid_option("--alpha-constant", "That lasso's penalty", default="0")
@@ -22,10 +29,8 @@ from svcqr_cvx.cli.options import ListCommand, fit_options, grid_option
 @click.option("--edge-weights", help="self-tuning (default) or gaussian.")
 @click.option("--laplacian", help="combinatorial (default) or normalized.")
 @click.option("--order", type=int, help="The power of the Laplacian: 1 or 2 (default).")
-@click.option("--cv", type=int, default=5, show_default=True, help="The number of folds.")
 @click.option("--folds", default="random", show_default=True, help="Or blocks: contiguous regions.")
-@click.option("--selection", default="sparse", show_default=True, help="Or min: the lowest held-out loss.")
-@click.option("--n-alphas", type=int, default=8, show_default=True, help="The length of the automatic grid.")
+@search_options(5, 8, ("sparse", "min"))
 @fit_options
 def command(k: int | None, edge_weights: str | None, laplacian: str | None, order: int | None, **params: Any) -> int:
     """Quantile regression with effects that may vary over space.

@@ -116,10 +116,10 @@ class FusedAdditiveRegressor(CertifiedRegressor):
 
     def _declare(self, data: Training) -> AdditiveModel:
         x, weights, names = dense(data.covariates), data.weights, self._encoder.names
-        if len(names) < len(x):
-            self._warn(
-                collinearity(ColumnSpace(with_intercept(Scaling.learn(x, weights).apply(x))), self._effect_names)
-            )
+        if (width := len(names)) < len(x):
+            space = ColumnSpace(with_intercept(Scaling.learn(x, weights).apply(x)))
+            self._warn(collinearity(space, self._effect_names))
+            width = space.whitener.shape[1] - 1
         self._y_centre = weighted_quantile(data.y, 0.5, weights) if self.standardize else 0.0
         model = AdditiveModel(x, data.y - self._y_centre, weights, CheckLoss(), names)
 

@@ -288,8 +288,8 @@ class TimeVaryingRegressor(SelectingRegressor):
         moved = ((self._curves[0] + covariates @ self._curves[1:]) * self._basis_at(table)).sum(axis=1)
         return self.intercept_ + covariates @ self.coef_ + moved
 
-    def _columns_to_predict(self, frame: pd.DataFrame) -> list[str]:
-        return [name for name in super()._columns_to_predict(frame) if name not in self._roles["subject"]]
+    def _columns_to_predict(self) -> list[str]:
+        return [name for name in super()._columns_to_predict() if name not in self._roles["subject"]]
 
     def _effects_at(self, points: Any) -> pd.DataFrame:
         table = self._read_points(points, "time")

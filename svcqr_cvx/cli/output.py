@@ -1,0 +1,118 @@
+"""From a fit to the files of its output folder, or to JSON."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.estimators.base import CertifiedRegressor
+from svcqr_cvx.estimators.placed import PlacedRegressor
+from svcqr_cvx.io.archive import FILE_NAME
+from svcqr_cvx.io.files import staged
+from svcqr_cvx.io.writing import csv_text
+from svcqr_cvx.report.html import report
+from svcqr_cvx.report.summary import Summary
+
+UNCERTIFIED = 3
+PICTURES = {
+    "selection": "selection",
+    "effect": "effects",
+    "deviation": "deviations",
+    "residual": "residuals",
+    "coefficient": "coefficients",
+    "path": "path",
+    "tuning": "tuning",
+}
+"""The file stem for each kind of plot."""
+TEXTS = ["summary.txt", "report.html", "coefficients.csv", "local_effects.csv", "local_effects.geojson", "tuning.csv"]
+OUTPUT = [FILE_NAME, *TEXTS, *(f"{stem}.png" for stem in PICTURES.values())]
+CHOSEN = ("alpha", "smoothness", "alpha_constant", "bandwidth", "n_neighbors", "neighbor_fraction")
+
+
+def is_output(path: Path, folder: Path) -> bool:
+    return any((folder / name).exists() and (folder / name).samefile(path) for name in OUTPUT)
+
+
+def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, crs: str | None = None) -> None:
+    pictures = dict(_pictures(estimator))
+    texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator, summary)} | {
+        "summary.txt": f"{summary}\n"
+    }
+    texts["report.html"] = report(
+        summary, estimator.diagnostics(), {stem.capitalize(): png for stem, png in pictures.items()}
+    )
+    if isinstance(estimator, PlacedRegressor) and len(estimator._roles["coords"]) > 1:
+        texts["local_effects.geojson"] = estimator.to_geojson(crs)
+    # What an earlier fit left must not pass for part of this one.
+    with staged(folder, OUTPUT if (folder / FILE_NAME).exists() else ()) as scratch:
+        estimator.save(scratch / FILE_NAME)
+        for name, text in texts.items():
+            (scratch / name).write_text(text, encoding="utf-8")
+        for stem, png in pictures.items():
+            (scratch / f"{stem}.png").write_bytes(png)
+        names = sorted(file.name for file in scratch.iterdir())
+    click.echo(f"Wrote {', '.join(names)} to {folder}", err=True)
+
+
+def _tables(estimator: CertifiedRegressor, summary: Summary) -> Iterator[tuple[str, pd.DataFrame]]:
+    yield "coefficients", summary.table.rename_axis([*summary.table.index.names[:-1], "effect"])
+    local = [part._local_table() for part in estimator._parts]
+    searches = [
+        [found for name in ("bandwidth_results_", "cv_results_") if (found := vars(part).get(name)) is not None]
+        for part in estimator._parts
+    ]
+    for stem, tables in (
+        ("local_effects", local),
+        ("tuning", [pd.concat(found) if found else None for found in searches]),
+    ):
+        if all(table is not None for table in tables):
+            table = estimator._by_level(tables, 0)
+            yield stem, table.droplevel(1) if estimator._has_levels else table
+
+
+def _pictures(estimator: CertifiedRegressor) -> Iterator[tuple[str, bytes]]:
+    import matplotlib
+
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    first = estimator._parts[0]
+    kinds = [kind for kind in first._plots if kind != "path" or first.cv_results_ is not None]
+    for kind in kinds + ["tuning"] * all(part._tuning_panels() for part in estimator._parts):
+        figure, stream = estimator.plot(kind, bands=first._has_bands()), io.BytesIO()
+        figure.savefig(stream, format="png", dpi=110)
+        plt.close(figure)
+        yield PICTURES[kind], stream.getvalue()
+
+
+def as_json(estimator: CertifiedRegressor, summary: Summary) -> dict[str, Any]:
+    certificate = estimator.certificate_
+    shared = {"solver": estimator.solver_, "certificate": {**asdict(certificate), "certified": certificate.certified}}
+    if not estimator._has_levels:
+        return _level_json(estimator, summary.table) | {"notes": list(summary.notes)} | shared
+    levels = [
+        {"quantile": part.quantile} | _level_json(part, summary.table.loc[part.quantile]) for part in estimator._parts
+    ]
+    return {"quantiles": levels, "notes": list(summary.notes)} | shared
+
+
+def _level_json(fit: CertifiedRegressor, table: pd.DataFrame) -> dict[str, Any]:
+    chosen = {name: value for name in CHOSEN if np.isscalar(value := vars(fit).get(f"{name}_"))}
+    errors = {}
+    if "std err" in table:
+        last = table.columns.get_loc("std err") + 4
+        known = table.iloc[:, last - 4 : last].set_axis(["std_error", "p_value", "lower", "upper"], axis=1)
+        errors = known.assign(estimate=table.get("refit", table["coef"])).dropna().to_dict("index")
+    return {
+        "intercept": fit.intercept_,
+        "coefficients": dict(zip(fit.structure_.index, fit.coef_.tolist(), strict=True)),
+        "structure": fit.structure_.to_dict(),
+        "errors": errors,
+        "diagnostics": fit._diagnostics(False),
+        **chosen,
+    }
