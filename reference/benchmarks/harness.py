@@ -4,6 +4,7 @@ See ``reference.runner`` for the form of a script. A typical one yields ``table(
 """
 
 import contextlib
+import copy
 import ctypes
 import gc
 import re
@@ -20,6 +21,7 @@ from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.program import Program
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.model.solver import free_fit, typical_size
+from svcqr_cvx.solving import solve
 
 REPEAT_FOR = 2.0
 """A contender is rerun until it has had this many seconds or five runs. The fastest run counts."""
@@ -34,28 +36,32 @@ class Timed:
     megabytes: float | None = None
 
 
-@dataclass(frozen=True)
-class Measurement:
-    answer: Any
-    seconds: float
-    megabytes: float | None
-    compile_seconds: float
+class _CompileTimer(event.TimingListener):
+    """Adds to ``_compiling`` the time of each outermost compilation, in a race or in setting one up."""
+
+    def on_end(self, done: Any) -> None:
+        super().on_end(done)
+        if not self._depth:
+            _compiling.append(self.duration)
+            del self._duration
 
 
-def measure(contender: Callable[[], Any]) -> Measurement:
+_compiling: list[float] = []
+event.register("numba:compile", _CompileTimer())
+
+
+def measure(contender: Callable[[], Any]) -> Timed:
     """A run that compiles anything is not timed. Memory is the growth of the process's peak, where Linux tells it."""
     runs: list[Timed] = []
-    compiling: list[float] = []
     while len(runs) < 5 and sum(run.seconds for run in runs) < REPEAT_FOR:
-        before, known = _reset_peak(), len(compiling)
-        with event.install_timer("numba:compile", compiling.append):
-            start = time.perf_counter()
-            answer = contender()
-            seconds = time.perf_counter() - start
-        if len(compiling) == known:
+        before, known = _reset_peak(), len(_compiling)
+        start = time.perf_counter()
+        answer = contender()
+        seconds = time.perf_counter() - start
+        if len(_compiling) == known:
             grown = None if before is None else _megabytes("VmHWM") - before
             runs.append(answer if isinstance(answer, Timed) else Timed(answer, seconds, grown))
-    return Measurement(runs[-1].answer, min(run.seconds for run in runs), runs[-1].megabytes, sum(compiling))
+    return Timed(runs[-1].answer, min(run.seconds for run in runs), runs[-1].megabytes)
 
 
 def race(
@@ -71,7 +77,8 @@ def race(
     """
     results = {name: measure(contender) for name, contender in contenders.items()}
     scores = {name: objective(result.answer) for name, result in results.items()}
-    ours = next(iter(results.values()))
+    ours, compiled = next(iter(results.values())), sum(_compiling)
+    _compiling.clear()
     floor = lower_bound(ours.answer) if lower_bound else min(scores.values())
     rows = [
         {
@@ -79,9 +86,9 @@ def race(
             "Solver": name,
             "Seconds": result.seconds,
             "Times ours": result.seconds / ours.seconds,
-            "Above optimum": f"{(scores[name] - floor) / abs(floor):.0e}",
+            "Above optimum": f"{(scores[name] - floor) / abs(floor):.0e}".replace("nan", ""),
             "Peak MB": None if result.megabytes is None else f"{result.megabytes:,.0f}",
-            "Compile s": f"{result.compile_seconds:.1f}" if result.compile_seconds else None,
+            "Compile s": f"{compiled:.1f}" if compiled and result is ours else None,
         }
         for name, result in results.items()
     ]
@@ -115,3 +122,48 @@ def _reset_peak() -> float | None:
         Path("/proc/self/clear_refs").write_text("5")
         return _megabytes("VmRSS")
     return None
+
+
+def against_clarabel(case: str, declare: Callable[[], Problem], **more: Callable[[], Any]) -> pd.DataFrame:
+    """Our certified solve beside Clarabel's. Each gets a fresh problem, so that no factor is left from another run.
+
+    Declaring is timed for neither.
+    """
+
+    def timed(solver: Callable[[Problem], Any]) -> Callable[[], Timed]:
+        def contender() -> Timed:
+            problem, before = declare(), _reset_peak()
+            start = time.perf_counter()
+            answer = solver(problem)
+            return Timed(answer, time.perf_counter() - start, before and _megabytes("VmHWM") - before)
+
+        return contender
+
+    def certified(problem: Problem) -> Any:
+        solution = solve(problem)
+        assert solution.certificate.certified
+        return solution
+
+    problem = declare()
+    contenders = {"svcqr-cvx": timed(certified), "CVXPY + Clarabel": timed(clarabel), **more}
+    return race(
+        case, contenders, lambda answer: problem.objective(_coefs(answer)), lambda ours: ours.certificate.lower_bound
+    )
+
+
+def _coefs(answer: Any) -> Coefs:
+    return answer.solution_.coefs if hasattr(answer, "solution_") else getattr(answer, "coefs", answer)
+
+
+def redeclared(fit: Any) -> Callable[[], Problem]:
+    """Copies of a fit's problem, without the set-up work that solving it has left behind."""
+    problem = fit.problem_
+
+    def declare() -> Problem:
+        terms = copy.deepcopy(problem.terms)
+        for term in (term for term in terms if term.quadratic):
+            vars(term.quadratic.roughness).pop("system", None)
+            vars(term.quadratic.roughness).pop("matrix", None)
+        return Problem(problem.y, problem.loss, terms, problem.weights, problem.couplings)
+
+    return declare

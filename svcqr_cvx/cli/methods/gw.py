@@ -15,6 +15,7 @@ from svcqr_cvx.cli import options
     "--adaptive/--no-adaptive", default=True, show_default=True, help="Weight the penalties by the unpenalised fit."
 )
 @click.option("--threshold", default=0.0, show_default=True, help="The paper's threshold for zero.")
+@click.option("--criterion", default="bic", show_default=True, help="Or paper: its (15) as printed.")
 @options.search_options(None, 16)
 @options.fit_options
 def command(**params: Any) -> int:

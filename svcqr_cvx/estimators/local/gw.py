@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_quantile
+from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_option, check_quantile
 from svcqr_cvx.estimators.inputs import Training
 from svcqr_cvx.estimators.local.base import LocalRegressor, SiteFits, idle_columns
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
@@ -49,6 +49,8 @@ class GWQuantileRegressor(LocalRegressor):
         Take λ₁ⱼ and λ₂ⱼ from the unpenalised fit by the paper's (14). Otherwise they are alpha.
     threshold : float
         The paper's δ, under which ‖aⱼ‖/n and ‖bⱼ‖/2n count as zero. Exact solutions need none.
+    criterion : {"bic", "paper"}
+        The paper's (15) with nh² rows to a window in place of nh and no charge for a zero effect, or (15) as printed.
     lonlat : bool
     n_alphas : int
     solver : {"auto", "mm", "interior_point", "simplex", "clarabel", "scs", "osqp"}
@@ -92,6 +94,7 @@ class GWQuantileRegressor(LocalRegressor):
         alpha: Any = None,
         adaptive: bool = True,
         threshold: float = 0.0,
+        criterion: str = "bic",
         lonlat: bool = False,
         n_alphas: int = 16,
         solver: str = "auto",
@@ -113,6 +116,7 @@ class GWQuantileRegressor(LocalRegressor):
         self.alpha = alpha
         self.adaptive = adaptive
         self.threshold = threshold
+        self.criterion = criterion
         self.lonlat = lonlat
         self.n_alphas = n_alphas
         self.solver = solver
@@ -131,6 +135,7 @@ class GWQuantileRegressor(LocalRegressor):
         alphas, threshold = check_grid("alpha", self.alpha), check_number("threshold", self.threshold)
         check_count("n_alphas", self.n_alphas, minimum=2)
         check_flag("adaptive", self.adaptive)
+        check_option("criterion", self.criterion, ["bic", "paper"])
         model = self._prepare(data, self._chosen_loss())
         self.alpha_, self.cv_results_ = 0.0, None
         self._is_joint = alphas is None or bool(alphas.any() or threshold)
@@ -145,7 +150,8 @@ class GWQuantileRegressor(LocalRegressor):
         alphas = shrinkage.grid(self.n_alphas) if alphas is None else alphas
         if len(alphas) > 1:
             with progress_bar("Searching alpha", self.verbose) as progress:
-                self.cv_results_ = shrinkage.choose(alphas, self._solver_options, self.n_jobs, progress)
+                dimension = model.sites.coords.shape[1] if self.criterion == "bic" else None
+                self.cv_results_ = shrinkage.choose(alphas, dimension, self._solver_options, self.n_jobs, progress)
             alphas = alphas[self.cv_results_["chosen"]]
         self.alpha_ = float(alphas[0])
         problem = shrinkage.problem(self.alpha_)

@@ -56,14 +56,21 @@ class Shrinkage:
         return np.geomspace(top, np.clip(noise[noise > 0].min(initial=top), 1e-4 * top, 0.1 * top), n_alphas + 1)[1:]
 
     def choose(
-        self, alphas: Array, solver: tuple[str, float, int | None], n_jobs: int | None, progress: object
+        self,
+        alphas: Array,
+        dimension: int | None,
+        solver: tuple[str, float, int | None],
+        n_jobs: int | None,
+        progress: object,
     ) -> pd.DataFrame:
-        """The paper's (15), with the cost of a constant effect charged only to those that are not zero."""
+        """Without a ``dimension``, the paper's (15). It charges a varying effect by nh, as suits one coordinate, and
+        a zero effect as much as a constant one. With it, the count is n·h^dimension and a zero effect is free."""
         rows = parallel_map(_Candidate(self, solver), alphas.tolist(), n_jobs, progress)
         results = pd.DataFrame(rows, columns=["alpha", "misfit", "n_varying", "n_constant"])
         n, h = self.row_weights.sum(), np.median(self.batch.bandwidths) / self.unit
-        local = max(n * min(h, 1.0), np.e)
-        costs = results["n_varying"] * np.log(local) / local + results["n_constant"] * np.log(n) / n
+        local = max(n * (min(h, 1.0) ** dimension if dimension else h), np.e)
+        constants = results["n_constant"] if dimension else self.batch.design.layout[2] - results["n_varying"]
+        costs = results["n_varying"] * np.log(local) / local + constants * np.log(n) / n
         results.insert(1, "criterion", np.log(results.pop("misfit") / n**2) + costs)
         return results.assign(chosen=results.index == np.argmin(results["criterion"].round(7)))
 

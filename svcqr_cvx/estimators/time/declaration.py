@@ -119,7 +119,7 @@ class TimeModel:
     @cached_property
     def pilot(self) -> tuple[Coefs, list[float]]:
         """A fit at the level of the noise, and those levels: of the constants, and of the curves."""
-        coefs, levels = noise_pilot(self.for_pilot(), as_counts(self.weights), 1.2)
+        coefs, levels = noise_pilot(self.for_pilot(), as_counts(self.weights), 1.4)
         return coefs, [level / level_factor(self.loss, self.y_scale, 1) for level in levels]
 
     @cached_property

@@ -15,7 +15,7 @@ from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.tuning.cross_validation import CrossValidation
 from svcqr_cvx.tuning.pilots import null_fit, zeroing_level
 
-SMOOTHNESS_GRID = np.geomspace(1e2, 1e-2, 5)
+SMOOTHNESS_GRID = np.geomspace(1e2, 1e-3, 6)
 """Multiples of the model's plausible smoothness."""
 EBIC_GAMMA = 0.5
 
@@ -93,6 +93,6 @@ def _automatic_grids(model: TimeModel, n_alphas: int) -> list[tuple[Array, float
     u, factor, grids = null_fit(problem).dual.rows, level_factor(model.loss, model.y_scale, 1), []
     for term, norm, noise in zip(problem.terms[1:], model.norms, model.pilot[1], strict=True):
         top, weakest = 1.001 * zeroing_level(term, u) / factor or 1.0, float(norm.weights.max(initial=1.0))
-        bottom = np.clip(0.7 * noise / weakest, 1e-5 * top, 0.1 * top)
+        bottom = np.clip(1.5 * noise / weakest, 1e-5 * top, 0.1 * top)
         grids.append((np.geomspace(top, bottom, n_alphas), float(np.clip(2 * noise / weakest**0.75, bottom, top))))
     return grids

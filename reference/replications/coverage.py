@@ -1,0 +1,130 @@
+"""How often intervals, bands and prediction intervals hold the truth, in percent."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+import svcqr_cvx as sv
+from reference.replications.study import mean_and_error, replicate
+from svcqr_cvx.datasets.bundled import LUCAS_FORMULA, lucas_split
+
+LAWS, FIELDS = ("normal", "t3", "heteroskedastic"), ["x1", "x2", "x3", "x4"]
+
+
+def covered(model, truth, errors=None):
+    """An effect that selection dropped has no interval, and counts as missed."""
+    found = model.standard_errors(errors, n_boot=40).reindex(truth.index)
+    return 100 * ((found["lower"] <= truth) & (truth <= found["upper"])).mean()
+
+
+def predicted(model, X, y):
+    lower, upper = model.predict_interval(X, 0.9).T
+    return 100 * np.mean((lower <= y) & (y <= upper))
+
+
+def banded(model, points, truth):
+    bands = model.bands(points, n_boot=40)
+    names = [name for name in truth if name in bands.lower]
+    return 100 * ((bands.lower[names] <= truth[names]) & (truth[names] <= bands.upper[names])).to_numpy().mean()
+
+
+def linear_data(errors, seed):
+    rng = np.random.default_rng(seed)
+    X, coef = pd.DataFrame(rng.normal(size=(500, 10))).add_prefix("x"), np.r_[1, -1, 0.5, 2, np.zeros(6)]
+    noise = rng.standard_t(3, 500) if errors == "t3" else rng.normal(size=500)
+    return (
+        X,
+        X @ coef + noise * (0.5 + np.abs(X["x0"]) if errors == "heteroskedastic" else 1),
+        pd.Series(coef, X.columns)[:4],
+    )
+
+
+def spatial_data(errors, seed):
+    return *sv.datasets.make_spatial(1000, errors, seed)[:2], pd.Series({"z1": -1, "z2": 1.5, "x2": 0, "x4": 0})
+
+
+def time_data(errors, seed):
+    X, y, truth = sv.datasets.make_longitudinal("A", 100, 5, 20, errors, seed)
+    return X, y, truth([0.0]).iloc[0][truth.structure.index[6:12]]
+
+
+def frozen(model, X, y):
+    """Tuned once, on a sample that no run uses."""
+    return clone(model).set_params(**model.fit(X, y)._frozen())
+
+
+def intervals(settings):
+    exact, smoothed = (sv.SmoothedQuantileRegressor(alpha=0, bandwidth=bandwidth) for bandwidth in (0, None))
+    spatial, timed = sv.SpatialQuantileRegressor(["u", "v"], FIELDS), sv.TimeVaryingRegressor("t", "id")
+    studies = [
+        ("Linear, exact: sandwich", exact, linear_data, None, 400),
+        ("Linear, smoothed: sandwich", smoothed, linear_data, None, 400),
+        ("Linear, smoothed: bootstrap", smoothed, linear_data, "bootstrap", 100),
+        ("Lasso, refitted: sandwich", sv.SmoothedQuantileRegressor(), linear_data, None, 300),
+        ("Spatial: sandwich", spatial, spatial_data, None, 80),
+        ("Spatial: Conley", spatial, spatial_data, "conley", 80),
+        ("Spatial: block bootstrap", spatial, spatial_data, "block_bootstrap", 25),
+        ("Time, mean: clustered", timed, time_data, None, 150),
+        ("Time, median: clustered", clone(timed).set_params(loss="check"), time_data, None, 60),
+    ]
+    for name, model, data, method, runs in studies:
+        row = {"Interval": name, "Runs": settings.count(3, runs)}
+        for errors in (*LAWS, *["correlated"] * (data is time_data)):
+            fixed = frozen(model, *data(errors, 99_999)[:2])
+
+            def one_run(seed, fixed=fixed, data=data, errors=errors, method=method):
+                X, y, truth = data(errors, seed)
+                return {"covered": covered(clone(fixed).fit(X, y), truth, method)}
+
+            row[errors] = mean_and_error(replicate(one_run, row["Runs"], settings)["covered"], 1)
+        yield row
+
+
+def curves_and_predictions(settings):
+    grid = np.linspace(0, 1, 21)
+    designs = {
+        "Linear": (sv.SmoothedQuantileRegressor(), partial(linear_data, "heteroskedastic"), None),
+        "Spatial": (
+            sv.SpatialQuantileRegressor(["u", "v"], FIELDS),
+            partial(sv.datasets.make_spatial, 1000, "heteroskedastic"),
+            ["x1", "x3"],
+        ),
+        "Additive": (sv.FusedAdditiveRegressor(), partial(sv.datasets.make_additive, 500, 5, "t3"), FIELDS),
+        "Time": (
+            sv.TimeVaryingRegressor("t", "id"),
+            partial(sv.datasets.make_longitudinal, "A", 100, 5, 20, "correlated"),
+            FIELDS,
+        ),
+        "GWQR": (
+            sv.GWQuantileRegressor(["u", "v"], alpha=0),
+            partial(sv.datasets.make_gw, "II", 0, "normal", 0.5, 21),
+            ["x2", "x3"],
+        ),
+    }
+    for name, (model, data, varying) in designs.items():
+        fixed = frozen(model, *data(99_999)[:2])
+
+        def one_run(seed, fixed=fixed, data=data, varying=varying):
+            X, y, truth = data(seed)
+            fit, (points, truth) = clone(fixed).fit(X, y), (grid, truth(grid)) if callable(truth) else (X, truth)
+            bands = banded(fit, points, truth[varying]) if varying else np.nan
+            return {"Prediction, 90%": predicted(fit, *data(10_000 + seed)[:2]), "Bands, 95%": bands}
+
+        found = replicate(one_run, runs := settings.count(2, 15), settings).dropna(axis=1)
+        yield {"Model": name, "Runs": runs, **found.apply(mean_and_error, digits=1)}
+    train, test = lucas_split(rows=1000 if settings.quick else None)
+    fit = sv.SpatialQuantileRegressor(["x", "y"], formula=LUCAS_FORMULA, alpha=0.52, smoothness=0.9).fit(train)
+    error = 100 * np.sqrt(0.09 / len(test))
+    yield {
+        "Model": "Spatial, on Lucas",
+        "Runs": 1,
+        "Prediction, 90%": f"{predicted(fit, test, np.log(test['price'])):.1f} ({error:.1f})",
+    }
+
+
+def run(settings):
+    for name, study in (("coverage-intervals", intervals), ("coverage-bands", curves_and_predictions)):
+        if settings.wants(name):
+            yield name, pd.DataFrame(study(settings))
