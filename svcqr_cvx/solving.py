@@ -41,6 +41,7 @@ class PathSolver:
         check_solver_options(solver, tol, max_iter)
         self.name, self.tol, self.max_iter, self.worst_gap = solver, tol, max_iter, 0.0
         self._last: Solution | None = None
+        self._estimator: Solver | None = None
         self._candidates: list[Solver]
         if solver in OPTIONS:
             self._candidates = [ConicSolver(solver)]
@@ -68,8 +69,11 @@ class PathSolver:
     def estimate(self, problem: Problem) -> Coefs:
         """The next coefficients of a path, as accurate as a search needs them. ``worst_gap`` records shortfalls."""
         tol = max(self.tol, SEARCH_TOL)
-        if (coefs := self._choose(problem).estimate(problem, tol / 10, self.max_iter)) is not None:
+        if self._estimator is None or _refusal(self._estimator, problem):
+            self._estimator = self._choose(problem)
+        if (coefs := self._estimator.estimate(problem, tol / 10, self.max_iter)) is not None:
             return coefs
+        self._estimator = None
         self._last = self.solve(problem, self._last, tol)
         if not self._last.certificate.certified:
             self.worst_gap = max(self.worst_gap, self._last.certificate.shortfall)

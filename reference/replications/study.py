@@ -1,5 +1,6 @@
 """Monte Carlo runs and their errors. See ``reference.runner`` for the form of a script."""
 
+import sys
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -11,8 +12,7 @@ from svcqr_cvx.tuning.parallel import parallel_map, progress_bar
 
 def replicate(one_run: Callable[[int], Mapping[str, float]], runs: int, settings: Settings) -> pd.DataFrame:
     """The results of ``one_run(seed)`` for the seeds from 0, a row for each."""
-    with progress_bar("Runs", True) as progress:
-        progress.disable |= not progress.fp.isatty()
+    with progress_bar("Runs", sys.stderr.isatty()) as progress:
         return pd.DataFrame(parallel_map(one_run, range(runs), settings.n_jobs, progress), dtype=float)
 
 

@@ -58,7 +58,7 @@ def nearby_runs(points: Array, size: int) -> list[Array]:
 def find_pairs(
     sites: Sites, mass: Array, points: Array, bandwidth: Bandwidth, least: int = 0, leave_out: bool = False
 ) -> Pairs:
-    """``points`` are embedded, and in the order of :func:`nearby_runs`. ``mass`` is each site's weight.
+    """``points`` are embedded, and in the order of :func:`nearby_runs`. ``mass`` is each site's share of the weight.
 
     A window of fewer than ``least`` sites is widened. With ``leave_out``, a site is no part of its own window.
     """
@@ -77,10 +77,13 @@ def find_pairs(
         while True:
             near = np.array(sites.tree.query_ball_point(centre, 1.1 * (radius + spread), return_sorted=True))
             distances = sites.distance(cdist(points[run], sites.points[near]))
-            h = _bandwidths(distances, mass[near] / mass.sum(), bandwidth, least)
+            h = _bandwidths(distances, mass[near], bandwidth, least)
             if len(near) == len(sites) or kernel.reach * h.max() <= 1.1 * radius + 0.1 * spread:
                 break
-            radius = max(min(kernel.reach * h.max(), 3 * (radius + spread)), 1e-9 * np.ptp(sites.points))
+            radius = max(
+                min(kernel.reach * h.max(), 3 * (radius + spread)),
+                1e-9 * np.abs(sites.tree.maxes - sites.tree.mins).max(),
+            )
         point, place = np.nonzero(distances < kernel.reach * h[:, None])
         distance = distances[point, place]
         kept = distance > 0 if leave_out else slice(None)

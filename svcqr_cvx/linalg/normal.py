@@ -1,20 +1,22 @@
 """Weighted normal equations whose weights change while their pattern stays."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-import qdldl
 from numba import njit
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from svcqr_cvx.arrays import Array, Matrix, Sparse
+from svcqr_cvx.linalg.supernodal import Supernodal
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """(b, c) ↦ (x, ν) with Nx + C'ν = b and Cx = c."""
 # A matrix up to the first size is always stored densely, and one up to the second if it is a twentieth full.
 SMALL, LARGEST_DENSE = 400, 6000
+MOST_PLACES = 20_000_000
 
 
 class NormalSystem:
@@ -71,6 +73,8 @@ class NormalSystem:
         self._fixed[self._diagonal[size : size + count]] = 0.0
         _add_entries(hessian.row, hessian.col, hessian.data, matrix.indptr, matrix.indices, self._fixed)
         self._solver: Any = None
+        counts = np.diff(self._rows.indptr).astype(np.int64)
+        self._places = np.full(min(counts @ (counts + 1) // 2, MOST_PLACES), -1, np.int64)
 
     def factor(self, weights: Array, diagonal: Array | float = 0.0, border: Array | None = None) -> Solve:
         """``weights`` covers the rows of A and then those of M. A singular N is nudged, and the solves refined."""
@@ -93,17 +97,19 @@ class NormalSystem:
     def _sparse(self, weights: Array, diagonal: Array | float, border: Array) -> tuple[Any, Any, int]:
         matrix, rows, size = self._matrix, self._rows, self.size
         matrix.data[:] = self._fixed
-        _add_products(rows.indptr, rows.indices, rows.data, weights, matrix.indptr, matrix.indices, matrix.data)
+        _add_products(
+            rows.indptr, rows.indices, rows.data, weights, matrix.indptr, matrix.indices, self._places, matrix.data
+        )
         matrix.data[self._diagonal[:size]] += diagonal
         matrix.data[self._border] = border
-        exact, on_diagonal = matrix.copy(), matrix.data[self._diagonal]
+        exact, on_diagonal = matrix.data.copy(), matrix.data[self._diagonal]
         nudge, softness = self._nudges(on_diagonal[:size])
         matrix.data[self._diagonal] += np.r_[10 * nudge, -softness, np.zeros(self.n_groups)]
         if self._solver is None:
-            self._solver = qdldl.Solver(matrix, upper=True)
+            self._solver = Supernodal(matrix)
         else:
-            self._solver.update(matrix, upper=True)
-        return self._solver.solve, lambda x: exact @ x + exact.T @ x - on_diagonal * x, len(on_diagonal)
+            self._solver.update(matrix.data)
+        return self._solver.solve, partial(_multiply, matrix.indptr, matrix.indices, exact), len(on_diagonal)
 
     def _dense(self, weights: Array, diagonal: Array | float, border: Array) -> tuple[Any, Any, int]:
         size, rows, c = self.size, self._rows, self._dense_equations
@@ -145,7 +151,7 @@ def refine(solve: Callable[[Array], Array], multiply: Callable[[Array], Array], 
     x = solve(b)
     left = b - multiply(x)
     for _ in range(8):
-        if left @ left <= 1e-24 * (b @ b):
+        if left @ left <= 1e-22 * (b @ b):
             break
         better = x + solve(left)
         remaining = b - multiply(better)
@@ -155,6 +161,20 @@ def refine(solve: Callable[[Array], Array], multiply: Callable[[Array], Array], 
         if stalled:
             break
     return x
+
+
+@njit(cache=True, nogil=True)
+def _multiply(starts: Array, rows: Array, values: Array, x: Array) -> Array:
+    """By the symmetric matrix of which these are the upper triangle."""
+    out = np.zeros(len(x))
+    for j in range(len(x)):
+        total = values[starts[j + 1] - 1] * x[j]
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1] - 1)):
+            i = np.uint64(rows[entry])
+            total += values[entry] * x[i]
+            out[i] += values[entry] * x[j]
+        out[j] += total
+    return out
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -180,12 +200,20 @@ def _add_entries(row: Array, column: Array, values: Array, starts: Array, rows: 
 
 @njit(cache=True, nogil=True)
 def _add_products(
-    first: Array, columns: Array, values: Array, weights: Array, starts: Array, rows: Array, out: Array
+    first: Array, columns: Array, values: Array, weights: Array, starts: Array, rows: Array, places: Array, out: Array
 ) -> None:
+    """``places`` remembers where the first products go."""
+    count = 0
     for i in range(len(weights)):
         for a in range(first[i], first[i + 1]):
             for b in range(first[i], a + 1):
-                out[_place(columns[b], columns[a], starts, rows)] += weights[i] * values[a] * values[b]
+                place = places[count] if count < len(places) else -1
+                if place < 0:
+                    place = _place(columns[b], columns[a], starts, rows)
+                    if count < len(places):
+                        places[count] = place
+                out[place] += weights[i] * values[a] * values[b]
+                count += 1
 
 
 @njit(cache=True, nogil=True)

@@ -29,16 +29,20 @@ def cholesky(a: Array, n: int, floor: float) -> None:
 
     A column whose pivot falls to ``floor`` of its diagonal depends on earlier ones. Solves leave it at zero.
     """
-    for i in range(n):
-        for j in range(i):
-            total = a[i, j]
+    for j in range(n):
+        pivot = a[j, j]
+        for k in range(j):
+            pivot -= a[j, k] * a[j, k]
+        reciprocal = a[j, j] = 1 / np.sqrt(pivot) if pivot > floor * a[j, j] and pivot > 0 else 0.0
+        # Three rows at a time, whose sums do not wait for one another. Near the end the last is taken again.
+        for i in range(j + 1, n, 3):
+            p, q, r = np.uint64(i), np.uint64(min(i + 1, n - 1)), np.uint64(min(i + 2, n - 1))
+            first, second, third = a[p, j], a[q, j], a[r, j]
             for k in range(j):
-                total -= a[i, k] * a[j, k]
-            a[i, j] = total * a[j, j]
-        pivot = a[i, i]
-        for k in range(i):
-            pivot -= a[i, k] * a[i, k]
-        a[i, i] = 1 / np.sqrt(pivot) if pivot > floor * a[i, i] and pivot > 0 else 0.0
+                first -= a[p, k] * a[j, k]
+                second -= a[q, k] * a[j, k]
+                third -= a[r, k] * a[j, k]
+            a[p, j], a[q, j], a[r, j] = first * reciprocal, second * reciprocal, third * reciprocal
 
 
 @compiled

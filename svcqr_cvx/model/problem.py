@@ -56,6 +56,8 @@ class Problem:
         for term in self.terms:
             if term.design.shape[0] != len(self.y):
                 raise ValueError(f"Term {term.name!r} has {term.design.shape[0]} rows; y has {len(self.y)}.")
+        self.is_unusual = bool(self.couplings) or any(term.links for term in self.terms) or not self.is_built_in
+        """Whether it has links or a user's own pieces, which only general solvers take."""
 
     def __str__(self) -> str:
         fit = " − ".join(f"A[{term.name}]ᵢ·{term.name}" for term in self.terms)
@@ -92,11 +94,6 @@ class Problem:
     def is_built_in(self) -> bool:
         """Whether no piece is a user's own."""
         return self.loss.built_in and all(term.norm.built_in for term in self.terms if term.norm)
-
-    @cached_property
-    def is_unusual(self) -> bool:
-        """Whether it has links or a user's own pieces, which only general solvers take."""
-        return bool(self.links) or not self.is_built_in
 
     @property
     def is_proven(self) -> bool:

@@ -32,7 +32,9 @@ class Term:
     labels: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        if any(sum(isinstance(p, kind) for p in self.penalties) > 1 for kind in (Norm, Quadratic)):
+        if len(self.penalties) > 1 and any(
+            sum(isinstance(p, k) for p in self.penalties) > 1 for k in (Norm, Quadratic)
+        ):
             raise ValueError(f"Term {self.name!r} takes at most one norm and one quadratic penalty.")
         if self.norm and self.norm.ignores_shifts and not (self.constraint and not self.constraint.parts.any()):
             raise ValueError(f"Term {self.name!r} has a fused penalty, so it must be centred as a whole.")

@@ -40,17 +40,6 @@ class SiteFits(NamedTuple):
     n_iter: int
 
 
-def idle_columns(batch: Batch) -> Array:
-    """For each site, the columns after the intercept that are constant over the rows that count in its window."""
-    design, firsts = batch.design, batch.design.starts[:-1]
-    values, counted = (
-        design.x[design.rows, 1:],
-        batch.closeness > 1e-6 * np.maximum.reduceat(batch.closeness, firsts)[design.site],
-    )
-    values[~counted] = np.nan
-    return np.fmax.reduceat(values, firsts) == np.fmin.reduceat(values, firsts)
-
-
 class LocalRegressor(PlacedRegressor):
     _joins_quantiles = False
     kernel: str

@@ -6,10 +6,12 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.neighbourhoods import DISTANCE_KERNELS, Bandwidth, find_pairs, nearby_runs, offsets
 from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.linalg.windowed import constant_columns
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.problem import Problem
@@ -29,12 +31,17 @@ class Batch(NamedTuple):
 
     problem: Problem
     design: Windows
+    rows: Array
     closeness: Array
     scale: Array
     bandwidths: Array
 
     def sums(self, by_pair: Array) -> Array:
         return np.add.reduceat(by_pair, self.design.starts[:-1])
+
+    def idle_columns(self) -> Array:
+        """For each site, the columns after the intercept that are constant in its window."""
+        return constant_columns(*self.design.arrays[:3], self.closeness)[:, 1:]
 
     def penalised(self, *penalties: Any) -> Problem:
         return self.problem.with_terms([Term(LOCAL, self.design, penalties)])
@@ -62,12 +69,12 @@ class LocalModel:
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array]:
-        """The rows in order of site, where each site's begin, and each site's weight."""
+        """The rows in order of site, where each site's begin, and each site's share of the weight."""
         of_row = self.sites.of_row
         return (
             np.argsort(of_row, kind="stable"),
             np.r_[0, np.cumsum(np.bincount(of_row))],
-            np.bincount(of_row, self.weights),
+            np.bincount(of_row, self.weights) / self.weights.sum(),
         )
 
     def batch(self, points: Array, least: int = 0, leave_out: bool = False) -> Batch:
@@ -82,11 +89,12 @@ class LocalModel:
             pair = np.repeat(np.arange(len(counts)), counts)
             rows = order[first[pairs.site][pair] + np.arange(len(pair)) - (np.cumsum(counts) - counts)[pair]]
             point, basis, closeness = point[pair], basis[pair], closeness[pair]
-        design = Windows(self.x, np.searchsorted(point, np.arange(len(points) + 1)), rows, basis)
+        places, used = pd.factorize(rows)  # a batch holds only its own rows of x
+        design = Windows(self.x[used], np.searchsorted(point, np.arange(len(points) + 1)), places, basis)
         peak = DISTANCE_KERNELS[self.bandwidth.kernel].peak / (2 if isinstance(self.loss, SquaredLoss) else 1)
         scale, closeness = peak / (pairs.bandwidths / self.unit) ** 2, closeness * self.weights[rows]
         problem = Problem(self.y[rows], self.loss, [Term(LOCAL, design)], closeness * scale[point])
-        return Batch(problem, design, closeness, scale, pairs.bandwidths)
+        return Batch(problem, design, rows, closeness, scale, pairs.bandwidths)
 
     def whole(self) -> tuple[Batch, Array]:
         """All sites as one batch, and the order that they have in it."""

@@ -9,7 +9,7 @@ import pandas as pd
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_option, check_quantile
 from svcqr_cvx.estimators.inputs import Training
-from svcqr_cvx.estimators.local.base import LocalRegressor, SiteFits, idle_columns
+from svcqr_cvx.estimators.local.base import LocalRegressor, SiteFits
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
 from svcqr_cvx.estimators.local.gw_lasso import Shrinkage
 from svcqr_cvx.estimators.losses import describe_loss
@@ -146,7 +146,7 @@ class GWQuantileRegressor(LocalRegressor):
         self._shrinkage = shrinkage = Shrinkage(
             batch, self.adaptive, self._y_scale, threshold, as_counts(data.weights), model.unit
         )
-        self._warn_if_idle(idle_columns(batch))
+        self._warn_if_idle(batch.idle_columns())
         alphas = shrinkage.grid(self.n_alphas) if alphas is None else alphas
         if len(alphas) > 1:
             with progress_bar("Searching alpha", self.verbose) as progress:
@@ -165,7 +165,9 @@ class GWQuantileRegressor(LocalRegressor):
     def _fit_batch(self, batch: Batch, solver: tuple[str, float, int | None]) -> SiteFits:
         found, layout = PathSolver(*solver).solve(batch.problem), batch.design.layout
         levels = found.coefs[LOCAL].reshape(layout)[:, 0]
-        return SiteFits(levels, np.zeros(layout[0]), idle_columns(batch), found.certificate, found.solver, found.n_iter)
+        return SiteFits(
+            levels, np.zeros(layout[0]), batch.idle_columns(), found.certificate, found.solver, found.n_iter
+        )
 
     def _whole_problem(self) -> Problem:
         if self._is_joint:
@@ -186,7 +188,7 @@ class GWQuantileRegressor(LocalRegressor):
         if not self._is_joint:
             return super()._resampled(multipliers)
         twin = copy.copy(self)
-        twin._read(reweighted(self.problem_, self.solution_, multipliers[self._shrinkage.batch.design.rows]))
+        twin._read(reweighted(self.problem_, self.solution_, multipliers[self._shrinkage.batch.rows]))
         return twin
 
     def _title(self) -> str:

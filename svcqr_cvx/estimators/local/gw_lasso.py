@@ -52,7 +52,7 @@ class Shrinkage:
         problem, design = self.batch.problem, self.batch.design
         u = problem.weights * problem.loss.derivative(problem.y)
         top = self.norm.dual_norm(design.adjoint(u)) or 1.0
-        noise = self.norm.norms(np.sqrt(design.squares(u**2 / self.row_weights[design.rows]))) / self.norm.weights
+        noise = self.norm.norms(np.sqrt(design.squares(u**2 / self.row_weights[self.batch.rows]))) / self.norm.weights
         return np.geomspace(top, np.clip(noise[noise > 0].min(initial=top), 1e-4 * top, 0.1 * top), n_alphas + 1)[1:]
 
     def choose(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from svcqr_cvx.checks import check_count, check_grid, check_number, check_option
 from svcqr_cvx.estimators.inputs import Training
-from svcqr_cvx.estimators.local.base import LocalRegressor, SiteFits, idle_columns
+from svcqr_cvx.estimators.local.base import LocalRegressor, SiteFits
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
 from svcqr_cvx.estimators.local.lagr_rule import SiteLasso
 from svcqr_cvx.estimators.losses import choose_loss, describe_loss
@@ -132,7 +132,7 @@ class LocalLassoRegressor(LocalRegressor):
         alphas = np.full(layout[0], grid[0]) if grid is not None and len(grid) == 1 else lasso.choose(grid, n_alphas)
         found = PathSolver(*solver).solve(lasso.problem(alphas))
         levels = found.coefs[LOCAL].reshape(layout)[:, 0]
-        return SiteFits(levels, alphas, idle_columns(batch), found.certificate, found.solver, found.n_iter)
+        return SiteFits(levels, alphas, batch.idle_columns(), found.certificate, found.solver, found.n_iter)
 
     def _whole_problem(self) -> Problem:
         batch, order = self._model.whole()

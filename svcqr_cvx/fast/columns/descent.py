@@ -11,6 +11,7 @@ from svcqr_cvx.linalg.small import add_multiple, backward, cholesky, compiled, d
 
 # From this many coefficients on, LAPACK factorises faster than a plain loop.
 LAPACK_FROM = 48
+MOST_TURNS = 100
 
 
 @compiled
@@ -99,8 +100,7 @@ def _sweep(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint:
             if change != 0:
                 x[j] = z[i]
                 moved += h[j, j] * change * change
-                for m in range(k):
-                    pull[m] -= change * h[j, m]
+                add_multiple(pull, -change, h[j], k)
     return moved
 
 
@@ -131,7 +131,7 @@ def _newton(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint
             for c in range(max(a - starts[b + 1] + starts[b], 0), min(a + starts[b + 1] - starts[b], count)):
                 if block[c] == b:
                     matrix[a, c] += joint[b] / lengths[b] * ((a == c) - x[i] * x[free[c]] / lengths[b] ** 2)
-        matrix[a, a] *= 1 + 1e-11
+        matrix[a, a] *= 1 + (1e-10 if h.itemsize == 8 else 1e-5)
     if count < LAPACK_FROM:
         cholesky(matrix, count, 1e-13)
     else:
@@ -143,7 +143,40 @@ def _newton(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint
             matrix[a, a] = 1 / matrix[a, a]
     forward(matrix, count, slope)
     backward(matrix, count, slope)
-    return _search(h, pull, x, starts, single, joint, free[:count], block, slope)
+    step = _stop_at_zeros(matrix, slope[:count], x[free[:count]], single[free[:count]] > 0)
+    return _search(h, pull, x, starts, single, joint, free[:count], block, step)
+
+
+@compiled
+def _stop_at_zeros(factor: Array, direction: Array, x: Array, cornered: Array) -> Array:
+    """Follow a Newton direction. Each coefficient that reaches its corner stays there, and the rest turn to the
+    minimum that is left. A turn takes one solve with the same factor."""
+    n = len(x)
+    step, held, places = np.zeros(n), np.empty((min(n, MOST_TURNS), n)), np.empty(MOST_TURNS, np.intp)
+    for turn in range(len(held) + 1):
+        length, first = 1.0, -1
+        for j in range(n):
+            if cornered[j] and x[j] * direction[j] < 0 and -(x[j] + step[j]) / direction[j] < length:
+                length, first = max(-(x[j] + step[j]) / direction[j], 0.0), j
+        add_multiple(step, length, direction, n)
+        if first < 0:
+            break
+        step[first], cornered[first] = -x[first], False
+        if turn == len(held):
+            break
+        column = held[turn]
+        column[:], places[turn] = 0.0, first
+        column[first] = 1.0
+        forward(factor, n, column)
+        backward(factor, n, column)
+        for earlier in range(turn):
+            add_multiple(column, -held[earlier, first] / held[earlier, places[earlier]], held[earlier], n)
+        if not column[first] > 0:
+            break
+        add_multiple(direction, -direction[first] / column[first], column, n)
+        direction *= 1 - length
+        direction[places[: turn + 1]] = 0.0
+    return step
 
 
 @compiled
@@ -153,11 +186,7 @@ def _search(
     """Go along ``step`` while it pays. A coefficient or group that would pass through zero stops there."""
     k, before, length = starts[-1], norm_value(x, starts, single, joint), 1.0
     trial, bent, turned = np.empty(k), np.empty(k), np.empty(len(joint))
-    first_zero = 1.0
-    for a in range(len(free)):
-        if single[free[a]] > 0 and x[free[a]] * step[a] < 0:
-            first_zero = min(first_zero, -x[free[a]] / step[a])
-    for attempt in range(12):
+    for _ in range(10):
         trial[:], bent[:], turned[:] = x[:k], 0.0, 0.0
         for a in range(len(free)):
             j = free[a]
@@ -178,7 +207,7 @@ def _search(
             x[:k] = trial
             add_multiple(pull, -1.0, bent, k)
             return gain
-        length = first_zero if attempt == 2 and first_zero < length else length / 3
+        length /= 3
     return 0.0
 
 
@@ -200,7 +229,7 @@ def minimise(
         # A factorisation costs about k/16 sweeps. It pays once descent looks like needing more than that.
         if since > 2 and (since > 3 + k // 16 or np.log(goal / moved * (1 - rate)) / np.log(rate) > 4 + k / 12):
             gain = _newton(h, pull, x, starts, single, joint)
-            if gain <= 1e-3 * goal and moved <= goal:
+            if (gain <= 1e-3 * goal and moved <= goal) or (share > 0 and gained + gain > 30 * enough):
                 return
             gained, last, since = gained + gain, np.inf, 0
 

@@ -11,7 +11,7 @@ from svcqr_cvx.fast.columns.steps import LEAST_DAMPING, add_rough, newton_steps
 from svcqr_cvx.fast.columns.working_columns import WorkingColumns, blocks_of
 from svcqr_cvx.fast.smooth_losses import loss_code
 from svcqr_cvx.model.designs import Indexed
-from svcqr_cvx.model.penalties.separable import Separable
+from svcqr_cvx.model.penalties.separable import Parts, Separable
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 from svcqr_cvx.model.solver import Solver
@@ -20,6 +20,7 @@ from svcqr_cvx.model.windows import Windows
 
 MAX_ITER = 300
 LARGEST_BLOCK = 200
+NEAR = 0.8
 # The most entries of sparse columns that may be made dense.
 MOST_DENSIFIED = 50_000_000
 
@@ -31,10 +32,11 @@ class ProximalNewton(Solver):
         self._set: WorkingColumns | None = None
 
     def refusal(self, problem: Problem) -> str | None:
+        if self._set and self._set.serves(problem):
+            self._set.reweigh(problem)
+            return None
         if loss_code(problem.loss) is None:
             return "it needs a smoothed or the squared loss"
-        if self._set and self._set.serves(problem):
-            return None
         for term in problem.terms:
             if term.constraint or isinstance(term.design, Indexed | Windows):
                 return f"term {term.name!r} is no set of unconstrained columns"
@@ -59,7 +61,7 @@ class ProximalNewton(Solver):
         return min(found, key=lambda solution: solution.certificate.relative_gap)
 
     def estimate(self, problem: Problem, tol: float, max_iter: int | None) -> Coefs | None:
-        coefs, _, converged = self._run(problem, 10 * tol, max_iter or MAX_ITER)
+        coefs, _, converged = self._run(problem, 10 * tol, max_iter or MAX_ITER, rough_check=True)
         return coefs if converged else None
 
     def _begin(self, problem: Problem, coefs: Coefs | None = None) -> WorkingColumns:
@@ -71,9 +73,10 @@ class ProximalNewton(Solver):
         chosen.x[:] = x[chosen.index]
         chosen.rows[0] -= chosen.x @ chosen.columns[: len(chosen.x)]
         self._pull: Array | None = None
+        self._checked_at = np.zeros((2, len(problem.terms)))
         return chosen
 
-    def _run(self, problem: Problem, tol: float, limit: int) -> tuple[Coefs, int, bool]:
+    def _run(self, problem: Problem, tol: float, limit: int, rough_check: bool = False) -> tuple[Coefs, int, bool]:
         chosen = self._set if self._set and self._set.serves(problem) else self._begin(problem)
         levels = np.array([[p.level if p else 0.0 for p in (t.norm, t.quadratic)] for t in problem.terms]).T
         chosen.reweigh(problem)
@@ -81,7 +84,7 @@ class ProximalNewton(Solver):
         single, joint = levels[0][chosen.term_of] * shape.single, levels[0][chosen.term_of_block] * shape.joint
         limits, code, n_iter = shape._replace(single=single, joint=joint), loss_code(problem.loss), 0
         if self._pull is not None:
-            self._admit(chosen, limits.excess(self._pull, 0.97))
+            self._admit(chosen, limits, 0.97)
         hint, converged = self._extrapolate(chosen, levels), True
         while True:
             if len(chosen.x):
@@ -99,10 +102,11 @@ class ProximalNewton(Solver):
                 n_iter += steps
             else:
                 chosen.rows[1] = problem.weights * problem.loss.derivative(problem.y)
-            if not chosen.outside.any():
+            if not chosen.outside.any() or (rough_check and self._is_far_from_entering(chosen, limits, levels)):
                 break
+            self._checked_at = levels
             self._pull = np.concatenate([term.design.adjoint(chosen.rows[1]) for term in problem.terms])
-            if not converged or not self._admit(chosen, limits.excess(self._pull, 1.0)):
+            if not converged or not self._admit(chosen, limits, 1.0):
                 break
             hint = chosen.x
         x = np.zeros(chosen.ends[-1])
@@ -110,13 +114,25 @@ class ProximalNewton(Solver):
         coefs = {t.name: x[a:b] for t, a, b in zip(problem.terms, chosen.ends, chosen.ends[1:], strict=False)}
         return coefs, n_iter, converged
 
-    def _admit(self, chosen: WorkingColumns, excess: Array) -> bool:
+    def _is_far_from_entering(self, chosen: WorkingColumns, limits: Parts, levels: Array) -> bool:
+        """The strong rule, with twice its margin: a pull seldom rises faster than the level falls. It spares the
+        fits of a search a pass over all columns, and the next pass puts right any that it missed."""
+        if self._pull is None or np.count_nonzero(levels[0]) != 1 or levels[1].any():
+            return False
+        fall = self._checked_at[0].max() / levels[0].max() - 1
+        return 0 < fall < 0.2 and not ((chosen.excess(limits, self._pull, 1 - 2 * fall) > 0) & chosen.outside).any()
+
+    def _admit(self, chosen: WorkingColumns, limits: Parts, share: float) -> bool:
+        """If any block's pull exceeds this share of its limit, take it in with all that are near theirs."""
+        assert self._pull is not None
+        if not ((chosen.excess(limits, self._pull, share) > 0) & chosen.outside).any():
+            return False
+        excess = chosen.excess(limits, self._pull, NEAR)
         blocks = np.flatnonzero((excess > 0) & chosen.outside)
-        if len(blocks) > (most := max(20, len(chosen.blocks))):
+        if len(blocks) > (most := max(30, len(chosen.blocks))):
             blocks = np.sort(blocks[np.argsort(-excess[blocks])[:most]])
-        if len(blocks):
-            chosen.admit(blocks)
-        return bool(len(blocks))
+        chosen.admit(blocks)
+        return True
 
     def _extrapolate(self, chosen: WorkingColumns, levels: Array) -> Array:
         """Go on as the solution last moved, in proportion to the change of level, stopping at zero."""

@@ -7,7 +7,8 @@ from svcqr_cvx.fast.columns.descent import minimise, minimise_by_rows, norm_valu
 from svcqr_cvx.fast.smooth_losses import damp, evaluate
 from svcqr_cvx.linalg.small import add_multiple, compiled, dot
 
-STALE = 0.3
+PANEL = 96
+STALE = 0.6
 """A row enters the Gram matrix anew once its curvature has changed by this fraction."""
 LEAST_DAMPING = 1e-3
 
@@ -16,17 +17,24 @@ LEAST_DAMPING = 1e-3
 def _refresh(columns: Array, k: int, curvature: Array, used: Array, gram: Array) -> None:
     """Bring the Gram matrix near the current curvatures, at a cost in proportion to the rows that changed."""
     change = curvature - used
-    rows = np.flatnonzero(np.abs(change) > STALE * (np.minimum(curvature, used) + 0.05 * curvature.mean()))
+    rows = np.flatnonzero(np.abs(change) > STALE * (np.minimum(curvature, used) + 0.15 * curvature.mean()))
     for first in range(0, len(rows), 512):
         slab = rows[first : first + 512]
-        taken, scaled = np.empty((k, len(slab))), np.empty((k, len(slab)))
+        taken, scaled = np.empty((k, len(slab)), gram.dtype), np.empty((k, len(slab)), gram.dtype)
         for j in range(k):
             for m in range(len(slab)):
                 taken[j, m] = columns[j, slab[m]]
                 scaled[j, m] = taken[j, m] * change[slab[m]]
-        update = taken @ scaled.T
-        for j in range(k):
-            add_multiple(gram[j], 1.0, update[j], k)
+        for top in range(0, k, PANEL):  # the lower triangle only
+            end = min(top + PANEL, k)
+            update = taken[top:end] @ scaled[:end].T
+            for j in range(top, end):
+                for m in range(end):
+                    gram[j, m] += update[j - top, m]
+    for top in range(PANEL, k if len(rows) else 0, PANEL):
+        for i in range(top):
+            for j in range(top, min(top + PANEL, k)):
+                gram[i, j] = gram[j, i]
     for i in rows:
         used[i] = curvature[i]
 
@@ -108,7 +116,7 @@ def newton_steps(
         goal[:] = x
         if len(gram):
             _refresh(columns, k, curvature, used, gram)
-            minimise(gram, pull.copy(), goal, starts, single, joint, 0.1 * tol * value, 1e-2 if code[0] else 0.0)
+            minimise(gram, pull.copy(), goal, starts, single, joint, 0.1 * tol * value, 3e-2 if code[0] else 0.0)
         else:
             minimise_by_rows(columns, curvature, rough, pull, goal, starts, single, joint, tol * value)
         promise = norm_value(x, starts, single, joint) - norm_value(goal, starts, single, joint)

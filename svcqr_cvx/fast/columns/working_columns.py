@@ -5,11 +5,13 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.column_space import dense
+from svcqr_cvx.model.losses.smoothed import SmoothedLoss
 from svcqr_cvx.model.penalties.base import Penalty
 from svcqr_cvx.model.penalties.separable import L1, Parts, Separable
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.terms import Term
 
+SINGLE_FROM = 450
 WIDEST_GRAM = 3000
 """With more columns than this no Gram matrix is kept, so that memory stays linear in their number."""
 
@@ -31,7 +33,7 @@ class WorkingColumns:
         self.shape = Parts(np.concatenate([p.single for p in parts]), groups, np.concatenate([p.joint for p in parts]))
         self.term_of, self.term_of_block = (np.repeat(np.arange(len(parts)), count) for count in (sizes, counts))
         self.block_sizes = np.bincount(groups, minlength=firsts[-1])
-        self.outside = self.block_sizes > 0
+        self.outside, self._are_single = self.block_sizes > 0, np.array_equal(groups, np.arange(firsts[-1]))
         self.index, self.blocks, self.starts = np.empty(0, np.intp), np.empty(0, np.intp), np.zeros(1, np.intp)
         self.x, self.earlier = np.empty(0), np.empty(0)
         self.columns, self.gram = np.empty((0, len(problem.y))), np.empty((0, 0))
@@ -44,26 +46,33 @@ class WorkingColumns:
                 self._rough[first + entries.row, _places(groups)[first + entries.col]] = 2 * entries.data
 
     def serves(self, problem: Problem) -> bool:
-        mine = self.problem
+        if problem is (mine := self.problem):
+            return True
         same_rows = problem.y is mine.y and problem.weights is mine.weights and problem.loss is mine.loss
         return same_rows and len(problem.terms) == len(mine.terms) and all(map(_alike, problem.terms, mine.terms))
 
     def reweigh(self, problem: Problem) -> None:
         """Take up new weights of a lasso, as the steps of a reweighted one have."""
-        for k, (term, known) in enumerate(zip(problem.terms, self.problem.terms, strict=True)):
+        for k, (term, known) in enumerate(
+            zip(problem.terms, self.problem.terms, strict=True) if problem is not self.problem else ()
+        ):
             if term is not known and not all(map(Penalty.same_shape, term.penalties, known.penalties)):
                 self.shape.single[self.ends[k] : self.ends[k + 1]] = blocks_of(term).single
         self.problem = problem
 
+    def excess(self, limits: Parts, pull: Array, share: float) -> Array:
+        """How far each block's pull exceeds a share of what its norms can hold at zero."""
+        return np.abs(pull) - share * (limits.single + limits.joint) if self._are_single else limits.excess(pull, share)
+
     def admit(self, blocks: Array) -> None:
         """Take in the columns of some blocks, given in rising order."""
         self.outside[blocks] = False
-        chosen = np.zeros(len(self.outside), dtype=bool)
-        chosen[blocks] = True
-        index = np.flatnonzero(chosen[self.shape.groups])
-        index = index[np.argsort(self.shape.groups[index], kind="stable")]
+        index = blocks
+        if not self._are_single:
+            index = np.flatnonzero(np.isin(self.shape.groups, blocks))
+            index = index[np.argsort(self.shape.groups[index], kind="stable")]
         old, new = len(self.index), len(self.index) + len(index)
-        if new > len(self.columns):
+        if new > len(self.columns) or old <= SINGLE_FROM < new:
             self._make_room(old, min(max(2 * new, 64), self.ends[-1]), new)
         cuts = np.searchsorted(self.term_of[index], np.arange(len(self.ends)))
         for term, first, a, b in zip(self.problem.terms, self.ends, cuts, cuts[1:], strict=False):
@@ -78,7 +87,9 @@ class WorkingColumns:
 
     def _make_room(self, old: int, room: int, needed: int) -> None:
         room = room if needed > WIDEST_GRAM else min(room, WIDEST_GRAM)
-        columns, gram = np.empty((room, self.columns.shape[1])), np.empty((room * (room <= WIDEST_GRAM),) * 2)
+        # Under a smoothed loss the matrix is only near the Hessian anyway, and half the bytes is twice the speed.
+        kind = np.float32 if needed > SINGLE_FROM and isinstance(self.problem.loss, SmoothedLoss) else float
+        columns, gram = np.empty((room, self.columns.shape[1])), np.empty((room * (room <= WIDEST_GRAM),) * 2, kind)
         columns[:old] = self.columns[:old]
         if len(gram):
             gram[:old, :old] = self.gram[:old, :old]

@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.fast.lanes import WIDTH, load, splat, store, total
+from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store, total
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 

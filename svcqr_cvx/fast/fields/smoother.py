@@ -8,8 +8,8 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields import kernels
-from svcqr_cvx.fast.lanes import WIDTH
 from svcqr_cvx.linalg.cholesky import Factors
+from svcqr_cvx.linalg.lanes import WIDTH
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.penalties.quadratic import Roughness
 

@@ -16,7 +16,7 @@ from svcqr_cvx.fast.fields import kernels
 from svcqr_cvx.fast.fields.finish import Finisher
 from svcqr_cvx.fast.fields.smoother import Smoother
 from svcqr_cvx.fast.fields.structure import Fields
-from svcqr_cvx.fast.lanes import WIDTH
+from svcqr_cvx.linalg.lanes import WIDTH
 from svcqr_cvx.model.solution import Solution
 
 RELAXATION = 1.8

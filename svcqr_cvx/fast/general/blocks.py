@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store
 from svcqr_cvx.linalg.normal import Solve, refine
 from svcqr_cvx.linalg.small import backward, cholesky, compiled, forward
 from svcqr_cvx.model.windows import Windows
@@ -17,14 +18,16 @@ class BlockSystem:
         self.owner = np.full((windows.n_sites, windows.width), -1)
         self.owner.flat[members] = owners
         crossing = (np.diff(owners) == 0) & (np.diff(members // windows.width) != 0)
-        self.n_shared = int(owners.max()) + 1 if crossing.any() else 0
+        self.n_shared = WIDTH * (int(owners.max()) // WIDTH + 1) if crossing.any() else 0
+        self._grams, self._factors = np.empty((2, *self.owner.shape, windows.width))
+        self._bent = np.empty((*self.owner.shape, self.n_shared))
 
     def factor(self, weights: Array, diagonal: Array, border: Array | None = None) -> Solve:
-        grams, shape = self.windows.grams(weights), self.owner.shape
+        grams, shape = self.windows.grams(weights, self._grams), self.owner.shape
         edge = np.zeros(shape)
         edge.flat[self.members] = 0.0 if border is None else border
-        factors, bent = _factorise(grams, diagonal.reshape(shape), edge, self.owner, self.n_shared)
-        bent = bent.reshape(edge.size, self.n_shared)
+        _factorise(grams, diagonal.reshape(shape), edge, self.owner, self._factors, self._bent)
+        factors, bent = self._factors, self._bent.reshape(edge.size, self.n_shared)
         core = (
             linalg.pinvh(np.eye(self.n_shared) - bent.T @ bent, atol=1e-16, rtol=0)
             if self.n_shared
@@ -45,29 +48,28 @@ class BlockSystem:
 
 
 @compiled
-def _factorise(grams: Array, diagonal: Array, edge: Array, owner: Array, n_shared: int) -> tuple[Array, Array]:
-    """Completes ``grams`` in place. Returns their factors L, and L⁻¹b for each shared norm."""
-    n_sites, q = owner.shape
-    factors, bent = np.empty_like(grams), np.zeros((n_sites, q, n_shared))
+def _factorise(grams: Array, diagonal: Array, edge: Array, owner: Array, factors: Array, bent: Array) -> None:
+    """Completes ``grams`` in place. Fills in their factors L, and L⁻¹b for each shared norm."""
+    n_sites, q, n_shared = bent.shape
+    packs = n_shared // WIDTH
     for t in range(n_sites):
         for i in range(q):
             grams[t, i, i] += diagonal[t, i]
-            for j in range(q):
-                if not n_shared and owner[t, i] == owner[t, j]:
-                    grams[t, i, j] -= edge[t, i] * edge[t, j]
+            for j in range(0 if n_shared else q):
+                grams[t, i, j] -= edge[t, i] * edge[t, j] * (owner[t, i] == owner[t, j])
+            for j in range(i + 1):
                 factors[t, i, j] = grams[t, i, j]
             factors[t, i, i] *= 1 + 1e-14
         cholesky(factors[t], q, 1e-15)
         for i in range(q if n_shared else 0):
+            bent[t, i] = 0.0
             if owner[t, i] >= 0:
                 bent[t, i, owner[t, i]] = edge[t, i]
-            for k in range(i):
-                factor = factors[t, i, k]
-                for g in range(n_shared):
-                    bent[t, i, g] -= factor * bent[t, k, g]
-            for g in range(n_shared):
-                bent[t, i, g] *= factors[t, i, i]
-    return factors, bent
+            for pack in range(packs):
+                left = load(bent, (t * q + i) * packs + pack)
+                for k in range(i):
+                    left = left - splat(factors[t, i, k]) * load(bent, (t * q + k) * packs + pack)
+                store(bent, (t * q + i) * packs + pack, left * splat(factors[t, i, i]))
 
 
 @compiled

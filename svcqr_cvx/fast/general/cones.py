@@ -23,7 +23,7 @@ class Cones:
     def __init__(self, members: Array, owners: Array, levels: Array, n_rows: int) -> None:
         self.members, self.owners, self.count = members, owners, len(levels)
         self._starts = np.searchsorted(owners, np.arange(self.count))
-        heads = np.minimum(np.sqrt(np.bincount(owners, minlength=self.count)), n_rows / levels)
+        heads = np.minimum(3 * np.sqrt(np.bincount(owners, minlength=self.count)), n_rows / levels)
         self.s, self.z = Point(heads, np.zeros(len(members))), Point(levels, np.zeros(len(members)))
 
     def _inner(self, a: Array, b: Array) -> Array:

@@ -23,7 +23,7 @@ class InteriorPoint(Solver):
         screen, spent = Screen(problem, start), 0
         while True:
             found: list[Solution] = []
-            gaps = (0.3 * tol,) if screen.is_whole or tol > EARLY_GAP else (EARLY_GAP, 0.3 * tol)
+            gaps = (0.6 * tol,) if screen.is_whole or tol > EARLY_GAP else (EARLY_GAP, 0.6 * tol)
             for stop in interior_points(screen.reduced(), gaps, max_iter - spent if max_iter else MAX_ITER):
                 coefs, dual = screen.expanded(stop.coefs, stop.dual)
                 if spent + stop.n_iter != max_iter and screen.widen(coefs, dual):

@@ -65,6 +65,7 @@ class _Iterate:
             np.zeros(len(stacked.c_target)),
             np.zeros(len(self.target)),
         )
+        self.is_linear = problem.loss.kinked and not self.cones.count and stacked.hessian is None
         self.infeasibility = 1.0
         """The fraction of the starting point's infeasibility that is left."""
         self.system = (
@@ -105,16 +106,23 @@ class _Iterate:
             if cones.count:
                 b[cones.members] += cones.force(target := cones.target(mu, bent))
             beta, nu = solve(b, misfit)
-            speed = rows.complete(change := stacked.fit(beta))
+            speeds = np.array(rows.complete(change := stacked.fit(beta)))
             if cones.count:
-                speed = np.maximum(speed, cones.speed(bent := cones.direction(target, beta[cones.members])))
-            mu = (1 - 1 / max(speed, 1.0)) ** 3 * self.complementarity() / max(rows.count + cones.count, 1)
-        length = 0.99 / max(speed, 0.99)
-        if not length > 1e-8 or not np.isfinite(beta).all():
+                speeds = np.maximum(speeds, cones.speed(bent := cones.direction(target, beta[cones.members])))
+            # Only in a linear program may the primal and the dual point take steps of different lengths.
+            speeds = speeds if self.is_linear else np.full(2, speeds.max())
+            mu = (
+                np.mean(1 - 1 / np.maximum(speeds, 1.0)) ** 3
+                * self.complementarity()
+                / max(rows.count + cones.count, 1)
+            )
+        reach = 0.97 if cones.count else 0.995
+        length, dual_length = reach / np.maximum(speeds, reach)
+        if not max(length, dual_length) > 1e-8 or not np.isfinite(beta).all():
             return False
-        self.beta, self.nu, self.fit = self.beta + length * beta, self.nu - length * nu, self.fit + length * change
-        self.infeasibility *= 1 - min(length, 0.99)
-        rows.move(length)
+        self.beta, self.nu, self.fit = self.beta + length * beta, self.nu - dual_length * nu, self.fit + length * change
+        self.infeasibility *= 1 - min(length, dual_length, 0.99)
+        rows.move(length, dual_length)
         if bent:
             cones.move(bent, length)
         return True

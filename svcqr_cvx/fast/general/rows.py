@@ -17,12 +17,12 @@ class Rows:
         has_top, has_bottom = np.isfinite(high), np.isfinite(low)
         self.count = int(has_top.sum() + has_bottom.sum())
         self.u = np.where(has_top, (low + high) / 2, np.where(has_bottom, low + 1, 0.0))
-        spare = np.minimum(0.5 / (self.u - low), 1e4)
+        spare = np.minimum(0.3 / (self.u - low), 1e4)
         self.above = np.where(has_top, np.maximum(residual, 0) + spare, 0.0)
         self.below = np.where(has_bottom, np.maximum(-residual, 0) + spare, 0.0)
         self.stiffness, self._misfit, self._force, self._up, self._down = np.empty((5, len(low)))
         self._step = np.zeros((3, len(low)))
-        self.complementarity = self.move(0.0)
+        self.complementarity = self.move(0.0, 0.0)
 
     def linearise(self, residual: Array, slope: Array) -> None:
         """``residual`` is less ψ(u), and ``slope`` is ψ'(u)."""
@@ -36,13 +36,15 @@ class Rows:
         _force(self.above, self.below, self._up, self._down, self.stiffness, self._misfit, self._step, mu, self._force)
         return self._force
 
-    def complete(self, change: Array) -> float:
-        """Find the direction that goes with a change of the fit. Returns the reciprocal of the longest step."""
+    def complete(self, change: Array) -> tuple[float, float]:
+        """Find the direction that goes with a change of the fit. Returns 1 over the longest primal and dual steps."""
         state = self.above, self.below, self._up, self._down
         return _complete(*state, self.stiffness, self._force, change, self._mu, self._step)
 
-    def move(self, length: float) -> float:
-        self.complementarity = _move(self.u, self.above, self.below, self.low, self.high, self._step, length)
+    def move(self, length: float, dual_length: float) -> float:
+        self.complementarity = _move(
+            self.u, self.above, self.below, self.low, self.high, self._step, length, dual_length
+        )
         return self.complementarity
 
 
@@ -95,26 +97,28 @@ def _complete(
     change: Array,
     mu: float,
     step: Array,
-) -> float:
-    speed = 0.0
+) -> tuple[float, float]:
+    speed = dual_speed = 0.0
     for i in range(len(force)):
         du = force[i] - stiffness[i] * change[i]
         rise = (mu + step[1, i] * step[0, i] + above[i] * du) * up[i] - above[i]
         fall = (mu - step[2, i] * step[0, i] - below[i] * du) * down[i] - below[i]
         step[0, i], step[1, i], step[2, i] = du, rise, fall
-        speed = max(speed, du * up[i], -du * down[i])
+        dual_speed = max(dual_speed, du * up[i], -du * down[i])
         if -rise > speed * above[i]:
             speed = -rise / above[i]
         if -fall > speed * below[i]:
             speed = -fall / below[i]
-    return speed
+    return speed, dual_speed
 
 
 @compiled
-def _move(u: Array, above: Array, below: Array, low: Array, high: Array, step: Array, length: float) -> float:
+def _move(
+    u: Array, above: Array, below: Array, low: Array, high: Array, step: Array, length: float, dual_length: float
+) -> float:
     total = 0.0
     for i in range(len(u)):
-        u[i] += length * step[0, i]
+        u[i] += dual_length * step[0, i]
         above[i] += length * step[1, i]
         below[i] += length * step[2, i]
         total += above[i] * min(high[i] - u[i], 1e300) + below[i] * min(u[i] - low[i], 1e300)

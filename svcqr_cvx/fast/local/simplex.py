@@ -5,10 +5,10 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.local.structure import WindowSolver, windows_of
 from svcqr_cvx.linalg.small import add_multiple, compiled, dot
+from svcqr_cvx.linalg.windowed import gather
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
-from svcqr_cvx.model.windows import gather
 
 JITTER = 1e-11
 """Responses move by this fraction of their spread while pivoting, so that ties cannot make it cycle."""

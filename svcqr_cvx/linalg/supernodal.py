@@ -1,0 +1,119 @@
+"""Repeated LDL' factorisations of one sparse pattern, several times faster than factorising column by column.
+
+QDLDL finds the ordering and the pattern of the factor, once. Runs of columns with the same pattern (supernodes)
+then update later columns through dense loops.
+"""
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array, Sparse
+from svcqr_cvx.linalg.small import compiled
+
+WIDEST = 64
+"""Longer runs are cut, so that one stays in cache."""
+
+
+class Supernodal:
+    """For a quasi-definite matrix given by its upper triangle, with sorted indices and every diagonal entry stored."""
+
+    def __init__(self, upper: Sparse) -> None:
+        lower, self._pivots, order = qdldl.Solver(upper, upper=True).factors()
+        self._order, n = order.astype(np.intp), len(order)
+        self._starts, self._rows, self._values = (
+            lower.indptr.astype(np.intp),
+            lower.indices.astype(np.uint32),
+            lower.data,
+        )
+        counts, below = np.diff(self._starts), np.r_[self._rows, 0][self._starts[:-1]]
+        joins = np.r_[False, (counts[:-1] == counts[1:] + 1) & (below[:-1] == np.arange(1, n))]
+        heads = np.flatnonzero(~joins)
+        self._heads = np.r_[np.flatnonzero((np.arange(n) - heads[np.cumsum(~joins) - 1]) % WIDEST == 0), n]
+        place, entries = np.argsort(order), sparse.coo_array(upper)
+        ends = place[entries.row], place[entries.col]
+        moved = sparse.csc_array(
+            (np.arange(1, upper.nnz + 1), (np.maximum(*ends), np.minimum(*ends))), shape=upper.shape
+        )
+        self._matrix, self._source = (moved.indptr.astype(np.intp), moved.indices.astype(np.uint32)), moved.data - 1
+
+    def update(self, data: Array) -> None:
+        """Factorise the matrix with these values in place of those of ``upper``."""
+        _factorise(*self._matrix, data[self._source], self._heads, self._starts, self._rows, self._values, self._pivots)
+
+    def solve(self, b: Array) -> Array:
+        x, out = b[self._order], np.empty(len(b))
+        _solve(self._starts, self._rows, self._values, self._pivots, x)
+        out[self._order] = x
+        return out
+
+
+@compiled
+def _update(values: Array, starts: Array, pivots: Array, first: int, end: int, count: int, out: Array) -> None:
+    """Σₖ LⱼₖDₖ·Lᵢₖ over the columns from ``first`` to ``end``, for their last ``count`` rows i, the first being j."""
+    out[:count] = 0.0
+    k = first
+    while k + 4 <= end:
+        a, b = values[starts[k + 1] - count :], values[starts[k + 2] - count :]
+        c, d = values[starts[k + 3] - count :], values[starts[k + 4] - count :]
+        fa, fb, fc, fd = a[0] * pivots[k], b[0] * pivots[k + 1], c[0] * pivots[k + 2], d[0] * pivots[k + 3]
+        for i in range(count):
+            out[i] += fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
+        k += 4
+    for rest in range(k, end):
+        a = values[starts[rest + 1] - count :]
+        fa = a[0] * pivots[rest]
+        for i in range(count):
+            out[i] += fa * a[i]
+
+
+@compiled
+def _factorise(
+    given_starts: Array,
+    given_rows: Array,
+    given: Array,
+    heads: Array,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    pivots: Array,
+) -> None:
+    """Left-looking. Each finished supernode waits in a list for the next column in which it has a row."""
+    n = len(pivots)
+    work, sums = np.zeros(n), np.empty(n)
+    waiting, following, left = np.full(n, -1), np.empty(len(heads), np.intp), np.empty(len(heads), np.intp)
+    for node in range(len(heads) - 1):
+        for j in range(heads[node], heads[node + 1]):
+            for entry in range(given_starts[j], given_starts[j + 1]):
+                work[given_rows[entry]] = given[entry]
+            other = waiting[j]
+            while other >= 0:
+                count, after = left[other], following[other]
+                pattern = rows[starts[heads[other + 1]] - count :]
+                _update(values, starts, pivots, heads[other], heads[other + 1], count, sums)
+                for i in range(count):
+                    work[pattern[i]] -= sums[i]
+                if count > 1:
+                    left[other], following[other], waiting[pattern[1]] = count - 1, waiting[pattern[1]], other
+                other = after
+            count, pattern, column = starts[j + 1] - starts[j], rows[starts[j] :], values[starts[j] :]
+            _update(values, starts, pivots, heads[node], j, count + 1, sums)
+            pivots[j], work[j] = work[j] - sums[0], 0.0
+            reciprocal = 1 / pivots[j]
+            for i in range(count):
+                column[i], work[pattern[i]] = (work[pattern[i]] - sums[i + 1]) * reciprocal, 0.0
+        if count:
+            left[node], following[node], waiting[pattern[0]] = count, waiting[pattern[0]], node
+
+
+@compiled
+def _solve(starts: Array, rows: Array, values: Array, pivots: Array, x: Array) -> None:
+    for j in range(len(x)):
+        value = x[j]
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            x[rows[entry]] -= values[entry] * value
+    for j in range(len(x) - 1, -1, -1):
+        value = x[j] / pivots[j]
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            value -= values[entry] * x[rows[entry]]
+        x[j] = value

@@ -1,0 +1,170 @@
+"""The compiled loops of :class:`Windows`. In the products, ``x`` is padded with zeros to whole packs of four columns.
+
+There, basis values are taken three at a time, which is all of them for a local linear fit in the plane.
+"""
+
+import numpy as np
+from numba import njit
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store, total
+from svcqr_cvx.linalg.small import add_multiple, compiled, dot
+
+
+def padded(values: Array) -> Array:
+    out = np.zeros((*values.shape[:-1], -(-values.shape[-1] // WIDTH) * WIDTH))
+    out[..., : values.shape[-1]] = values
+    return out
+
+
+@compiled
+def gather(x: Array, rows: Array, basis: Array, first: int, count: int, out: Array) -> None:
+    """One window's design, transposed: a row of ``out`` for each coefficient."""
+    p = x.shape[1]
+    for i in range(count):
+        for j in range(p):
+            out[j, i] = x[rows[first + i], j]
+    for k in range(basis.shape[1] - 1, -1, -1):
+        for j in range(p):
+            for i in range(count):
+                out[k * p + j, i] = out[j, i] * basis[first + i, k]
+
+
+@compiled
+def apply(x: Array, starts: Array, rows: Array, basis: Array, coefs: Array) -> Array:
+    fit, packs, d, zero = np.zeros(len(rows)), x.shape[1] // WIDTH, basis.shape[1], splat(0.0)
+    for t in range(len(coefs)):
+        for k in range(0, d, 3):
+            second, third = np.uint64(min(k + 1, d - 1)), np.uint64(min(k + 2, d - 1))
+            for pack in range(packs):
+                at = (t * d + k) * packs + pack
+                a = load(coefs, at)
+                b, c = (
+                    load(coefs, at + packs) if k + 1 < d else zero,
+                    load(coefs, at + 2 * packs) if k + 2 < d else zero,
+                )
+                for i in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+                    local = a * splat(basis[i, np.uint64(k)]) + b * splat(basis[i, second]) + c * splat(basis[i, third])
+                    fit[i] += total(local * load(x, rows[i] * packs + pack))
+    return fit
+
+
+@compiled
+def adjoint(x: Array, starts: Array, rows: Array, basis: Array, u: Array) -> Array:
+    packs, d = x.shape[1] // WIDTH, basis.shape[1]
+    force = np.empty((len(starts) - 1, d, x.shape[1]))
+    for t in range(len(force)):
+        for k in range(0, d, 3):
+            second, third = np.uint64(min(k + 1, d - 1)), np.uint64(min(k + 2, d - 1))
+            for pack in range(packs):
+                a = b = c = splat(0.0)
+                for i in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+                    row = splat(u[i]) * load(x, rows[i] * packs + pack)
+                    a = a + row * splat(basis[i, np.uint64(k)])
+                    b, c = b + row * splat(basis[i, second]), c + row * splat(basis[i, third])
+                store(force, (t * d + k) * packs + pack, a)
+                store(force, (t * d + np.intp(second)) * packs + pack, b)
+                store(force, (t * d + np.intp(third)) * packs + pack, c)
+    return force
+
+
+@compiled
+def grams(x: Array, starts: Array, rows: Array, basis: Array, weights: Array, p: int, out: Array) -> None:
+    """The Gram matrix is a sum of Kronecker products, so only the distinct products of each factor are formed."""
+    packs, d, longest = x.shape[1] // WIDTH, basis.shape[1], np.diff(starts).max()
+    pairs = np.array([(k, h) for k in range(d) for h in range(k + 1)])
+    moments, sums = np.zeros((longest, len(pairs) + 5)), np.empty((6, WIDTH))
+    for t in range(len(out)):
+        first, m, gram = starts[t], starts[t + 1] - starts[t], out[t]
+        own, terms, own_weights = rows[first:], basis[first:], weights[first:]
+        for s in range(len(pairs)):
+            k, h = np.uint64(pairs[s, 0]), np.uint64(pairs[s, 1])
+            for i in range(m):
+                moments[i, s] = own_weights[i] * terms[i, k] * terms[i, h]
+        for a in range(p):
+            for pack in range(a // WIDTH + 1):
+                for s in range(0, len(pairs), 6):
+                    _six_sums(x, own, m, a, pack, packs, moments, s, sums)
+                    for slot in range(min(6, len(pairs) - s)):
+                        top, left = np.uint64(pairs[s + slot, 0] * p), np.uint64(pairs[s + slot, 1] * p)
+                        for lane in range(min(WIDTH, a + 1 - pack * WIDTH)):
+                            i, j, value = np.uint64(a), np.uint64(pack * WIDTH + lane), sums[slot, lane]
+                            gram[top + i, left + j] = gram[top + j, left + i] = value
+                            gram[left + j, top + i] = gram[left + i, top + j] = value
+
+
+@njit(inline="always")
+def _six_sums(
+    x: Array, rows: Array, m: int, column: int, pack: int, packs: int, moments: Array, s: int, out: Array
+) -> None:
+    a = b = c = d = e = f = splat(0.0)
+    k, j = np.uint64(s), np.uint64(column)
+    for i in range(m):
+        product = splat(x[np.uint64(rows[i]), j]) * load(x, rows[i] * packs + pack)
+        a, b = a + product * splat(moments[i, k]), b + product * splat(moments[i, k + np.uint64(1)])
+        c, d = c + product * splat(moments[i, k + np.uint64(2)]), d + product * splat(moments[i, k + np.uint64(3)])
+        e, f = e + product * splat(moments[i, k + np.uint64(4)]), f + product * splat(moments[i, k + np.uint64(5)])
+    store(out, 0, a)
+    store(out, 1, b)
+    store(out, 2, c)
+    store(out, 3, d)
+    store(out, 4, e)
+    store(out, 5, f)
+
+
+@compiled
+def constant_columns(x: Array, starts: Array, rows: Array, weights: Array) -> Array:
+    """Which columns have one value over the rows that count in each window."""
+    constant = np.ones((len(starts) - 1, x.shape[1]), np.bool_)
+    for t in range(len(constant)):
+        heaviest = starts[t] + np.argmax(weights[starts[t] : starts[t + 1]])
+        for j in range(x.shape[1]):
+            for i in range(starts[t], starts[t + 1]):
+                if x[rows[i], j] != x[rows[heaviest], j] and weights[i] > 1e-6 * weights[heaviest]:
+                    constant[t, j] = False
+                    break
+    return constant
+
+
+@compiled
+def least_squares(
+    x: Array, starts: Array, rows: Array, basis: Array, free: Array, scale: Array, target: Array, adjoint: bool
+) -> Array:
+    """With Z the free columns, rows scaled: argmin ‖Zβ − target‖, or the shortest v with Z'v = target.
+
+    Gram–Schmidt, twice over, tells dependent columns from nearly dependent ones where the Gram matrix cannot.
+    """
+    q, longest = free.shape[1], np.diff(starts).max()
+    out = np.zeros(len(rows) if adjoint else free.size)
+    z, triangle, kept, solved = np.empty((q, longest)), np.empty((q, q)), np.empty(q, np.intp), np.empty(q)
+    for t in range(len(free)):
+        first, m, rank = starts[t], starts[t + 1] - starts[t], 0
+        gather(x, rows, basis, first, m, z)
+        for j in np.flatnonzero(free[t]):
+            column = z[j]
+            for i in range(m):
+                column[i] *= scale[first + i]
+            before = dot(column, column, m)
+            triangle[rank] = 0.0
+            for _ in range(2):
+                for k in range(rank):
+                    share = dot(z[kept[k]], column, m)
+                    triangle[rank, k] += share
+                    add_multiple(column, -share, z[kept[k]], m)
+            after = dot(column, column, m)
+            if after > 1e-26 * before:
+                triangle[rank, rank], kept[rank] = np.sqrt(after), j
+                for i in range(m):
+                    column[i] /= triangle[rank, rank]
+                rank += 1
+        if adjoint:
+            for k in range(rank):
+                solved[k] = (target[t * q + kept[k]] - dot(triangle[k], solved, k)) / triangle[k, k]
+                add_multiple(out[first:], solved[k], z[kept[k]], m)
+            continue
+        for k in range(rank):
+            solved[k] = dot(z[kept[k]], target[first:], m)
+        for k in range(rank - 1, -1, -1):
+            out[t * q + kept[k]] = solved[k] / triangle[k, k]
+            add_multiple(solved, -out[t * q + kept[k]], triangle[k], k)
+    return out
