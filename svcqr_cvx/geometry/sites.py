@@ -70,6 +70,13 @@ class Sites:
             return chord
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1.0))
 
+    def extent(self) -> float:
+        """About the side of the square that the sites would fill at their usual density. Islands do not stretch it."""
+        if (k := min(8, len(self) - 1)) == 0:
+            return 1.0
+        spacing = np.median(self.distance(self.tree.query(self.points, [k + 1])[0]))
+        return float(spacing * (np.pi * len(self) / k) ** (1 / self.coords.shape[1]))
+
     def nearest(self, points: Array, k: int) -> tuple[Array, Array, Array]:
         """The ``k`` sites nearest to each embedded point, and any that tie with the last of them.
 

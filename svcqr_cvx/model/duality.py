@@ -6,6 +6,7 @@ Links are further rows, with multipliers of their own.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.column_space import ColumnSpace, side_by_side
 from svcqr_cvx.model.conjugates import ConjugateBound, bound_conjugate, solve_anchor
+from svcqr_cvx.model.penalties.separable import Separable, SparseGroup
 from svcqr_cvx.model.solution import Coefs, Dual
 from svcqr_cvx.model.terms import Term
 
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 
 # The cosine at which a vector counts as orthogonal to a column.
 ORTHOGONAL = 1e-14
+# A norm's limit, relative to the pull that noise has on its group.
+FAINT = 1e-6
 
 
 class FreeSpace(ColumnSpace):
@@ -101,6 +105,22 @@ def lower_bound(problem: "Problem", coefs: Coefs, dual: Dual, enough: float) -> 
         anchors |= {term.name: solve_anchor(term, forces[term.name], anchors[term.name]) for term in smooth}
         bound = max(bound, bound_at(anchors))
     return bound
+
+
+def without_faint_norms(problem: "Problem", rows: Array) -> "Problem | None":
+    """The problem less any groups whose penalty is so faint that rounding alone would exceed it, or None.
+
+    Dropping a penalty lowers the optimum, so a bound on that problem is one on this.
+    """
+    terms = list(problem.terms)
+    for position, term in enumerate(terms):
+        if isinstance(norm := term.norm, Separable) and not term.constraint:
+            single, groups, joint = parts = norm.parts(term.size)
+            limits = norm.level * (joint + parts.norms(single))
+            if (faint := (limits > 0) & (limits < FAINT * parts.norms(np.sqrt(term.design.squares(rows**2))))).any():
+                firm = SparseGroup(norm.level, single * ~faint[groups], groups, joint * ~faint)
+                terms[position] = replace(term, penalties=tuple(firm if p is norm else p for p in term.penalties))
+    return None if terms == list(problem.terms) else problem.with_terms(terms)
 
 
 def _dual_objective(problem: "Problem", u: Array, linear: float, parts: list[ConjugateBound], coefs: Coefs) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_finite, check_weights, listing
-from svcqr_cvx.model.duality import FreeSpace, feasible_rows, lower_bound
+from svcqr_cvx.model.duality import FreeSpace, feasible_rows, lower_bound, without_faint_norms
 from svcqr_cvx.model.links import Link, Links
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.multipliers import guess_multipliers
@@ -150,6 +150,8 @@ class Problem:
             if guess.rows.shape != self.y.shape:
                 raise ValueError(f"dual must hold {len(self.y)} values, got shape {guess.rows.shape}.")
             bound = max(bound, lower_bound(self, checked, guess, -np.inf if quick else enough))
+            if bound < enough and not quick and (relaxed := without_faint_norms(self, guess.rows)):
+                bound = max(bound, lower_bound(relaxed, checked, guess, enough))
             if bound >= enough:
                 break
         gap = max(objective - bound, 0) / divisor

@@ -6,7 +6,8 @@ import pytest
 
 from svcqr_cvx.model.penalties.base import Norm
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
-from svcqr_cvx.model.penalties.separable import L1, GroupNorm
+from svcqr_cvx.model.penalties.separable import L1, SparseGroup
+from svcqr_cvx.model.penalties.variation import Fused, GroupNorm
 
 SIZE = 7
 GROUPS = np.array([2, 0, 1, 0, 2, 3, 2])
@@ -15,6 +16,8 @@ PENALTIES = {
     "weighted lasso": L1(0.7, np.array([1, 0, 2, 0.5, 1, 3, 0])),
     "one group": GroupNorm(1.3),
     "groups": GroupNorm(0.6, GROUPS, np.array([1, 2, 0, 0.5])),
+    "sparse groups": SparseGroup(0.6, np.array([1, 0, 2, 0.5, 0, 3, 1]), GROUPS, np.array([1, 0, 2, 0.5])),
+    "fused": Fused(0.4),
     "ridge": Quadratic(0.8, Roughness(np.eye(SIZE))),
     "differences": Quadratic(2.0, Roughness(np.diff(np.eye(SIZE), axis=0), np.ones((SIZE, 1)))),
 }

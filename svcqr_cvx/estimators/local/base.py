@@ -78,8 +78,7 @@ class LocalRegressor(PlacedRegressor):
         self._y_centre, self._y_scale, unit = 0.0, 1.0, 1.0
         if self.standardize:
             self._y_centre, self._y_scale = weighted_quantile(data.y, 0.5, weights), robust_scale(data.y, weights)
-            # Sites spread evenly over a square then have a side of about 1.
-            unit = 2.5 * float(np.median(np.linalg.norm(sites.points - sites.points.mean(axis=0), axis=1))) or 1.0
+            unit = sites.extent()
         rule, grid = self._bandwidth_grid(len(sites))
         bandwidth = Bandwidth(rule, 0.0, check_option("kernel", self.kernel, DISTANCE_KERNELS))
         model = LocalModel(

@@ -1,0 +1,26 @@
+# Asks conquer and quantreg about data.csv, and prints their answers as lines of "name: numbers". Run by ask.py.
+suppressMessages({ library(conquer); library(quantreg) })
+d <- read.csv("data.csv"); x <- as.matrix(d[, 4:9]); y <- d$y; n <- length(y)
+say <- function(name, values) cat(name, ": ", paste(format(as.numeric(values), digits = 17), collapse = " "), "\n", sep = "")
+kernels <- c(gaussian = "Gaussian", logistic = "logistic", uniform = "uniform", epanechnikov = "parabolic", triangular = "triangular")
+penalties <- c(lasso = "lasso", elastic_net = "elastic", group = "group", sparse_group = "sparse-group")
+for (k in names(kernels)) {
+  say(paste("conquer", k, "none"), conquer(x, y, 0.3, kernels[k], h = 0.6, tol = 1e-11, iteMax = 1e6)$coeff)
+  for (p in names(penalties)) {
+    fit <- conquer.reg(x, y, 0.04, 0.3, kernels[k], h = 0.6, penalty = penalties[p], group = c(1, 1, 2, 2, 3, 3),
+                       epsilon = 1e-11, iteMax = 1e5)
+    say(paste("conquer", k, p), fit$coeff)
+  }
+}
+for (tau in c(0.3, 0.5, 0.9)) {
+  fit <- rq(y ~ x, tau)
+  say(paste("rq", tau), coef(fit))
+  say(paste("rq ker", tau), summary(fit, se = "ker")$coefficients[, 2])
+}
+say("rq weighted", coef(rq(y ~ x, 0.3, weights = 0.2 + d$u)))
+# rq.fit.lasso charges lambda / 2 for each unit, on a loss that is a sum.
+say("rq lasso", rq.fit.lasso(cbind(1, x), y, 0.3, lambda = c(0, rep(2 * 0.04 * n, 6)), eps = 1e-10)$coefficients)
+say("rq local", sapply(1:n, function(t) {
+  du <- d$u - d$u[t]; dv <- d$v - d$v[t]; w <- pmax(1 - (du^2 + dv^2) / 0.6^2, 0); z <- cbind(1, x[, 1:2])
+  coef(rq(y ~ z + I(z * du) + I(z * dv) - 1, 0.3, weights = w, subset = w > 0))[1:3]
+}))

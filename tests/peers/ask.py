@@ -1,0 +1,42 @@
+"""Writes data.csv and the peers' answers about it. Needs R with conquer and quantreg, and the extra "peers"."""
+
+import json
+import subprocess
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from esda import Moran
+from libpysal.weights import KNN
+from mgwr.gwr import GWR
+
+HERE = Path(__file__).parent
+
+
+def main():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(150, 6)) + 0.5 * rng.normal(size=(150, 1))).add_prefix("x")
+    x, (u, v) = (x - x.mean()) / x.std(), rng.random((2, 150))  # conquer penalises standardised columns
+    y = 1 + (1 + u) * x["x0"] - x["x1"] + 0.3 * x["x2"] + rng.standard_t(4, 150)
+    pd.concat([pd.DataFrame({"y": y, "u": u, "v": v}), x], axis=1).to_csv(HERE / "data.csv", index=False)
+    lines = subprocess.run(
+        ["Rscript", "ask.R"], cwd=HERE, check=True, capture_output=True, text=True
+    ).stdout.splitlines()
+    answers = {
+        name: [float(word) for word in numbers.split()] for name, numbers in (line.split(": ") for line in lines)
+    }
+    for kernel, width, fixed in (("bisquare", 40, False), ("bisquare", 0.5, True), ("gaussian", 0.25, True)):
+        fit = GWR(
+            np.c_[u, v], y.to_numpy()[:, None], x.to_numpy()[:, :2], width, kernel=kernel, fixed=fixed, n_jobs=1
+        ).fit()
+        answers[f"mgwr {kernel} {width}"] = fit.params.ravel().tolist()
+    moran = Moran((y - np.median(y)).to_numpy(), KNN(np.c_[u, v], k=8), permutations=0)
+    answers |= {"esda": [moran.I, moran.p_rand], "versions": {name: version(name) for name in ("mgwr", "esda")}}
+    (HERE / "answers.json").write_text(
+        "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in answers.items()) + "\n}\n"
+    )
+
+
+if __name__ == "__main__":
+    main()
