@@ -2,13 +2,14 @@
 
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import svcqr_cvx as sv
-from tests.cases import CASES
+from tests.cases import CASES, sample
 
 every = pytest.mark.parametrize("method", CASES)
 
@@ -70,3 +71,13 @@ def test_a_later_format_is_refused_by_name(tmp_path):
         archive.writestr("fit.json", json.dumps({"format": "svcqr-cvx fit", "version": 99}))
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         sv.load(tmp_path)
+
+
+@pytest.mark.parametrize("name", [*CASES, "declared", "levels"])
+def test_version_1_files_open_whole(name):
+    folder, new = Path(__file__).parent / "fixtures" / "v1", sample(6, 1)[0]
+    fit = sv.load(folder / f"{name}.svcqr")
+    found = np.column_stack([fit.predict(new), fit.predict_interval(new, 0.8)])
+    np.testing.assert_allclose(found, np.loadtxt(folder / f"{name}.txt"), atol=1e-4 if name == "local" else 1e-10)
+    assert "Certificate: certified" in str(fit.summary())
+    assert fit.plot().axes

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.small import compiled
+from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.smoothed import SmoothedLoss
 from svcqr_cvx.model.losses.squared import SquaredLoss

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from svcqr_cvx.arrays import Array, Matrix, Sparse
+from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.supernodal import Supernodal
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -163,7 +164,7 @@ def refine(solve: Callable[[Array], Array], multiply: Callable[[Array], Array], 
     return x
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _multiply(starts: Array, rows: Array, values: Array, x: Array) -> Array:
     """By the symmetric matrix of which these are the upper triangle."""
     out = np.zeros(len(x))
@@ -177,7 +178,7 @@ def _multiply(starts: Array, rows: Array, values: Array, x: Array) -> Array:
     return out
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(inline="always")
 def _place(row: int, column: int, starts: Array, rows: Array) -> int:
     low, high = starts[column], starts[column + 1] - 1
     if high - low == column:
@@ -191,14 +192,14 @@ def _place(row: int, column: int, starts: Array, rows: Array) -> int:
     return low
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _add_entries(row: Array, column: Array, values: Array, starts: Array, rows: Array, out: Array) -> None:
     for k in range(len(values)):
         if values[k]:
             out[_place(row[k], column[k], starts, rows)] += values[k]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _add_products(
     first: Array, columns: Array, values: Array, weights: Array, starts: Array, rows: Array, places: Array, out: Array
 ) -> None:
@@ -216,7 +217,7 @@ def _add_products(
                 count += 1
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _add_dense_products(first: Array, columns: Array, values: Array, weights: Array, lower: Array) -> None:
     for i in range(len(weights)):
         for a in range(first[i], first[i + 1]):

@@ -1,12 +1,9 @@
 """Cholesky factors of matrices too small to be worth a call to LAPACK, for use inside compiled loops."""
 
 import numpy as np
-from numba import njit
 
 from svcqr_cvx.arrays import Array
-
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
-"""How the hot loops are compiled. Sums may be reordered, so that they vectorise; infinities keep their meaning."""
+from svcqr_cvx.linalg.compiling import compiled
 
 
 @compiled

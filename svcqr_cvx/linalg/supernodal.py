@@ -9,7 +9,7 @@ import qdldl
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Sparse
-from svcqr_cvx.linalg.small import compiled
+from svcqr_cvx.linalg.compiling import compiled
 
 WIDEST = 64
 """Longer runs are cut, so that one stays in cache."""

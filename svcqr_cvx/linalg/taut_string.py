@@ -1,12 +1,12 @@
 """The exact proximal map of total variation along a chain, in linear time."""
 
 import numpy as np
-from numba import njit
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.compiling import compiled
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def fuse(target: Array, weights: Array, level: float) -> Array:
     """argmin ½Σ wᵢ(xᵢ − targetᵢ)² + level·Σ|xᵢ₊₁ − xᵢ|, for positive weights.
 

@@ -7,8 +7,9 @@ import numpy as np
 from numba import njit
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store, total
-from svcqr_cvx.linalg.small import add_multiple, compiled, dot
+from svcqr_cvx.linalg.small import add_multiple, dot
 
 
 def padded(values: Array) -> Array:

@@ -6,8 +6,8 @@ import pytest
 
 from svcqr_cvx.model.penalties.base import Norm
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
-from svcqr_cvx.model.penalties.separable import L1, SparseGroup
-from svcqr_cvx.model.penalties.variation import Fused, GroupNorm
+from svcqr_cvx.model.penalties.separable import L1, GroupNorm, SparseGroup
+from svcqr_cvx.model.penalties.variation import Fused
 
 SIZE = 7
 GROUPS = np.array([2, 0, 1, 0, 2, 3, 2])

@@ -11,7 +11,7 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.anderson import Anderson
 from svcqr_cvx.fast.smooth_losses import damp, evaluate, loss_code
-from svcqr_cvx.linalg.small import compiled
+from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.taut_string import fuse
 from svcqr_cvx.model.designs import Indexed
 from svcqr_cvx.model.losses.check import CheckLoss

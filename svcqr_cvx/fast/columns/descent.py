@@ -7,7 +7,8 @@ from ``starts[b]``. The pull g − H(x − x₀) is kept up to date as x moves.
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.small import add_multiple, backward, cholesky, compiled, dot, forward
+from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.small import add_multiple, backward, cholesky, dot, forward
 
 # From this many coefficients on, LAPACK factorises faster than a plain loop.
 LAPACK_FROM = 48

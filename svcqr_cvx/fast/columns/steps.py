@@ -5,7 +5,8 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.columns.descent import minimise, minimise_by_rows, norm_value
 from svcqr_cvx.fast.smooth_losses import damp, evaluate
-from svcqr_cvx.linalg.small import add_multiple, compiled, dot
+from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.small import add_multiple, dot
 
 PANEL = 96
 STALE = 0.6

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields.structure import Fields
+from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.model.solution import Dual, Solution
 
 
@@ -67,7 +67,7 @@ class Finisher:
         return polished
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _settle_rows(
     x: Array,
     site: Array,

@@ -1,12 +1,10 @@
 """The compiled loops of the splitting solver. Fields lie four to a pack, in arrays of shape (packs, rows, 4)."""
 
 import numpy as np
-from numba import njit
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store, total
-
-compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @compiled

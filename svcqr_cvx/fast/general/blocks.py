@@ -4,9 +4,10 @@ import numpy as np
 from scipy import linalg
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store
 from svcqr_cvx.linalg.normal import Solve, refine
-from svcqr_cvx.linalg.small import backward, cholesky, compiled, forward
+from svcqr_cvx.linalg.small import backward, cholesky, forward
 from svcqr_cvx.model.windows import Windows
 
 

@@ -8,7 +8,7 @@ An infinite end has no variable, which the arithmetic expresses by itself: its r
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.small import compiled
+from svcqr_cvx.linalg.compiling import compiled
 
 
 class Rows:

@@ -5,7 +5,8 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.columns.descent import minimise
 from svcqr_cvx.fast.local.structure import WindowSolver, windows_of
-from svcqr_cvx.linalg.small import backward, cholesky, compiled, forward
+from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.small import backward, cholesky, forward
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem

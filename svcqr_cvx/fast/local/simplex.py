@@ -4,7 +4,8 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.local.structure import WindowSolver, windows_of
-from svcqr_cvx.linalg.small import add_multiple, compiled, dot
+from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.small import add_multiple, dot
 from svcqr_cvx.linalg.windowed import gather
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.problem import Problem

@@ -1,0 +1,98 @@
+"""The stored optima: they still certify, every fast solver reaches them, and the format is what the manual says."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import svcqr_cvx as sv
+from svcqr_cvx.conic.solver import OPTIONS
+from svcqr_cvx.io.problems import read_problem
+from svcqr_cvx.solving import PathSolver, solver_names
+
+FOLDER = Path(__file__).parents[1] / "reference" / "optima"
+FILES = sorted(FOLDER.glob("*.json"))
+each = pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+
+
+def test_there_are_enough():
+    assert len(FILES) >= 40
+
+
+@each
+def test_every_fast_solver_reaches_the_stored_optimum(path):
+    problem, stored = read_problem(path)
+    best = problem.certify(*stored, 1e-8)
+    assert best.certified
+    for name in ["auto", *(name for name in solver_names() if name not in OPTIONS)]:
+        if (solver := PathSolver(name)).accepts(problem):
+            found = solver.solve(problem).certificate
+            assert found.certified, name
+            assert found.objective == pytest.approx(best.objective, rel=1.1e-6, abs=1e-6 * problem.gap_floor()), name
+
+
+@pytest.mark.parametrize(
+    "name", ["linear-sparse-group", "spatial-paper", "additive-check", "declared-variation-smooth", "gw-lasso"]
+)
+def test_the_objective_can_be_read_without_this_library(name):
+    state = json.loads((FOLDER / f"{name}.json").read_text(encoding="utf-8"))
+
+    def matrix(m):
+        return (
+            sparse.coo_array((m["values"], (m["rows"], m["columns"])), m["shape"])
+            if "rows" in m
+            else np.reshape(m["values"], m["shape"])
+        )
+
+    residual, total = np.array(state["y"]), 0.0
+    for term in state["terms"]:
+        x = np.array(state["solution"]["coefficients"][term["name"]])
+        residual = residual - matrix(term["design"]) @ x
+        for p in term["penalties"]:
+            total += p["level"] * (
+                (np.abs(x) @ p["weights"] if "weights" in p else 0)
+                + (np.sqrt(np.bincount(p["groups"], x**2)) @ p["group_weights"] if "groups" in p else 0)
+                + (np.sum((matrix(p["root"]) @ x) ** 2) if "root" in p else 0)
+                + (np.abs(matrix(p["differences"]) @ x).sum() if "differences" in p else 0)
+                + (np.abs(np.diff(x)).sum() if p["kind"] == "fused" else 0)
+            )
+    total += state["weights"] @ (residual * (state["loss"]["quantile"] - (residual < 0)))
+    assert total == pytest.approx(state["solution"]["certificate"]["objective"], rel=1e-12)
+
+
+def test_cross_check_tabulates_the_solvers_that_apply():
+    table = sv.cross_check(FOLDER / "linear-uniform.json")
+    assert {"clarabel", "scs", "osqp", "lamm", "block_descent", "interior_point"} <= set(table.index)
+    assert "admm" not in table.index
+    assert table["certified"].all()
+    assert np.ptp(table["objective"]) < 1e-6
+
+
+def test_the_command_verifies_files(svcqr, tmp_path):
+    path = FOLDER / "linear-lasso.json"
+    values = pd.Series(np.concatenate(list(read_problem(path)[1][0].values())), ["(Intercept)", *"abcd"], name="x")
+    values.to_csv(tmp_path / "named.csv")
+    values.to_csv(tmp_path / "german.csv", sep=";", decimal=",")
+    values.to_frame().T.to_csv(tmp_path / "row.csv", index=False)
+    np.savetxt(tmp_path / "bare.txt", values)
+    values.to_json(tmp_path / "named.json", double_precision=15)
+    for name in ("named.csv", "german.csv", "row.csv", "bare.txt", "named.json", path):
+        status, out, err = svcqr("verify", path, tmp_path / name, "--same-structure")
+        assert (status, out[:6]) == (0, "PASSED"), err
+    (values + 0.01).to_csv(tmp_path / "off.csv")
+    status, out, _ = svcqr("verify", path, tmp_path / "off.csv", "--json")
+    assert status == 3
+    assert {row["part"] for row in json.loads(out)["differences"]} == set(values.index[values == 0])
+    values[:-1].to_csv(tmp_path / "short.csv")
+    status, _, err = svcqr("verify", path, tmp_path / "short.csv")
+    assert (status, "nothing for 'd'" in err) == (1, True)
+    assert "not a problem file" in svcqr("verify", tmp_path / "named.json", path)[2]
+
+
+def test_a_violated_constraint_is_reported():
+    verdict = sv.verify(FOLDER / "declared-bounds.json", [1, 2, -1, -0.5, -0.5])
+    assert not verdict
+    assert verdict.violation > 0.1

@@ -1,0 +1,48 @@
+"""Every estimator under scikit-learn's own checks, and inside its tools."""
+
+import numpy as np
+import pytest
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import svcqr_cvx as sv
+from tests.cases import CASES
+
+ESTIMATORS = [
+    sv.SpatialQuantileRegressor(coords=[0], alpha=0.3, smoothness=1.0, tol=1e-10),
+    sv.SmoothedQuantileRegressor(alpha=0.02, tol=1e-10),
+    sv.FusedAdditiveRegressor(alpha=0.05, tol=1e-10),
+    sv.TimeVaryingRegressor(time=0, alpha=0.05, smoothness=1e-3, alpha_constant=0.02, tol=1e-10),
+    sv.GWQuantileRegressor(coords=[0], neighbor_fraction=0.5, alpha=1.0),
+    sv.LocalLassoRegressor(coords=[0], neighbor_fraction=0.5, alpha=0.1),
+    sv.Model([sv.Linear(0, sv.Ridge(1.0))], loss="squared", tol=1e-10),
+]
+EXEMPT = {}
+
+
+@pytest.mark.filterwarnings(
+    "ignore::UserWarning",
+    "error::sklearn.exceptions.ConvergenceWarning",
+    "always::sklearn.exceptions.DataConversionWarning",
+)
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: type(estimator).__name__)
+def test_check_estimator(estimator):
+    results = check_estimator(
+        estimator, expected_failed_checks=EXEMPT.get(type(estimator), {}), on_fail=None, on_skip=None
+    )
+    assert [
+        (result["check_name"], str(result["exception"])[:300]) for result in results if result["status"] == "failed"
+    ] == []
+
+
+@pytest.mark.parametrize("method", CASES)
+def test_in_a_pipeline_and_a_grid_search(method):
+    case = CASES[method]
+    X, y = case.data()
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), case.model())
+    name = f"{pipeline.steps[1][0]}__alpha"
+    search = GridSearchCV(pipeline, {name: [1e5, case.fixed["alpha"]]}, cv=2, error_score="raise").fit(X, y)
+    assert search.best_params_[name] == case.fixed["alpha"]
+    assert np.corrcoef(search.predict(X), y)[0, 1] > 0.9
