@@ -63,10 +63,10 @@ def intervals(settings):
         ("Linear, smoothed: sandwich", smoothed, linear_data, None, 400),
         ("Linear, smoothed: bootstrap", smoothed, linear_data, "bootstrap", 100),
         ("Lasso, refitted: sandwich", sv.SmoothedQuantileRegressor(), linear_data, None, 300),
-        ("Spatial: sandwich", spatial, spatial_data, None, 80),
-        ("Spatial: Conley", spatial, spatial_data, "conley", 80),
-        ("Spatial: block bootstrap", spatial, spatial_data, "block_bootstrap", 25),
-        ("Time, mean: clustered", timed, time_data, None, 150),
+        ("Spatial: sandwich", spatial, spatial_data, None, 100),
+        ("Spatial: Conley", spatial, spatial_data, "conley", 50),
+        ("Spatial: block bootstrap", spatial, spatial_data, "block_bootstrap", 20),
+        ("Time, mean: clustered", timed, time_data, None, 200),
         ("Time, median: clustered", clone(timed).set_params(loss="check"), time_data, None, 60),
     ]
     for name, model, data, method, runs in studies:

@@ -54,10 +54,16 @@ class SelectingRegressor(CertifiedRegressor):
         support, twin = self._refit()
         problem, kept = support.problem, support.columns[self._whole.terms[1].name]
         residual, design = problem.residual(twin.solution_.coefs), support.design()
-        sandwich = Sandwich(design, data.y, residual, problem.weights, problem.loss, support.hessian())
+        sandwich = Sandwich(
+            design, data.y, residual, problem.weights, problem.loss, support.hessian(), wide=method == "ker"
+        )
         contrasts = np.pad(self._contrasts(kept), ((0, 0), (0, design.shape[1] - 1 - len(kept))))
         if (clusters := self._clusters()) is None:
-            std, freedom, name = sandwich.independent(contrasts), sandwich.freedom, "sandwich"
+            std, freedom, name = (
+                sandwich.independent(contrasts),
+                sandwich.freedom,
+                "sandwich" + ", with quantreg's density" * (method == "ker"),
+            )
         else:
             std, freedom, name = (
                 sandwich.clustered(contrasts, clusters),

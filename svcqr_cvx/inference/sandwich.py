@@ -40,8 +40,12 @@ def check_noise(y: Array, residual: Array) -> None:
         raise NoInterval("the fit is perfect, so its residuals say nothing about the noise")
 
 
-def powell_density(residual: Array, quantile: float) -> Array:
-    """A Gaussian kernel at each residual, with Hall and Sheather's bandwidth, as quantreg's ``se="ker"`` has it."""
+def powell_density(residual: Array, quantile: float, n_coefficients: int | None = None) -> Array:
+    """A Gaussian kernel at each residual, with Hall and Sheather's bandwidth, as quantreg's ``se="ker"`` has it.
+
+    That kernel is twice as wide as the window it stands for, and its intervals cover 98% in place of 95%. Given
+    ``n_coefficients`` it is halved, and as many residuals as were fitted exactly are left out.
+    """
     z = stats.norm.ppf(quantile)
     h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1) / len(residual)) ** (1 / 3)
     while not h < min(quantile, 1 - quantile):
@@ -50,23 +54,50 @@ def powell_density(residual: Array, quantile: float) -> Array:
     if not spread > 1e-5 * np.abs(residual).mean():
         raise NoInterval("most residuals are equal, so the density of the errors cannot be estimated")
     width = spread * (stats.norm.ppf(quantile + h) - stats.norm.ppf(quantile - h))
-    return np.exp(-np.minimum((residual / width) ** 2, 1400) / 2) / (width * np.sqrt(2 * np.pi))
+    counted = np.ones(len(residual))
+    if n_coefficients is not None:
+        width, fitted = width / 2, np.abs(residual) < 1e-5 * spread
+        # They keep a little weight, without which the direction that only they span would have no curvature.
+        counted[fitted] = max(1 - n_coefficients / max(fitted.sum(), 1), 0.1)
+    return (
+        np.exp(-np.minimum((residual / width) ** 2, 1400) / 2) / (width * np.sqrt(2 * np.pi)) * counted / counted.mean()
+    )
 
 
 class Sandwich:
-    """J⁻¹VJ⁻¹, where J is the loss's curvature along ``columns`` plus ``hessian``. Weights are sampling weights."""
+    """J⁻¹VJ⁻¹, where J is the loss's curvature along ``columns`` plus ``hessian``. Weights are sampling weights.
+
+    ``scores`` replace the loss's weighted derivative, and ``wide`` asks for quantreg's density.
+    """
 
     def __init__(
-        self, columns: Matrix, y: Array, residual: Array, weights: Array, loss: Loss, hessian: Array | None = None
+        self,
+        columns: Matrix,
+        y: Array,
+        residual: Array,
+        weights: Array,
+        loss: Loss,
+        hessian: Array | None = None,
+        *,
+        scores: Array | None = None,
+        wide: bool = False,
     ) -> None:
         n, width = columns.shape
         check_width(width)
         if n < 5 or (hessian is None and n < width + 2):
             raise NoInterval(f"{n} rows are too few for {width} coefficients")
         check_noise(y, residual)
-        density = powell_density(residual, loss.quantile) if isinstance(loss, CheckLoss) else loss.curvature(residual)
+        density = (
+            powell_density(residual, loss.quantile, None if wide else width)
+            if isinstance(loss, CheckLoss)
+            else loss.curvature(residual)
+        )
         self.columns, self.curvature, self.loss, self.weights = columns, weights * density, loss, weights
-        self.scores, fitted = weights * loss.derivative(residual), gram(columns, self.curvature)
+        self._are_signs = scores is None and isinstance(loss, CheckLoss)
+        self.scores, fitted = (
+            weights * loss.derivative(residual) if scores is None else scores,
+            gram(columns, self.curvature),
+        )
         bread = fitted if hessian is None else fitted + hessian
         scale = np.sqrt(np.where(bread.diagonal() > 0, bread.diagonal(), 1.0))
         values, vectors = np.linalg.eigh(bread / np.outer(scale, scale))
@@ -88,7 +119,7 @@ class Sandwich:
 
     def independent(self, contrasts: Array) -> Array:
         """Standard errors for independent rows. At the true quantile a check-loss score has variance τ(1 − τ)."""
-        if isinstance(self.loss, CheckLoss):
+        if self._are_signs and isinstance(self.loss, CheckLoss):
             sizes = self.weights**2 * self.loss.quantile * (1 - self.loss.quantile)
         else:
             sizes = self.scores**2 * len(self.scores) / self.freedom

@@ -117,7 +117,10 @@ def without_faint_norms(problem: "Problem", rows: Array) -> "Problem | None":
         if isinstance(norm := term.norm, Separable) and not term.constraint:
             single, groups, joint = parts = norm.parts(term.size)
             limits = norm.level * (joint + parts.norms(single))
-            if (faint := (limits > 0) & (limits < FAINT * parts.norms(np.sqrt(term.design.squares(rows**2))))).any():
+            if (
+                faint := (limits > 0)
+                & (limits < FAINT * parts.norms(np.sqrt(term.design.squares(rows**2 + np.mean(rows**2)))))
+            ).any():
                 firm = SparseGroup(norm.level, single * ~faint[groups], groups, joint * ~faint)
                 terms[position] = replace(term, penalties=tuple(firm if p is norm else p for p in term.penalties))
     return None if terms == list(problem.terms) else problem.with_terms(terms)

@@ -54,7 +54,9 @@ def _share(client: Any, function: Callable[..., Any]) -> Any:
         return client.submit(pickle.loads, cloudpickle.dumps(function), pure=False)
 
 
-def _call(function: Callable[[Task], Result], task: Task) -> Result:
+def _call(function: Any, task: Any) -> Any:
+    if not callable(function):  # on a cluster of one thread joblib runs the tasks here, and the future is not resolved
+        function = function.result()
     with serial_blas():
         return function(task)
 

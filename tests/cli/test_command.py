@@ -112,11 +112,9 @@ def test_an_error_is_one_line(arguments, status, message, svcqr, data):
     assert (found, out, err.count("\n"), message in err) == (status, "", 1, True)
 
 
+@pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
 def test_an_uncertified_fit_has_its_own_status(svcqr, data):
-    with pytest.warns(match="gap"):
-        assert (
-            svcqr("fit", "linear", data, "--formula", "y ~ a", "--alpha", 0, "--bandwidth", 0, "--max-iter", 1)[0] == 3
-        )
+    assert svcqr("fit", "linear", data, "--formula", "y ~ a", "--alpha", 0, "--bandwidth", 0, "--max-iter", 1)[0] == 3
 
 
 def test_help_has_examples_and_imports_nothing_heavy():

@@ -17,8 +17,8 @@ from tests.cases import CASES
 
 
 def test_the_spatial_model_gives_all_three_classes():
-    X, y, coef = sv.datasets.make_spatial(600, random_state=0)
-    fit = sv.SpatialQuantileRegressor(["u", "v"], ["x1", "x2", "x3", "x4"], alpha_constant=None, n_alphas=6).fit(X, y)
+    X, y, coef = sv.datasets.make_spatial(1000, random_state=0)
+    fit = sv.SpatialQuantileRegressor(["u", "v"], ["x1", "x2", "x3", "x4"], alpha_constant=None).fit(X, y)
     assert fit.structure_.tolist() == ["constant", "constant", "varying", "zero", "varying", "zero"]
     assert ((fit.coef_at(X) - coef) ** 2).mean().max() < 0.4
 

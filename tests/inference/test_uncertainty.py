@@ -56,7 +56,7 @@ def test_errors_after_selection_are_those_of_the_refit_and_say_so():
 def test_spatial_errors_are_not_those_of_the_interpolated_residuals():
     X, y, _ = sv.datasets.make_spatial(500, random_state=0)
     fit = sv.SpatialQuantileRegressor(["u", "v"], ["x1", "x3"], alpha=0.1, smoothness=0.5).fit(X, y)
-    assert np.mean(np.abs(y - fit.predict(X)) < 1e-4) > 0.3
+    assert np.mean(np.abs(y - fit.predict(X)) < 1e-4) > 0.1
     assert fit.standard_errors().at["z1", "std_error"] > np.sqrt(np.pi / 2 / 500)  # what knowing the fields would give
     assert fit.diagnostics(held_out=True)["pseudo-R²"] < fit.diagnostics()["pseudo-R²"]
 

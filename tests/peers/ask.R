@@ -7,8 +7,9 @@ penalties <- c(lasso = "lasso", elastic_net = "elastic", group = "group", sparse
 for (k in names(kernels)) {
   say(paste("conquer", k, "none"), conquer(x, y, 0.3, kernels[k], h = 0.6, tol = 1e-11, iteMax = 1e6)$coeff)
   for (p in names(penalties)) {
+    # conquer's default weights count the intercept into the first group, so they are given.
     fit <- conquer.reg(x, y, 0.04, 0.3, kernels[k], h = 0.6, penalty = penalties[p], group = c(1, 1, 2, 2, 3, 3),
-                       epsilon = 1e-11, iteMax = 1e5)
+                       weights = rep(sqrt(2), 3), epsilon = 1e-11, iteMax = 1e5)
     say(paste("conquer", k, p), fit$coeff)
   }
 }

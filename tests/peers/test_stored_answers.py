@@ -37,7 +37,7 @@ def test_conquer(name):
 def test_quantreg_and_its_kernel_errors(quantile):
     fit = sv.SmoothedQuantileRegressor(quantile, bandwidth=0, alpha=0, tol=1e-10).fit(X, Y)
     np.testing.assert_allclose(coefficients(fit), ANSWERS[f"rq {quantile}"], atol=1e-6)
-    np.testing.assert_allclose(fit.standard_errors()["std_error"], ANSWERS[f"rq ker {quantile}"], rtol=1e-4)
+    np.testing.assert_allclose(fit.standard_errors("ker")["std_error"], ANSWERS[f"rq ker {quantile}"], rtol=1e-4)
 
 
 def test_quantreg_with_weights_and_with_a_lasso():

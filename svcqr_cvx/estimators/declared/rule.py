@@ -13,7 +13,9 @@ from svcqr_cvx.model.penalties.variation import Fused, Variation
 from svcqr_cvx.tuning.cross_validation import CrossValidation
 
 STEP, MOST_STEPS = 3.0, 12
-"""An automatic search moves by this factor, and at most this many times from where it starts."""
+"""An automatic search moves by this factor, and at most this many times in each direction."""
+EQUAL = 1e-4
+"""Held-out losses this close are a tie, which the larger level wins."""
 
 
 def plausible_level(model: Declared, name: str) -> float:
@@ -40,57 +42,51 @@ def plausible_level(model: Declared, name: str) -> float:
     return float(np.median(guesses)) or 1.0
 
 
+class _Walk:
+    """The levels that are best so far, and the results of all that were tried."""
+
+    def __init__(self, start: dict[str, float], validation: CrossValidation) -> None:
+        self.best, self.validation, self.tried = dict(start), validation, dict[tuple[float, ...], pd.Series]()
+
+    def along(self, name: str, values: list[float]) -> Array:
+        """Moves to the best of ``values``, given in falling order, and returns their losses."""
+        path = [self.best | {name: float(f"{value:.12g}")} for value in values]
+        if new := [levels for levels in path if tuple(levels.values()) not in self.tried]:
+            for levels, (_, row) in zip(new, self.validation.run(new)[1].iterrows(), strict=True):
+                self.tried[tuple(levels.values())] = row
+        losses = np.array([self.tried[tuple(levels.values())]["loss"] for levels in path])
+        self.best = path[int(np.argmax(losses <= losses.min() * (1 + EQUAL)))]
+        return losses
+
+    def search(self, name: str) -> None:
+        """Step outwards until the loss rises on both sides or is flat above, and then take shorter steps."""
+        values = [self.best[name] * STEP**power for power in (2, 1, 0, -1, -2)]
+        for _ in range(MOST_STEPS):
+            losses = self.along(name, values)
+            lowest = losses <= losses.min() * (1 + EQUAL)
+            if lowest[-1]:
+                values.append(values[-1] / STEP)
+            elif lowest[0] and not lowest[1]:
+                values.insert(0, values[0] * STEP)
+            else:
+                break
+        for step in (STEP**0.5, STEP**0.25):
+            self.along(name, [self.best[name] * factor for factor in (step, 1, 1 / step)])
+
+
 def tune(
     model: Declared, grids: Mapping[str, Array | None], search: Callable[[], CrossValidation]
 ) -> tuple[dict[str, float], pd.DataFrame | None]:
-    start = {
-        name: plausible_level(model, name) if grid is None else float(grid[len(grid) // 2])
-        for name, grid in grids.items()
-    }
-    open_levels = [name for name, grid in grids.items() if grid is None or len(grid) > 1]
-    if not open_levels:
+    start = {k: plausible_level(model, k) if grid is None else float(grid[len(grid) // 2]) for k, grid in grids.items()}
+    if not (open_levels := [name for name, grid in grids.items() if grid is None or len(grid) > 1]):
         return start, None
-    validation, tried, best = search(), dict[tuple[float, ...], pd.Series](), dict(start)
-
-    def try_along(name: str, values: list[float]) -> int:
-        """Moves to the best of ``values``, given in falling order, and returns its position."""
-        path = [best | {name: value} for value in values]
-        if new := [levels for levels in path if tuple(levels.values()) not in tried]:
-            tried.update(
-                zip(
-                    (tuple(levels.values()) for levels in new),
-                    (row for _, row in validation.run(new)[1].iterrows()),
-                    strict=True,
-                )
-            )
-        losses = np.array([tried[tuple(levels.values())]["loss"] for levels in path])
-        position = int(np.argmax(losses <= losses.min() * (1 + 1e-4)))
-        best[name] = values[position]
-        return position
-
-    for _ in range(2 if len(open_levels) > 1 else 1):
-        for name in open_levels:
-            if (grid := grids[name]) is not None:
-                try_along(name, grid.tolist())
-                continue
-            here = round(np.log(best[name] / start[name]) / np.log(STEP))
-            powers = list(range(here + 2, here - 3, -1))
-            while (position := try_along(name, [start[name] * STEP**power for power in powers])) in (
-                0,
-                len(powers) - 1,
-            ):
-                losses = [
-                    tried[tuple((best | {name: start[name] * STEP**power}).values())]["loss"] for power in powers[:2]
-                ]
-                flat = position == 0 and abs(losses[0] - losses[1]) <= 1e-4 * losses[0] and powers[-1] < here - 5
-                if flat or abs(powers[position]) >= MOST_STEPS:
-                    break
-                # Where the penalty has flattened its term, the loss says nothing, so the way on is down.
-                down = position > 0 or abs(losses[0] - losses[1]) <= 1e-4 * losses[0]
-                powers = [*powers, powers[-1] - 1] if down else [powers[0] + 1, *powers]
-                if len(powers) > 2 * MOST_STEPS:
-                    break
-    results = pd.DataFrame(list(tried), columns=list(grids)).join(
-        pd.DataFrame(list(tried.values())).reset_index(drop=True)
+    walk = _Walk(start, search())
+    for name in open_levels * min(len(open_levels), 2):
+        if (grid := grids[name]) is None:
+            walk.search(name)
+        else:
+            walk.along(name, grid.tolist())
+    results = pd.DataFrame(list(walk.tried), columns=list(grids)).join(
+        pd.DataFrame(list(walk.tried.values())).reset_index(drop=True)
     )
-    return best, results.assign(chosen=[key == tuple(best.values()) for key in tried])
+    return walk.best, results.assign(chosen=[key == tuple(walk.best.values()) for key in walk.tried])

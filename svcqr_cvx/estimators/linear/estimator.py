@@ -75,8 +75,8 @@ class SmoothedQuantileRegressor(SelectingRegressor):
 
     Notes
     -----
-    ``plot`` draws the kinds "coefficient", "path" and "tuning". ``errors`` may be "sandwich" (the default) or
-    "bootstrap". For SCAD and MCP the certificate is that of the last convex step, and no global optimum is claimed.
+    ``plot`` draws the kinds "coefficient", "path" and "tuning". ``errors`` may be "sandwich" (the default), "ker"
+    (quantreg's, for the exact loss) or "bootstrap". For SCAD and MCP the certificate is that of the last convex step.
 
     Examples
     --------
@@ -88,7 +88,7 @@ class SmoothedQuantileRegressor(SelectingRegressor):
     """
 
     _plots = ("coefficient", "path")
-    _error_methods = ("sandwich", "bootstrap")
+    _error_methods = ("sandwich", "ker", "bootstrap")
 
     def __init__(
         self,

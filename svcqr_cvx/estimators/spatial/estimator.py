@@ -264,12 +264,14 @@ class SpatialQuantileRegressor(PlacedRegressor):
         return effects
 
     def _sandwich(self, data: Training, method: str) -> Errors:
-        """Many residuals of a fitted field are exactly zero, so their density is taken from held-out ones."""
+        """Many residuals of a fitted field are exactly zero, so their density is taken from held-out ones.
+        Those rows' scores lie between the loss's two slopes, and are their multipliers."""
         has_fields, kept = bool(self._varying_names()), np.flatnonzero(self.structure_ != "zero")
         columns, positions = with_intercept(self._scaling.apply(data.covariates)[:, kept]), np.r_[0, kept + 1]
-        sandwich = Sandwich(
-            columns, data.y, self._held_out_residuals() if has_fields else self._residuals(), data.weights, self._loss
+        residual, scores = (
+            (self._held_out_residuals(), self.solution_.dual.rows) if has_fields else (self._residuals(), None)
         )
+        sandwich = Sandwich(columns, data.y, residual, data.weights, self._loss, scores=scores)
         contrasts, name = (
             self._scaling.to_original(kept, self._centred),
             "sandwich" + " on held-out residuals" * has_fields,

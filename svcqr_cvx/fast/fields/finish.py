@@ -54,7 +54,8 @@ class Finisher:
         return Solution(self.best.coefs, self.best.dual, self.best.certificate, self.name, n_iter)
 
     def _polish(self, free_part: Array, deviations: Array, u: Array, curvature: Array) -> Array:
-        fields = self.fields
+        if not (fields := self.fields).terms:
+            return deviations
         diagonal = fields.roughness.system.diagonal if fields.roughness else np.zeros(fields.n_sites)
         stiffness = 2 * fields.smoothness[:, None] * diagonal + curvature[:, None]
         # A site with next to no penalty would otherwise take the whole of any correction.

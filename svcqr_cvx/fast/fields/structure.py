@@ -11,12 +11,15 @@ from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Solution
 from svcqr_cvx.model.solver import Solver, free_fit, typical_size
+from svcqr_cvx.model.windows import Windows
 
 
 class FieldSolver(Solver):
     def refusal(self, problem: Problem) -> str | None:
         if not isinstance(problem.loss, CheckLoss):
             return "it needs the check loss"
+        if any(isinstance(term.design, Windows) for term in problem.terms):
+            return "it takes no geographically weighted model"
         fields = [term for term in problem.terms if not term.is_plain]
         for term in fields:
             if not isinstance(term.design, Indexed) or term.constraint is None:
