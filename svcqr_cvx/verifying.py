@@ -61,7 +61,7 @@ class Verdict:
             f"Optimum               {self.optimum:.10g}, and at least {self.lower_bound:.10g}",
             f"Above the optimum     {self.excess:.2e} at most, relative",
             f"Constraint violation  {self.violation:.2e}",
-            f"Structure             {f'differs in {len(self.differences)} places' if len(self.differences) else 'the same'}",
+            f"Structure             differs in {len(self.differences)} places",
         ]
         lines += [self.differences.head(20).to_string(index=False)] * bool(len(self.differences))
         return "\n".join(lines + ["The bound rests on the conic solver's duals."] * (not self.independent))

@@ -19,7 +19,7 @@ ESTIMATORS = [
     sv.LocalLassoRegressor(coords=[0], neighbor_fraction=0.5, alpha=0.1),
     sv.Model([sv.Linear(0, sv.Ridge(1.0))], loss="squared", tol=1e-10),
 ]
-NOT_UNIQUE = "It fits 30 covariates to 15 rows, so predictions at the dropped rows are not unique. test_hard_inputs covers weights."
+NOT_UNIQUE = "It fits 30 covariates to 15 rows, so predictions at the dropped rows are not unique."
 WEIGHTS = {f"check_sample_weight_equivalence_on_{kind}_data": NOT_UNIQUE for kind in ("dense", "sparse")}
 EXEMPT = dict.fromkeys([sv.SpatialQuantileRegressor, sv.GWQuantileRegressor, sv.LocalLassoRegressor], WEIGHTS)
 

@@ -58,7 +58,8 @@ def measure(contender: Callable[[], Any]) -> Timed:
         start = time.perf_counter()
         answer = contender()
         seconds = time.perf_counter() - start
-        if len(_compiling) == known:
+        # Beside a long run a moment's compiling does not matter.
+        if sum(_compiling[known:]) <= 0.02 * seconds:
             grown = None if before is None else _megabytes("VmHWM") - before
             runs.append(answer if isinstance(answer, Timed) else Timed(answer, seconds, grown))
     return Timed(runs[-1].answer, min(run.seconds for run in runs), runs[-1].megabytes)

@@ -50,7 +50,7 @@ for _module in pkgutil.iter_modules(methods.__path__):
 
 
 def run(arguments: Sequence[str]) -> int:
-    """The exit status: 0, 1 for bad input, 2 for bad usage, 3 for what is not certified or verified, 130 after Ctrl-C."""
+    """The exit status: 0, 1 for bad input, 2 for bad usage, 3 if not certified or verified, 130 after Ctrl-C."""
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -28,7 +28,7 @@ class Levelled(Presented):
             raise ValueError(f"quantile must list its levels in rising order, each once; got {self.quantile!r}.")
         parts = [copy.copy(self) for _ in quantiles]
         for position, (part, quantile) in enumerate(zip(parts, quantiles, strict=True)):
-            vars(part).update(quantile=quantile, _known={}, _quiet=position > 0)
+            part.__dict__.update(quantile=quantile, _known={}, _quiet=position > 0)
             part._fit(data)
         if self._joins_quantiles:
             self._join(parts)

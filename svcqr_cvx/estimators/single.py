@@ -146,8 +146,8 @@ class SingleFit(ReadsInput):
     def _twin(self, **params: Any) -> Self:
         """An estimator with this one's encoding and tuning, to be fitted to other rows or at another quantile."""
         twin = copy.copy(self)
-        vars(twin).update(self._frozen(), solver="auto", max_iter=None, n_jobs=1, verbose=False, _quiet=True)
-        vars(twin).update(params, tol=max(self.tol, SEARCH_TOL), _known={}, _data=None)
+        twin.__dict__.update(self._frozen(), solver="auto", max_iter=None, n_jobs=1, verbose=False, _quiet=True)
+        twin.__dict__.update(params, tol=max(self.tol, SEARCH_TOL), _known={}, _data=None)
         return twin
 
     def _export_params(self) -> dict[str, Any]:
@@ -209,5 +209,5 @@ class SingleFit(ReadsInput):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._loss = restore_loss(state["loss"])
-        vars(self).update({f"{name}_": state["levels"][name] for name in self._levels})
+        self.__dict__.update({f"{name}_": state["levels"][name] for name in self._levels})
         self.cv_results_ = state["cv_results"] and pd.DataFrame(state["cv_results"])

@@ -32,7 +32,9 @@ _SYMBOLS = r"[$€£¥₹]|\b(?:USD|EUR|GBP|CHF)\b"
 _NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _DAY_AND_MONTH = r"(\d{1,2})([/.-])(\d{1,2})[/.-](\d{4}|\d{2})(?!\d)(.*)"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = rf"(?i)\d{{4}}[-/.]\d{{1,2}}[-/.]\d{{1,2}}.*|\d{{4}}-\d\d|{_DAY_AND_MONTH}|(?:\w+,? )?(?:\d{{1,2}}\w{{0,2}}[ -]?{_MONTH}|{_MONTH}(?: \d{{1,2}}\w{{0,2}})?),?[ -]?\d{{2,4}}.*"
+_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}.*|\d{4}-\d\d"
+_IN_WORDS = rf"(?:\w+,? )?(?:\d\d?\w{{0,2}}[ -]?{_MONTH}|{_MONTH}(?: \d\d?\w{{0,2}})?),?[ -]?\d{{2,4}}.*"
+_DATE = rf"(?i){_YEAR_FIRST}|{_DAY_AND_MONTH}|{_IN_WORDS}"
 
 
 def _well_formed(decimal: str) -> str:

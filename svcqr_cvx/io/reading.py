@@ -69,7 +69,7 @@ class DataFile:
             if len(cells) != len(names):
                 if any(cells[len(names) :]) or any(names[len(cells) :]):
                     raise ValueError(
-                        f"{self.path}, line {line}: {len(cells)} cells, but the header at line {header} has {len(names)}. "
+                        f"{self.path}, line {line}: {len(cells)} cells, but the header has {len(names)}. "
                         "If the header or the separator was mistaken, use --header-line or --delimiter."
                     )
                 body[line] = (cells + [""] * len(names))[: len(names)]

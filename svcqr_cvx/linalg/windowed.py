@@ -79,9 +79,9 @@ def grams(x: Array, starts: Array, rows: Array, basis: Array, weights: Array, p:
         first, m, gram = starts[t], starts[t + 1] - starts[t], out[t]
         own, terms, own_weights = rows[first:], basis[first:], weights[first:]
         for s in range(len(pairs)):
-            k, h = np.uint64(pairs[s, 0]), np.uint64(pairs[s, 1])
+            one, other = np.uint64(pairs[s, 0]), np.uint64(pairs[s, 1])
             for i in range(m):
-                moments[i, s] = own_weights[i] * terms[i, k] * terms[i, h]
+                moments[i, s] = own_weights[i] * terms[i, one] * terms[i, other]
         for a in range(p):
             for pack in range(a // WIDTH + 1):
                 for s in range(0, len(pairs), 6):
@@ -89,9 +89,9 @@ def grams(x: Array, starts: Array, rows: Array, basis: Array, weights: Array, p:
                     for slot in range(min(6, len(pairs) - s)):
                         top, left = np.uint64(pairs[s + slot, 0] * p), np.uint64(pairs[s + slot, 1] * p)
                         for lane in range(min(WIDTH, a + 1 - pack * WIDTH)):
-                            i, j, value = np.uint64(a), np.uint64(pack * WIDTH + lane), sums[slot, lane]
-                            gram[top + i, left + j] = gram[top + j, left + i] = value
-                            gram[left + j, top + i] = gram[left + i, top + j] = value
+                            r, c, value = np.uint64(a), np.uint64(pack * WIDTH + lane), sums[slot, lane]
+                            gram[top + r, left + c] = gram[top + c, left + r] = value
+                            gram[left + c, top + r] = gram[left + r, top + c] = value
 
 
 @njit(inline="always")

@@ -42,7 +42,7 @@ class Link:
         return breach / float(sides.max())
 
     def tighten(self, x: Array, multipliers: Array, step: float) -> Array:
-        """One term's ``x`` with the rows that belong at zero put there exactly, where they are bounds or differences."""
+        """One term's ``x``, with those bounds and differences that belong at zero put there exactly."""
         ((name, matrix),) = self.matrices.items()
         room = np.minimum(multipliers - self.low, self.high - multipliers)
         squares = np.asarray((matrix**2).sum(axis=1))

@@ -114,12 +114,14 @@ def test_an_error_is_one_line(arguments, status, message, svcqr, data):
 
 @pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
 def test_an_uncertified_fit_has_its_own_status(svcqr, data):
-    assert svcqr("fit", "linear", data, "--formula", "y ~ a", "--alpha", 0, "--bandwidth", 0, "--max-iter", 1)[0] == 3
+    status, _, err = svcqr("fit", "linear", data, "--formula", "y ~ a", "--alpha", 0, "--bandwidth", 0, "--max-iter", 1)
+    assert (status, "relative gap" in err) == (3, True)
 
 
 def test_help_has_examples_and_imports_nothing_heavy():
     commands = [[], ["demo"], ["fit"], ["predict"], ["verify"], *(["fit", method] for method in CASES)]
-    code = f"import sys; from svcqr_cvx.cli.main import run; [run([*c, '--help']) for c in {commands}]; print('numpy' in sys.modules)"
+    code = f"import sys; from svcqr_cvx.cli.main import run; [run([*c, '--help']) for c in {commands}]"
+    code += "; print('numpy' in sys.modules)"
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert out.count("Example") == len(commands)
     assert out.endswith("False\n")

@@ -94,7 +94,7 @@ def test_total_variation_beats_the_laplacian_at_a_boundary():
     ]
     jumps, smooth = (((fit.coef_at(data)["x"] - effect) ** 2).mean() for fit in fits)
     assert jumps < smooth
-    assert fits[0].coef_at(data)["x"].nunique() < 100
+    assert fits[0].coef_at(data)["x"].nunique() < len(data) / 2
     assert sv.Model([sv.Field(["u", "v"], "x", sv.TotalVariation(50))], "y").fit(data).structure_["x"] == "constant"
 
 

@@ -24,9 +24,7 @@ def check_specs(specs: Any) -> list[Any]:
     for spec in specs:
         check_flag("centred", spec.centred)
         if not isinstance(spec.penalty, Penalties | None):
-            raise ValueError(
-                f"penalty must be a sum of Lasso, Ridge, Group, Smooth, TotalVariation and CustomPenalty, got {spec.penalty!r:.60}."
-            )
+            raise ValueError(f"penalty must be such as Lasso(1) + Smooth(), got {spec.penalty!r:.60}.")
         if isinstance(spec, Field) and spec.monotone:
             raise ValueError("A Field cannot be monotone: its sites have no order.")
     return list(specs)

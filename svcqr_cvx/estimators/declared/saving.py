@@ -27,7 +27,9 @@ def export_spec(value: Any) -> Any:
 def restore_spec(state: Any) -> Any:
     if not isinstance(state, dict):
         return [restore_spec(item) for item in state] if isinstance(state, list) else state
-    fields = {k: restore_graph(v) if k == "graph" and v else restore_spec(v) for k, v in state.items() if k != "spec"}
+    fields: dict[str, Any] = {
+        k: restore_graph(v) if k == "graph" and v else restore_spec(v) for k, v in state.items() if k != "spec"
+    }
     if state["spec"] == "CustomPenalty":
         fields["expression"] = _unsaved
     return penalties.Sum(tuple(fields["parts"])) if state["spec"] == "Sum" else _KINDS[state["spec"]](**fields)

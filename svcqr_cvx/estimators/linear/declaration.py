@@ -89,7 +89,7 @@ class LinearModel:
 
     def minimise(self, alpha: float, solve: Callable[[Problem], Coefs]) -> Coefs:
         """Solve at one level. A concave penalty is replaced by its tangent at the last solution until that settles."""
-        coefs, shares = solve(self.problem(alpha)), 1.0
+        coefs, shares = solve(self.problem(alpha)), np.ones(1)
         for _ in range(REWEIGHTINGS if self.penalty in CONCAVITY and alpha else 0):
             sizes, a, last = np.abs(coefs[COEF]) / (alpha * self.y_scale), self.concavity, shares
             shares = np.clip((a - sizes) / (a - 1) if self.penalty == "scad" else 1 - sizes / a, 0, 1)

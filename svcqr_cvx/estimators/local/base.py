@@ -62,13 +62,13 @@ class LocalRegressor(PlacedRegressor):
         """Separate fits are solved a batch at a time, so their one problem is put together only when asked for."""
         if name not in ("problem_", "solution_") or "_model" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        vars(self)[name] = self._whole_problem() if name == "problem_" else solve(self.problem_, tol=self.tol)
+        self.__dict__[name] = self._whole_problem() if name == "problem_" else solve(self.problem_, tol=self.tol)
         return vars(self)[name]
 
     def _prepare(self, data: Training, loss: Loss) -> LocalModel:
         """Standardise, and choose the bandwidth."""
         for name in ("problem_", "solution_", "_model"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if data.formula.varying and len(data.formula.varying) < len(data.formula.terms):
             raise ValueError("formula has a vary(), but in a geographically weighted model every effect may vary.")
         if self.degree not in (0, 1):
@@ -142,7 +142,7 @@ class LocalRegressor(PlacedRegressor):
         fits = self._fit_points(self._sites.points, 0, self._solver_options)
         self._keep_certificate(fits.certificate, fits.solver, fits.n_iter)
         self._warn_if_idle(fits.idle)
-        self._keep_levels(fits.levels, fits.levels.any(axis=0))
+        self._keep_levels(fits.levels, np.asarray(fits.levels.any(axis=0)))
         return fits
 
     def _warn_if_idle(self, idle: Array) -> None:
@@ -153,7 +153,7 @@ class LocalRegressor(PlacedRegressor):
                 for j in np.flatnonzero(counts)[:8]
             )
             self._warn(
-                f"Some columns are constant within the window, so their local effects are not determined there: {named}. "
+                f"Some columns are constant in a window, where their effects are not determined: {named}. "
                 "A wider bandwidth would help."
             )
 

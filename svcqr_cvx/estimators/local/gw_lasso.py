@@ -68,7 +68,7 @@ class Shrinkage:
         rows = parallel_map(_Candidate(self, solver), alphas.tolist(), n_jobs, progress)
         results = pd.DataFrame(rows, columns=["alpha", "misfit", "n_varying", "n_constant"])
         n, h = self.row_weights.sum(), np.median(self.batch.bandwidths) / self.unit
-        local = max(n * (min(h, 1.0) ** dimension if dimension else h), np.e)
+        local = max(n * (min(h, 1.0) ** dimension if dimension else h), 3.0)
         constants = results["n_constant"] if dimension else self.batch.design.layout[2] - results["n_varying"]
         costs = results["n_varying"] * np.log(local) / local + constants * np.log(n) / n
         results.insert(1, "criterion", np.log(results.pop("misfit") / n**2) + costs)

@@ -280,7 +280,7 @@ class TimeVaryingRegressor(SelectingRegressor):
         times, has_dates = as_times(column := table.column(self._roles["time"][0]))
         if has_dates != self._has_dates:
             raise ValueError(
-                f"The column {column.name!r} must hold {'dates' if self._has_dates else 'numbers'}, as it did in training."
+                f"The column {column.name!r} must hold {'dates' if self._has_dates else 'numbers'}, as in training."
             )
         return self._splines.centred_at(times)
 

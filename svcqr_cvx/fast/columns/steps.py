@@ -36,8 +36,7 @@ def _refresh(columns: Array, k: int, curvature: Array, used: Array, gram: Array)
         for i in range(top):
             for j in range(top, min(top + PANEL, k)):
                 gram[i, j] = gram[j, i]
-    for i in rows:
-        used[i] = curvature[i]
+    used[rows] = curvature[rows]
 
 
 @compiled

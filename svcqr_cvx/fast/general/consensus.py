@@ -28,7 +28,7 @@ class Consensus(Solver):
 
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
         iterate, limit, check_at = _Iterate(Stacked(problem, windows=False)), max_iter or 50_000, 30
-        anderson, before, found = Anderson(len(iterate.state), memory=15), iterate.state.copy(), []
+        anderson, before, found = Anderson(len(iterate.state), memory=15), iterate.state.copy(), list[Solution]()
         for n_iter in range(1, limit + 1):
             iterate.step()
             if n_iter in (check_at, limit):

@@ -112,7 +112,7 @@ class Stacked:
                 members.append(self.parts[term.name].start + inside)
                 owners.append(sum(map(len, levels)) + (np.cumsum(used) - 1)[groups[inside]])
                 levels.append(norm.level * joint[used] * self.maps[term.name] / self.weight)
-        self.members, self.owners, self.levels = map(np.concatenate, (members, owners, levels))
+        self.members, self.owners, self.levels = np.concatenate(members), np.concatenate(owners), np.concatenate(levels)
 
     def fit(self, beta: Array) -> Array:
         """Aβ and then Mβ."""
@@ -128,8 +128,8 @@ class Stacked:
         return force if nu is None or not len(nu) else force + self._c_transposed @ nu
 
     def coefs(self, beta: Array) -> Coefs:
-        moves = {name: (scale, beta[self.parts[name]]) for name, scale in self.maps.items()}
-        return {k: self.origin[k] + self.unit * (s * b if np.isscalar(s) else s @ b) for k, (s, b) in moves.items()}
+        moves = {k: m @ beta[self.parts[k]] if np.ndim(m) else m * beta[self.parts[k]] for k, m in self.maps.items()}
+        return {name: self.origin[name] + self.unit * move for name, move in moves.items()}
 
     def dual(self, u: Array, nu: Array) -> Dual:
         n, linked = len(self.y), np.empty(len(self._equal))

@@ -1,7 +1,8 @@
 """The iteration of Wang, Xu and Yan, corrected: reweighted ridge regression at each site.
 
 Both the check loss and the norms are majorised by parabolas, with the factors of ½ and ¼ that the paper's (10) to
-(12) lose. The perturbation φ shrinks as the iteration settles, steps carry momentum, and the multipliers of the last solve certify it.
+(12) lose. The perturbation φ shrinks as the iteration settles, steps carry momentum, and the multipliers of the
+last solve certify it.
 """
 
 import numpy as np

@@ -115,7 +115,7 @@ class OwnPenalty(Norm):
 
         # Rounding can put v just outside the conjugate's domain, so the supremum is taken over a box around the
         # solution. By convexity, a point that is optimal within the box is optimal.
-        radius, size = np.abs(near).max() or 1.0, max(self.value(near), abs(v @ near)) or self.level
+        radius, size = np.abs(near).max() or 1.0, max(self.value(near), abs(float(v @ near))) or self.level
         x = cp.Variable(len(v))
         gain = (radius * v @ x - self.level * self.shape(radius * x)) / size
         program = cp.Problem(cp.Maximize(gain), [cp.abs(x - near / radius) <= 1])
