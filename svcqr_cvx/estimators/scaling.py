@@ -69,7 +69,7 @@ class Scaling:
 
     def original(self, intercept: float, coef: Array, centred: bool = True) -> tuple[float, Array]:
         """Intercept and coefficients in the user's units. ``centred`` is False after a sparse :meth:`apply`."""
-        coef = coef / self.scale
+        coef = coef / self.scale + 0.0  # no negative zeros
         return float(intercept - self.centre @ coef if centred else intercept), coef
 
 

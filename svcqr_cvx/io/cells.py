@@ -44,6 +44,7 @@ def _well_formed(decimal: str) -> str:
 
 def _bare(cells: pd.Series) -> pd.Series:
     """Without currency, percent signs, and the spaces or apostrophes between thousands."""
+    cells = cells.str.normalize("NFKC")
     text = cells.str.replace(r'^="(.*)"$|^\'(.*)$', r"\1\2", regex=True).str.replace(r"[−–]", "-", regex=True)
     text = text.str.replace(rf"\s*(?:{_SYMBOLS}|%$)\s*", "", regex=True)
     text = text.str.replace(r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2", regex=True)

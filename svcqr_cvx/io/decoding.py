@@ -43,7 +43,12 @@ def decode(path: Path, raw: bytes, encoding: str | None) -> str:
         ) from None
     except UnicodeError as error:
         line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        if encoding or raw.startswith(codecs.BOM_UTF8):
+        # A code page almost never forms valid UTF-8 by chance, so a file with some is UTF-8 with a fault.
+        valid, faults = (
+            len(re.findall(r"[^\x00-\x7f\ufffd]", lossy := raw.decode(errors="replace"))),
+            lossy.count("\ufffd"),
+        )
+        if encoding or valid >= faults:
             raise ValueError(
                 f"{path}, line {line}: the text is not {encoding or 'utf-8'}. Name its encoding with --encoding."
             ) from None

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from svcqr_cvx.io.cells import Column, decimal_marks
 from svcqr_cvx.io.decoding import Rows, decode, text_rows, workbook_rows
 
 MOST_COLUMNS = 100_000
+_TOTAL = r"(grand )?(totals?|sum|summe|gesamt):?"
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,12 @@ class DataFile:
         )
         while len(body) > 1 and sum(map(bool, names)) > 2 and _is_note(body[max(body)]):
             del body[max(body)]
+        if len(body) > 2 and re.fullmatch(_TOTAL, next(filter(None, body[max(body)])), re.IGNORECASE):
+            labels = [next(filter(None, cells)).casefold() for cells in body.values()]
+            if labels.count(labels[-1]) == 1:
+                warnings.warn(
+                    f"{self.path}, line {body.popitem()[0]} is a row of totals, and was left out.", stacklevel=2
+                )
         for line, cells in body.items():
             if len(cells) != len(names):
                 if any(cells[len(names) :]) or any(names[len(cells) :]):

@@ -52,6 +52,8 @@ class Lines(Panel):
             ax.axvline(self.chosen, color="0.3", linestyle="--", linewidth=1, label="chosen")
         if self.log and all((line.x > 0).all() for line in self.lines):
             ax.set_xscale("log")
+            if np.ptp(np.log10(ax.get_xlim())) > 0.7:
+                ax.tick_params(axis="x", which="minor", labelbottom=False)
         if self.lines and self.lines[0].x.dtype.kind == "M":
             ax.tick_params(axis="x", labelrotation=30)
         ax.set_xlabel(self.x_name, parse_math=False)

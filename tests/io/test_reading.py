@@ -67,6 +67,13 @@ def test_code_pages_are_read_and_named(tmp_path):
     assert read(tmp_path / "data.csv", russian, ["цена"], encoding="cp1251")["цена"].sum() == 6
 
 
+def test_totals_and_stray_bytes_are_never_read_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="line 6 is a row of totals"):
+        assert_clean(read(tmp_path / "data.csv", f"{CSV}Total,1254,,\n".encode()))
+    with pytest.raises(ValueError, match=r"line 4.*--encoding"):
+        read(tmp_path / "data.csv", CSV.encode().replace(b"None", b"N\xf6ne"))
+
+
 def test_workbooks_and_parquet(tmp_path):
     CLEAN.to_parquet(tmp_path / "data.parquet")
     assert_clean(read(tmp_path / "data.parquet", None))

@@ -1,4 +1,4 @@
-"""The tuning rule of the time-varying model: alpha by smoothness on a grid, and then alpha_constant."""
+"""The tuning rule of the time-varying model: alpha by smoothness on a grid, then alpha_constant, then alpha again."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -77,9 +77,10 @@ def tune(
         Levels(float(a), float(s), constant) for k, s in enumerate(smoothnesses) for a in alphas[:: -1 if k % 2 else 1]
     ]
     levels, tables = path[0], list[pd.DataFrame]()
-    for stage in range(2):
+    for stage in range(3 if len(constants) > 1 else 1):
         if stage:
-            path = [levels._replace(alpha_constant=float(level)) for level in constants]
+            name, grid = ("alpha_constant", constants) if stage == 1 else ("alpha", alphas)
+            path = [levels._replace(**{name: float(level)}) for level in grid]
         if len(path) > 1:
             results, best = scorer()(path)
             results = pd.DataFrame(path).join(results).assign(chosen=results.index == best)
