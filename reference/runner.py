@@ -57,7 +57,7 @@ def publish(name: str, text: str) -> None:
     block = re.compile(rf"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     for page in sorted((ROOT / "docs").glob("*.md")):
         if block.search(old := page.read_text(encoding="utf-8")):
-            page.write_text(block.sub(lambda _: f"{text}\n", old), encoding="utf-8")
+            page.write_text(block.sub(lambda _: f"{text}\n", old, count=1), encoding="utf-8")
             return
     print(f"No page of docs/ has the marker <!-- {name} -->.", file=sys.stderr)
 

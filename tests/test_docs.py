@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from reference import runner
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -28,3 +30,13 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_a_study_fills_only_its_own_place(tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "ROOT", tmp_path)
+    (tmp_path / "docs").mkdir()
+    page = tmp_path / "docs" / "page.md"
+    page.write_text("<!-- a -->\n<!-- end -->\nProse.\n<!-- b -->\n<!-- end -->\n")
+    for table in ("first", "second"):
+        runner.publish("a", table)
+        assert page.read_text() == f"<!-- a -->\n{table}\n<!-- end -->\nProse.\n<!-- b -->\n<!-- end -->\n"
