@@ -15,6 +15,12 @@ from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 
 
+class JointProblem(Problem):
+    """Remembers its levels, for a solver that works on them one at a time."""
+
+    joint: "Joint"
+
+
 class Joint:
     """``problems`` are on the same rows, in rising order of quantile. Their terms are renamed with ``labels``."""
 
@@ -35,13 +41,12 @@ class Joint:
             couplings.append(Link(matrices, high.y - low.y, label=f"fit@{above} ≥ fit@{below} on every row"))
         y, weights = (np.concatenate([getattr(problem, name) for problem in problems]) for name in ("y", "weights"))
         loss = StackedLoss(tuple(problem.loss for problem in problems), len(problems[0].y))
-        self.problem = Problem(y, loss, terms, weights, couplings)
+        self.problem = JointProblem(y, loss, terms, weights, couplings)
+        self.problem.joint = self
 
     def stack(self, solutions: Sequence[Solution], tol: float) -> Solution:
         """The separate solutions as one of the joint problem. It is certified if they do not cross."""
-        pairs = list(zip(solutions, self.labels, strict=True))
-        coefs = {f"{name}@{label}": x for solution, label in pairs for name, x in solution.coefs.items()}
-        anchors = {f"{name}@{label}": x for solution, label in pairs for name, x in solution.dual.anchors.items()}
+        coefs, anchors = self.merge([s.coefs for s in solutions]), self.merge([s.dual.anchors for s in solutions])
         own, shared = list[Array](), list[Array]()
         for problem, solution in zip(self.parts, solutions, strict=True):
             links = np.zeros(len(problem.links)) if solution.dual.links is None else solution.dual.links
@@ -51,6 +56,10 @@ class Joint:
         dual = Dual(np.concatenate([solution.dual.rows for solution in solutions]), anchors, links)
         n_iter = sum(solution.n_iter for solution in solutions)
         return Solution(coefs, dual, self.problem.certify(coefs, dual, tol), solutions[0].solver, n_iter)
+
+    def merge(self, levels: Sequence[Coefs]) -> Coefs:
+        pairs = zip(levels, self.labels, strict=True)
+        return {f"{name}@{label}": x for coefs, label in pairs for name, x in coefs.items()}
 
     def split(self, coefs: Coefs) -> list[Coefs]:
         return [

@@ -7,7 +7,10 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields.structure import Fields
 from svcqr_cvx.linalg.compiling import compiled
-from svcqr_cvx.model.solution import Dual, Solution
+from svcqr_cvx.model.solution import Coefs, Dual, Solution
+
+Newton = Callable[[Array, Array], Array]
+"""Given an imbalance and the norms' curvature, solves roughly with the Hessian of the penalties."""
 
 
 class Finisher:
@@ -28,19 +31,12 @@ class Finisher:
         deviations: Array,
         u: Array,
         n_iter: int,
-        newton: Callable[[Array, Array], Array] | None = None,
+        newton: Newton | None = None,
     ) -> Solution:
-        """``newton(imbalance, curvature)`` solves, roughly, with the Hessian of the penalties."""
         fields, problem = self.fields, self.fields.problem
-        norms = np.linalg.norm(deviations, axis=1)
-        curvature = np.divide(fields.alpha, norms, out=np.full(len(norms), np.inf), where=norms > 0)
-        feasible, anchors = problem.feasible_rows(u), deviations
-        if newton:
-            imbalance = fields.force(feasible) - fields.roughness_gradient(deviations)
-            imbalance -= np.where(norms > 0, curvature, 0)[:, None] * deviations
-            anchors = deviations + newton(imbalance, curvature)
-        dual = Dual(feasible, {term.name: row for term, row in zip(fields.terms, anchors, strict=True)})
-        coefs = fields.coefs(free_part, self._polish(free_part, deviations, u, curvature))
+        feasible = problem.feasible_rows(u)
+        dual = Dual(feasible, anchors(fields, deviations, feasible, newton))
+        coefs = fields.coefs(free_part, self._polish(free_part, deviations, u))
         self._checks += 1
         # Without a norm, only an exact solve gives a bound. Otherwise it is worth trying now and then.
         quick = bool(fields.alpha.all()) and self._checks % 6 != 0
@@ -53,19 +49,39 @@ class Finisher:
         assert self.best is not None
         return Solution(self.best.coefs, self.best.dual, self.best.certificate, self.name, n_iter)
 
-    def _polish(self, free_part: Array, deviations: Array, u: Array, curvature: Array) -> Array:
+    def _polish(self, free_part: Array, deviations: Array, u: Array) -> Array:
         if not (fields := self.fields).terms:
             return deviations
-        diagonal = fields.roughness.system.diagonal if fields.roughness else np.zeros(fields.n_sites)
-        stiffness = 2 * fields.smoothness[:, None] * diagonal + curvature[:, None]
-        # A site with next to no penalty would otherwise take the whole of any correction.
-        give = 1 / np.maximum(stiffness, 1e-3 * stiffness.mean(axis=1, keepdims=True) + 1e-100)
+        give = pliancy(fields, deviations)
         target, u, polished = fields.problem.y - free_part, u.copy(), deviations.copy()
         sweeps = 1 if len(u) == fields.n_sites else 10
         for _ in range(2):
             _settle_rows(fields.x, fields.site, target, *fields.problem.box, give, sweeps, u, polished)
             polished = fields.centre(polished)
         return polished
+
+
+def anchors(fields: Fields, deviations: Array, u: Array, newton: Newton | None) -> Coefs:
+    """Where to take the tangents of the roughness, for the feasible multipliers ``u``."""
+    if newton:
+        curvature = _curvature(fields, deviations)
+        imbalance = fields.force(u) - fields.roughness_gradient(deviations)
+        imbalance -= np.where(np.isfinite(curvature), curvature, 0)[:, None] * deviations
+        deviations = deviations + newton(imbalance, curvature)
+    return {term.name: row for term, row in zip(fields.terms, deviations, strict=True)}
+
+
+def pliancy(fields: Fields, deviations: Array) -> Array:
+    """How far each deviation moves under a unit force, while the others stay."""
+    diagonal = fields.roughness.system.diagonal if fields.roughness else np.zeros(fields.n_sites)
+    stiffness = 2 * fields.smoothness[:, None] * diagonal + _curvature(fields, deviations)[:, None]
+    # A site with next to no penalty would otherwise take the whole of any correction.
+    return 1 / np.maximum(stiffness, 1e-3 * stiffness.mean(axis=1, keepdims=True) + 1e-100)
+
+
+def _curvature(fields: Fields, deviations: Array) -> Array:
+    norms = np.linalg.norm(deviations, axis=1)
+    return np.divide(fields.alpha, norms, out=np.full(len(norms), np.inf), where=norms > 0)
 
 
 @compiled

@@ -6,29 +6,23 @@ is a solve with one sparse factor that all fields share. Neither half is lineari
 small alpha do not shorten the steps.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.fast.anderson import Anderson
 from svcqr_cvx.fast.fields import kernels
-from svcqr_cvx.fast.fields.finish import Finisher
 from svcqr_cvx.fast.fields.smoother import Smoother
 from svcqr_cvx.fast.fields.structure import Fields
 from svcqr_cvx.linalg.lanes import WIDTH
 from svcqr_cvx.model.solution import Solution
 
 RELAXATION = 1.8
-STEPS_PER_ROUND = 4
-"""Steps between extrapolations, which cost about as much as one step."""
 
 
 class Splitting:
     """The iterate for one problem. Rows are sorted by site, and each field is scaled to order 1."""
 
     def __init__(self, fields: Fields, smoother: Smoother, rho: float, start: Solution | None) -> None:
-        self.fields, self.smoother = fields, smoother
+        self.fields, self.smoother, self.problem = fields, smoother, fields.problem
         self._pack_fields()
         self._use(rho)
         position = np.empty(fields.n_sites, dtype=np.intp)
@@ -41,13 +35,13 @@ class Splitting:
         self.columns = fields.space.columns[self.rows]
         self.alpha = self._packed((fields.alpha / self.scale)[:, None])[:, 0]
 
-        self.state = np.empty(self.x.size + len(self.y))
-        self.copies, self.free_copy = (
-            self.state[: self.x.size].reshape(self.x.shape),
-            self.state[self.x.size :],
-        )
+        self.keep_state_in(np.empty(self.x.size + len(self.y)))
         self.smooth = np.empty((len(self.x), fields.n_sites, WIDTH))
         self._start_at(*fields.start(start))
+
+    def keep_state_in(self, state: Array) -> None:
+        self.state, self.free_copy = state, state[self.x.size :]
+        self.copies = state[: self.x.size].reshape(self.x.shape)
 
     def _pack_fields(self) -> None:
         """Fields share a pack, and so a factor, when their smoothness is equal and their scales are alike."""
@@ -98,11 +92,25 @@ class Splitting:
 
     def step(self) -> float:
         """One step; returns ρ times the squared distance between the two proximal points."""
+        self.graph_half()
+        return self.row_half()
+
+    def graph_half(self) -> None:
         for pack, (factor, shift) in enumerate(zip(self.factors, self.shifts, strict=True)):
             kernels.site_sums(self.copies[pack], self.site, self.share, shift or 1.0, self.smooth[pack])
             self.smoother.solve_in_place(factor, self.smooth[pack])
         whitener = self.fields.space.whitener
         self.free_part = self.columns @ (whitener @ ((self.columns.T @ self.free_copy) @ whitener))
+
+    def rows_at_rest(self) -> tuple[Array, Array]:
+        """Between the halves: the multiplier that would zero each row's residual, and its slope in that residual."""
+        shared, endless = (self.copies, self.smooth, self.x, self.site, self.share), np.full(len(self.y), np.inf)
+        target, wanted = self.y - 2 * self.free_part + self.free_copy, np.empty(len(self.y))
+        kernels.row_multipliers(*shared, self.kept, target, -endless, endless, self.rho, wanted)
+        softness = sum(x**2 @ kept for x, kept in zip(self.x, self.kept, strict=True))
+        return wanted, self.rho / (softness / self.share + 1)
+
+    def row_half(self) -> float:
         off_span = self.free_copy - self.free_part
         shared = self.copies, self.smooth, self.x, self.site, self.share
         shrunk = self._shrink(shared, self.y - self.free_part + off_span)
@@ -145,6 +153,9 @@ class Splitting:
         free_part[self.rows], u[self.rows] = self.free_part, self.u
         return free_part, self._unpacked(self.smooth) * (self.active / self.scale)[:, None], u
 
+    def objective(self) -> float:
+        return self.problem.objective(self.fields.coefs(*self.point()[:2]))
+
     def newton(self, imbalance: Array, curvature: Array) -> Array:
         """Solve with the factor at hand, where ρ stands in for the norms' curvature."""
         packed = self._packed(imbalance.take(self.smoother.order, axis=1))
@@ -152,46 +163,3 @@ class Splitting:
             self.smoother.solve_in_place(factor, packed[pack])
             packed[pack] *= shift or 1.0
         return self._unpacked(packed) / np.maximum(self.rho * self.scale**2, curvature)[:, None]
-
-
-def run_splitting(iterate: Splitting, finisher: Finisher, max_iter: int) -> Iterator[Solution]:
-    """Step until ``max_iter``, yielding a checked solution whenever the steps suggest that it may certify."""
-    anderson, before = Anderson(len(iterate.state)), np.empty_like(iterate.state)
-    problem = iterate.fields.problem
-    # The gap is close to a multiple of the squared step. Each check measures that multiple afresh.
-    check_below, check_by = None, 400
-    review_at, earlier = 4 * STEPS_PER_ROUND, None
-    for n_iter in range(1, max_iter + 1):
-        if n_iter % STEPS_PER_ROUND == 1:
-            before[:] = iterate.state
-        movement = iterate.step()
-        if check_below is None or (n_iter == review_at and finisher.best is None):
-            check_below = finisher.tol * problem.objective(iterate.fields.coefs(*iterate.point()[:2])) / 30
-        if movement <= check_below or n_iter in (check_by, max_iter):
-            solution = finisher.check(*iterate.point(), n_iter, iterate.newton)
-            yield solution
-            check_below = movement * np.clip(0.7 * finisher.tol / solution.certificate.relative_gap, 0.03, 0.5)
-            check_by = n_iter + max(200, n_iter // 4)
-        if n_iter % STEPS_PER_ROUND:
-            continue
-        if n_iter == review_at:
-            review_at += min(review_at, 512)
-            now = iterate.parts()
-            wanted = _balanced(iterate.rho, earlier, now)
-            earlier = now
-            if wanted != iterate.rho:
-                iterate.change_rho(wanted)
-                earlier = iterate.parts()
-                anderson.reset()
-                continue
-        anderson.next(before, iterate.state)
-
-
-def _balanced(rho: float, earlier: tuple[Array, Array] | None, now: tuple[Array, Array]) -> float:
-    """Too large a ρ leaves the primal half of the state travelling long after the dual, and too small the reverse."""
-    if earlier is None:
-        return rho
-    primal, dual = (float(np.linalg.norm(a - b)) for a, b in zip(earlier, now, strict=True))
-    if primal == 0 or dual == 0 or 1 / 3 < dual / primal < 3:
-        return rho
-    return rho * float(np.clip(np.sqrt(dual / primal), 1 / 4, 4))

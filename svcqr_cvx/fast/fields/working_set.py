@@ -5,17 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.fast.fields.driver import drive
 from svcqr_cvx.fast.fields.finish import Finisher
 from svcqr_cvx.fast.fields.smoother import Smoother
-from svcqr_cvx.fast.fields.splitting import Splitting, run_splitting
+from svcqr_cvx.fast.fields.splitting import Splitting
 from svcqr_cvx.fast.fields.structure import Fields, FieldSolver
 from svcqr_cvx.fast.general.interior_point import InteriorPoint
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
-
-MAX_ITER = 20_000
-# Past this many deviations, the interior point's coupled factor takes more memory than a fit should.
-LARGEST_COUPLED = 400_000
 
 
 class WorkingSet(FieldSolver):
@@ -53,28 +50,13 @@ class WorkingSet(FieldSolver):
             working |= entering
 
     def _solve_reduced(self, fields: Fields, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
-        """Splitting crawls where few residuals are zero and the problem is nearly a linear program. The interior
-        point does not mind, so it takes over once splitting has used about as much time as that would."""
         if not fields.terms:
             return InteriorPoint().solve(fields.problem, tol, max_iter, None)
-        size = len(fields.terms) * fields.n_sites
-        patience = MAX_ITER if size > LARGEST_COUPLED else 600 + int(10 * np.sqrt(size))
         finisher = Finisher(fields, self.name, tol)
         iterate = Splitting(fields, self._smoother_for(fields), self._rho or 1.5 * fields.curvature(), start)
-        for solution in run_splitting(
-            iterate,
-            finisher,
-            min(max_iter or patience, patience) if size <= LARGEST_COUPLED else max_iter or patience,
-        ):
-            if solution.certificate.certified:
-                self._rho = iterate.rho
-                return solution
-        self._rho, best = None, finisher.result(solution.n_iter)
-        if size > LARGEST_COUPLED or best.n_iter == max_iter:
-            return best
-        rescue = InteriorPoint().solve(fields.problem, tol, max_iter and max_iter - best.n_iter, None)
-        better = min(best, rescue, key=lambda solution: solution.certificate.relative_gap)
-        return replace(better, n_iter=best.n_iter + rescue.n_iter)
+        solution = drive(iterate, lambda k: finisher.check(*iterate.point(), k, iterate.newton), tol, max_iter)
+        self._rho = iterate.rho if solution.solver == self.name and solution.certificate.certified else None
+        return solution
 
     def _smoother_for(self, fields: Fields) -> Smoother:
         known, centring = self._smoother, fields.terms[0].constraint
