@@ -39,6 +39,7 @@ class NormalSystem:
         self.size = size = rows.shape[1]
         nothing = sparse.csr_array((0, size))
         self.equations = nothing if equations is None else sparse.csr_array(equations)
+        self._squared_equations = self.equations**2
         self.members, self.owners = (np.empty(0, np.intp) if v is None else v for v in (members, owners))
         self.n_groups = int(self.owners.max(initial=-1)) + 1
         self._dense_rows = None if sparse.issparse(rows) else rows
@@ -90,9 +91,11 @@ class NormalSystem:
         return solve_both
 
     def _nudges(self, diagonal: Array) -> tuple[Array, Array]:
-        pivots = np.abs(diagonal) + (1e-10 * np.median(np.abs(diagonal)) or 1e-100) if len(diagonal) else diagonal
+        pivots = np.abs(diagonal)
+        if len(pivots):
+            pivots += 1e-10 * np.median(pivots[:: 1 + len(pivots) // 1000]) or 1e-100
         # A smaller pivot for the equations would cost as many digits wherever it is eliminated first.
-        softness = 1e-3 * (self.equations**2 @ (1 / pivots)) if self.equations.shape[0] else np.empty(0)
+        softness = 1e-3 * (self._squared_equations @ (1 / pivots)) if self.equations.shape[0] else np.empty(0)
         return 1e-14 * pivots, softness + 1e-200
 
     def _sparse(self, weights: Array, diagonal: Array | float, border: Array) -> tuple[Any, Any, int]:
@@ -206,14 +209,14 @@ def _add_products(
     """``places`` remembers where the first products go."""
     count = 0
     for i in range(len(weights)):
-        for a in range(first[i], first[i + 1]):
-            for b in range(first[i], a + 1):
+        for a in range(np.uint64(first[i]), np.uint64(first[i + 1])):
+            for b in range(np.uint64(first[i]), a + np.uint64(1)):
                 place = places[count] if count < len(places) else -1
                 if place < 0:
                     place = _place(columns[b], columns[a], starts, rows)
                     if count < len(places):
                         places[count] = place
-                out[place] += weights[i] * values[a] * values[b]
+                out[np.uint64(place)] += weights[i] * values[a] * values[b]
                 count += 1
 
 

@@ -6,6 +6,7 @@ then update later columns through dense loops.
 
 import numpy as np
 import qdldl
+from numba import njit
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Sparse
@@ -13,6 +14,8 @@ from svcqr_cvx.linalg.compiling import compiled
 
 WIDEST = 64
 """Longer runs are cut, so that one stays in cache."""
+U = np.uint64
+"""An unsigned index needs no check for wrapping around, and an offset costs less than a slice."""
 
 
 class Supernodal:
@@ -48,23 +51,25 @@ class Supernodal:
         return out
 
 
-@compiled
+@njit(inline="always")
 def _update(values: Array, starts: Array, pivots: Array, first: int, end: int, count: int, out: Array) -> None:
     """Σₖ LⱼₖDₖ·Lᵢₖ over the columns from ``first`` to ``end``, for their last ``count`` rows i, the first being j."""
-    out[:count] = 0.0
+    for i in range(U(count)):
+        out[i] = 0.0
     k = first
     while k + 4 <= end:
-        a, b = values[starts[k + 1] - count :], values[starts[k + 2] - count :]
-        c, d = values[starts[k + 3] - count :], values[starts[k + 4] - count :]
-        fa, fb, fc, fd = a[0] * pivots[k], b[0] * pivots[k + 1], c[0] * pivots[k + 2], d[0] * pivots[k + 3]
-        for i in range(count):
-            out[i] += fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
+        a, b = U(starts[k + 1] - count), U(starts[k + 2] - count)
+        c, d = U(starts[k + 3] - count), U(starts[k + 4] - count)
+        fa, fb = values[a] * pivots[k], values[b] * pivots[k + 1]
+        fc, fd = values[c] * pivots[k + 2], values[d] * pivots[k + 3]
+        for i in range(U(count)):
+            out[i] += fa * values[a + i] + fb * values[b + i] + fc * values[c + i] + fd * values[d + i]
         k += 4
     for rest in range(k, end):
-        a = values[starts[rest + 1] - count :]
-        fa = a[0] * pivots[rest]
-        for i in range(count):
-            out[i] += fa * a[i]
+        a = U(starts[rest + 1] - count)
+        fa = values[a] * pivots[rest]
+        for i in range(U(count)):
+            out[i] += fa * values[a + i]
 
 
 @compiled
@@ -89,31 +94,39 @@ def _factorise(
             other = waiting[j]
             while other >= 0:
                 count, after = left[other], following[other]
-                pattern = rows[starts[heads[other + 1]] - count :]
-                _update(values, starts, pivots, heads[other], heads[other + 1], count, sums)
-                for i in range(count):
-                    work[pattern[i]] -= sums[i]
+                first, end = heads[other], heads[other + 1]
+                at = U(starts[end] - count)
+                if end - first == 1:
+                    factor = values[at] * pivots[first]
+                    for i in range(U(count)):
+                        work[rows[at + i]] -= factor * values[at + i]
+                else:
+                    _update(values, starts, pivots, first, end, count, sums)
+                    for i in range(U(count)):
+                        work[rows[at + i]] -= sums[i]
                 if count > 1:
-                    left[other], following[other], waiting[pattern[1]] = count - 1, waiting[pattern[1]], other
+                    row = rows[at + U(1)]
+                    left[other], following[other], waiting[row] = count - 1, waiting[row], other
                 other = after
-            count, pattern, column = starts[j + 1] - starts[j], rows[starts[j] :], values[starts[j] :]
+            count, at = starts[j + 1] - starts[j], U(starts[j])
             _update(values, starts, pivots, heads[node], j, count + 1, sums)
             pivots[j], work[j] = work[j] - sums[0], 0.0
             reciprocal = 1 / pivots[j]
-            for i in range(count):
-                column[i], work[pattern[i]] = (work[pattern[i]] - sums[i + 1]) * reciprocal, 0.0
+            for i in range(U(count)):
+                row = rows[at + i]
+                values[at + i], work[row] = (work[row] - sums[i + U(1)]) * reciprocal, 0.0
         if count:
-            left[node], following[node], waiting[pattern[0]] = count, waiting[pattern[0]], node
+            left[node], following[node], waiting[rows[at]] = count, waiting[rows[at]], node
 
 
 @compiled
 def _solve(starts: Array, rows: Array, values: Array, pivots: Array, x: Array) -> None:
     for j in range(len(x)):
         value = x[j]
-        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+        for entry in range(U(starts[j]), U(starts[j + 1])):
             x[rows[entry]] -= values[entry] * value
     for j in range(len(x) - 1, -1, -1):
         value = x[j] / pivots[j]
-        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+        for entry in range(U(starts[j]), U(starts[j + 1])):
             value -= values[entry] * x[rows[entry]]
         x[j] = value

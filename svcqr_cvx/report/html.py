@@ -51,7 +51,7 @@ def report(summary: Summary, diagnostics: pd.Series, pictures: Mapping[str, byte
 def _cell(value: object) -> str:
     if isinstance(value, tuple):
         return " · ".join(map(_cell, value))
-    return ("" if value != value else f"{value:.4g}") if isinstance(value, float) else str(value)
+    return ("" if value != value else f"{value:z.4g}") if isinstance(value, float) else str(value)
 
 
 def _facts(facts: Mapping[str, str]) -> str:

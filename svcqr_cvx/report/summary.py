@@ -32,6 +32,6 @@ class Summary:
         facts = [
             f"{name:<{width}}  {value}".replace("\n", "\n" + " " * (width + 2)) for name, value in self.facts.items()
         ]
-        table = shown.to_string(float_format=lambda value: f"{value:.4g}", na_rep="", index_names=False)
+        table = shown.to_string(float_format=lambda value: f"{value:z.4g}", na_rep="", index_names=False)
         rows = [row.rstrip() for row in table.splitlines()]
         return "\n".join([self.title, *facts, "", *rows, "", *notes, f"Certificate: {self.certificate}"])
