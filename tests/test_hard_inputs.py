@@ -178,8 +178,11 @@ def test_integer_weights_act_as_repeated_or_dropped_rows(case, tuned):
     weighted = case.model(tuned, tol=TIGHT).fit(X, y, counts)
     repeated = case.model(tuned, tol=TIGHT).fit(X.iloc[rows], y[rows])
     assert weighted.objective_ == pytest.approx(repeated.objective_, rel=1e-3 if tuned else 1e-5)
-    # Elsewhere than on the training rows, step functions that share a jump need not be unique.
-    assert_same_predictions(weighted.predict(X.iloc[rows]), repeated.predict(X.iloc[rows]))
+    if "Additive" in case.kind.__name__:
+        # A step can slide freely between rows far above and far below it, so ask for an optimum and not the same one.
+        assert repeated.problem_.certify(weighted.solution_.coefs, repeated.solution_.dual, TIGHT).certified
+    else:
+        assert_same_predictions(weighted.predict(X.iloc[rows]), repeated.predict(X.iloc[rows]))
 
 
 @every

@@ -27,6 +27,11 @@ OPTIONS: dict[str, Callable[[float, int | None], dict[str, Any]]] = {
     "scs": lambda eps, limit: {"eps_abs": eps, "eps_rel": eps, "max_iters": limit or 100_000},
     "osqp": lambda eps, limit: {"eps_abs": eps, "eps_rel": eps, "max_iter": limit or 200_000},
 }
+# These two catch Ctrl-C themselves, and CVXPY would report it as a failure like any other.
+INTERRUPTED: dict[str, Callable[[Any], bool]] = {
+    "scs": lambda raw: raw["info"]["status_val"] == -5,
+    "osqp": lambda raw: raw.info.status_val == 10,
+}
 # Memory that compiling and factorising take for each stored entry of the problem, on the low side.
 BYTES_PER_ENTRY = 1000
 
@@ -82,7 +87,11 @@ class ConicSolver(Solver):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the certificate decides
             try:
-                program.cvxpy.solve(solver=self.name.upper(), warm_start=self.name != "clarabel", **options)
+                data, chain, inverse = program.cvxpy.get_problem_data(self.name.upper(), solver_opts=options)
+                raw = chain.solve_via_data(program.cvxpy, data, self.name != "clarabel", False, options)
+                if self.name in INTERRUPTED and INTERRUPTED[self.name](raw):
+                    raise KeyboardInterrupt
+                program.cvxpy.unpack_results(raw, chain, inverse)
             except cp.SolverError:
                 return None
         if program.cvxpy.status == cp.INFEASIBLE and problem.links:

@@ -22,13 +22,20 @@ def padded(values: Array) -> Array:
 def gather(x: Array, rows: Array, basis: Array, first: int, count: int, out: Array) -> None:
     """One window's design, transposed: a row of ``out`` for each coefficient."""
     p = x.shape[1]
-    for i in range(count):
-        for j in range(p):
-            out[j, i] = x[rows[first + i], j]
+    own, factors = rows[first : first + count], np.empty(count)
+    for j in range(p):
+        for i in range(count):
+            out[j, i] = x[np.uint64(own[i]), j]
     for k in range(basis.shape[1] - 1, -1, -1):
+        for i in range(count):
+            factors[i] = basis[np.uint64(first + i), np.uint64(k)]
         for j in range(p):
-            for i in range(count):
-                out[k * p + j, i] = out[j, i] * basis[first + i, k]
+            if k:
+                for i in range(count):
+                    out[np.uint64(k * p + j), i] = out[j, i] * factors[i]
+            else:
+                for i in range(count):
+                    out[j, i] *= factors[i]
 
 
 @compiled

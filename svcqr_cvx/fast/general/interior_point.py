@@ -20,10 +20,20 @@ class InteriorPoint(Solver):
         return None if problem.is_built_in else "it takes only built-in losses and penalties"
 
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
-        screen, spent = Screen(problem, start), 0
+        screen = Screen(problem, start)
+        solution = self._follow(problem, screen, tol, 0.6 * tol, max_iter)
+        if solution.certificate.certified or max_iter or solution.certificate.shortfall > 100 * tol:
+            return _feasible(problem, solution)
+        # On singular designs rounding can spoil the last multipliers, where those of an earlier step would do.
+        again = self._follow(problem, screen, tol, 30 * tol, None)
+        return min(solution, again, key=lambda found: found.certificate.shortfall)
+
+    def _follow(self, problem: Problem, screen: Screen, tol: float, near: float, max_iter: int | None) -> Solution:
+        """Try to certify every iterate from the first whose own gap is within ``near``."""
+        spent = 0
         while True:
             found: list[Solution] = []
-            gaps = (0.6 * tol,) if screen.is_whole or tol > EARLY_GAP else (EARLY_GAP, 0.6 * tol)
+            gaps = (near,) if screen.is_whole or near > EARLY_GAP else (EARLY_GAP, near)
             for stop in interior_points(screen.reduced(), gaps, max_iter - spent if max_iter else MAX_ITER):
                 coefs, dual = screen.expanded(stop.coefs, stop.dual)
                 if spent + stop.n_iter != max_iter and screen.widen(coefs, dual):
@@ -32,7 +42,7 @@ class InteriorPoint(Solver):
                     found.append(with_exact_zeros(problem, coefs, dual, tol, self.name, spent + stop.n_iter))
                     certificate = found[-1].certificate
                     if (certificate.certified and certificate.violation <= 1e-2 * tol) or stop.last or len(found) > 12:
-                        return _feasible(problem, min(found, key=lambda s: s.certificate.shortfall))
+                        return min(found, key=lambda s: s.certificate.shortfall)
             spent += stop.n_iter
 
 

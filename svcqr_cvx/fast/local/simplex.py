@@ -49,14 +49,14 @@ def _solve_sites(
         a, b = starts[t], starts[t + 1]
         gather(x, rows, basis, a, b - a, z)
         for j in range(q):
-            largest, moves = 0.0, False
+            size, moves = 0.0, 0.0
             for i in range(b - a):
-                largest, moves = max(largest, abs(z[j, i])), moves | (z[j, i] != z[j, 0])
+                size, moves = size + abs(z[j, i]), moves + abs(z[j, i] - z[j, 0])
             # A column that is constant here is held at zero, slopes and all, and the intercept does its work.
             idle = scale[j % x.shape[1]] == 0 if j >= x.shape[1] else j > 0 and not moves and (z[0, : b - a] == 1).all()
-            scale[j] = 1 / largest if largest > 0 and not idle else 0.0
+            scale[j] = factor = (b - a) / size if size > 0 and not idle else 0.0
             for i in range(b - a):
-                z[j, i] *= scale[j]
+                z[j, i] *= factor
         _start(z, np.flatnonzero(was_corner[rows[a:b]] == t - 1), inverse, corners)
         most = max(most, _pivot(z, y[a:b], low[a:b], high[a:b], inverse, corners, beta[t], u[a:b], limit))
         beta[t] *= scale
@@ -70,8 +70,9 @@ def _solve_sites(
 def _exchange(inverse: Array, k: int, entries: Array) -> None:
     """Put a row in the k-th place of the basis. ``entries`` are its products with the rows of ``inverse``."""
     q = len(entries)
+    reciprocal = 1 / entries[k]
     for c in range(q):
-        inverse[k, c] /= entries[k]
+        inverse[k, c] *= reciprocal
     for j in range(q):
         if j != k:
             factor = entries[j]
@@ -81,11 +82,16 @@ def _exchange(inverse: Array, k: int, entries: Array) -> None:
 
 @compiled
 def _entries(inverse: Array, row: Array, out: Array) -> None:
-    for j in range(len(row)):
-        total = 0.0
-        for c in range(len(row)):
-            total += inverse[j, c] * row[c]
-        out[j] = total
+    q = len(row)
+    # Three sums at a time, which do not wait for one another. Near the end the last is taken again.
+    for j in range(0, q, 3):
+        k, h = np.uint64(min(j + 1, q - 1)), np.uint64(min(j + 2, q - 1))
+        first = second = third = 0.0
+        for c in range(q):
+            first += inverse[np.uint64(j), c] * row[c]
+            second += inverse[k, c] * row[c]
+            third += inverse[h, c] * row[c]
+        out[j], out[k], out[h] = first, second, third
 
 
 @compiled
@@ -130,8 +136,14 @@ def _pivot(
     """Barrodale and Roberts' long steps: release the row whose multiplier is furthest out, and go along that edge
     past as many corners as it pays to."""
     q, m = len(beta), len(y)
-    spread = (y.max() - y.min()) or 1.0
-    residual = y + JITTER * spread * ((np.arange(m) * 0.6180339887498949) ** 2 % 1 - 0.5)
+    spread = 0.0
+    for i in range(m):
+        spread += abs(y[i] - y[0])
+    spread = 4 * spread / m or 1.0
+    residual = np.empty(m)
+    for i in range(m):
+        turns = (i * 0.6180339887498949) ** 2
+        residual[i] = y[i] + JITTER * spread * (turns - np.floor(turns) - 0.5)
     _interpolate(z, residual, inverse, corners, beta)
     pull, entries, row, speed, ahead = np.empty(q), np.empty(q), np.empty(q), np.empty(m), np.empty(m)
     for j in range(q):
@@ -144,6 +156,7 @@ def _pivot(
     for j in range(q):
         pull[j] = dot(z[j], u, m)
     slack, stuck, count = 1e-12 * (high - low).mean(), np.zeros(q, np.bool_), 0
+    ahead_bits = ahead.view(np.int64)
     while count < limit:
         _entries(inverse, pull, entries)
         k, steepest, gain = -1, 0.0, 0.0
@@ -158,29 +171,23 @@ def _pivot(
             break
         leaving = corners[k]
         sign = 1.0 if entries[k] + (low[leaving] + high[leaving] if leaving >= 0 else 0.0) / 2 >= 0 else -1.0
-        speed[:] = 0.0
-        for j in range(q):
-            factor = sign * inverse[k, j]
-            for i in range(m):
-                speed[i] += factor * z[j, i]
+        _combine(z, inverse[k], sign, speed)
         for i in corners:
             if i >= 0:
                 speed[i] = 0.0
         floor = 1e-10 * np.sqrt(dot(inverse[k], inverse[k], q))
         for i in range(m):
-            closing = speed[i] * np.sign(u[i]) > floor
-            ahead[i] = abs(residual[i] / speed[i]) if closing else np.inf
+            closing = ((u[i] > 0) & (speed[i] > floor)) | ((u[i] < 0) & (speed[i] < -floor))
+            distance = abs(residual[i] / speed[i])
+            ahead[i] = distance if closing else np.inf
         entering, length = -1, 0.0
         while gain > 3 * slack or entering < 0:
-            nearest, distance = -1, np.inf
-            for i in range(m):
-                if ahead[i] < distance:
-                    nearest, distance = i, ahead[i]
-            if nearest < 0:
+            nearest = _least(ahead_bits)
+            if not ahead[nearest] < np.inf:
                 break
             if entering >= 0:
                 _set(z, u, pull, entering, low[entering] if u[entering] > 0 else high[entering])
-            entering, length, ahead[nearest] = nearest, distance, np.inf
+            entering, length, ahead[nearest] = nearest, ahead[nearest], np.inf
             gain -= (high[nearest] - low[nearest]) * abs(speed[nearest])
         if entering < 0:  # no row feels this direction: the window is singular
             stuck[k] = True
@@ -203,6 +210,32 @@ def _pivot(
             if corners[k] >= 0:
                 u[corners[k]] -= entries[k]
     return count
+
+
+@compiled
+def _combine(z: Array, factors: Array, sign: float, out: Array) -> None:
+    """``sign`` times the sum of the rows of ``z``, each by its factor. Four at a time saves passes over ``out``."""
+    q, out[:] = len(factors), 0.0
+    for j in range(0, q - 3, 4):
+        a, b, c, d = sign * factors[j], sign * factors[j + 1], sign * factors[j + 2], sign * factors[j + 3]
+        for i in range(len(out)):
+            out[i] += a * z[j, i] + b * z[j + 1, i] + c * z[j + 2, i] + d * z[j + 3, i]
+    for j in range(q - q % 4, q):
+        a = sign * factors[j]
+        for i in range(len(out)):
+            out[i] += a * z[j, i]
+
+
+@compiled
+def _least(bits: Array) -> int:
+    """Where the least of some non-negative floats is. Their bits sort as integers, whose minimum vectorises."""
+    least = bits[0]
+    for i in range(len(bits)):
+        least = min(least, bits[i])
+    place = 0
+    for i in range(len(bits)):
+        place = max(place, i if bits[i] == least else 0)
+    return place
 
 
 @compiled
