@@ -55,31 +55,36 @@ def frozen(model, X, y):
     return clone(model).set_params(**model.fit(X, y)._frozen())
 
 
-def intervals(settings):
+def interval_studies():
+    """The model's name, the model, its data, the kinds of error by name, and the number of runs."""
     exact, smoothed = (sv.SmoothedQuantileRegressor(alpha=0, bandwidth=bandwidth) for bandwidth in (0, None))
     spatial, timed = sv.SpatialQuantileRegressor(["u", "v"], FIELDS), sv.TimeVaryingRegressor("t", "id")
-    studies = [
-        ("Linear, exact: sandwich", exact, linear_data, None, 400),
-        ("Linear, smoothed: sandwich", smoothed, linear_data, None, 400),
-        ("Linear, smoothed: bootstrap", smoothed, linear_data, "bootstrap", 100),
-        ("Lasso, refitted: sandwich", sv.SmoothedQuantileRegressor(), linear_data, None, 300),
-        ("Spatial: sandwich", spatial, spatial_data, None, 100),
-        ("Spatial: Conley", spatial, spatial_data, "conley", 50),
-        ("Spatial: block bootstrap", spatial, spatial_data, "block_bootstrap", 20),
-        ("Time, mean: clustered", timed, time_data, None, 200),
-        ("Time, median: clustered", clone(timed).set_params(loss="check"), time_data, None, 60),
+    return [
+        ("Linear, exact", exact, linear_data, {"sandwich": None}, 400),
+        ("Linear, smoothed", smoothed, linear_data, {"sandwich": None}, 400),
+        ("Linear, smoothed", smoothed, linear_data, {"bootstrap": "bootstrap"}, 100),
+        ("Lasso, refitted", sv.SmoothedQuantileRegressor(), linear_data, {"sandwich": None}, 300),
+        ("Spatial", spatial, spatial_data, {"sandwich": None, "Conley": "conley"}, 200),
+        ("Spatial", spatial, spatial_data, {"block bootstrap": "block_bootstrap"}, 20),
+        ("Time, mean", timed, time_data, {"clustered": None}, 200),
+        ("Time, median", clone(timed).set_params(loss="check"), time_data, {"clustered": None}, 60),
     ]
-    for name, model, data, method, runs in studies:
-        row = {"Interval": name, "Runs": settings.count(3, runs)}
+
+
+def intervals(settings):
+    for name, model, data, methods, runs in interval_studies():
+        found, runs = {}, settings.count(3, runs)
         for errors in (*LAWS, *["correlated"] * (data is time_data)):
             fixed = frozen(model, *data(errors, 99_999)[:2])
 
-            def one_run(seed, fixed=fixed, data=data, errors=errors, method=method):
+            def one_run(seed, fixed=fixed, data=data, errors=errors, methods=methods):
                 X, y, truth = data(errors, seed)
-                return {"covered": covered(clone(fixed).fit(X, y), truth, method)}
+                fit = clone(fixed).fit(X, y)
+                return {kind: covered(fit, truth, method) for kind, method in methods.items()}
 
-            row[errors] = mean_and_error(replicate(one_run, row["Runs"], settings)["covered"], 1)
-        yield row
+            found[errors] = replicate(one_run, runs, settings).apply(mean_and_error, digits=1)
+        for kind in methods:
+            yield {"Interval": f"{name}: {kind}", "Runs": runs} | {errors: row[kind] for errors, row in found.items()}
 
 
 def curves_and_predictions(settings):

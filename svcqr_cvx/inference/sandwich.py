@@ -44,7 +44,8 @@ def powell_density(residual: Array, quantile: float, n_coefficients: int | None 
     """A Gaussian kernel at each residual, with Hall and Sheather's bandwidth, as quantreg's ``se="ker"`` has it.
 
     That kernel is twice as wide as the window it stands for, and its intervals cover 98% in place of 95%. Given
-    ``n_coefficients`` it is halved, and as many residuals as were fitted exactly are left out.
+    ``n_coefficients`` it is halved and corrected for its bias, and as many residuals as were fitted exactly are left
+    nearly out.
     """
     z = stats.norm.ppf(quantile)
     h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1) / len(residual)) ** (1 / 3)
@@ -54,14 +55,20 @@ def powell_density(residual: Array, quantile: float, n_coefficients: int | None 
     if not spread > 1e-5 * np.abs(residual).mean():
         raise NoInterval("most residuals are equal, so the density of the errors cannot be estimated")
     width = spread * (stats.norm.ppf(quantile + h) - stats.norm.ppf(quantile - h))
-    counted = np.ones(len(residual))
-    if n_coefficients is not None:
-        width, fitted = width / 2, np.abs(residual) < 1e-5 * spread
-        # They keep a little weight, without which the direction that only they span would have no curvature.
-        counted[fitted] = max(1 - n_coefficients / max(fitted.sum(), 1), 0.1)
-    return (
-        np.exp(-np.minimum((residual / width) ** 2, 1400) / 2) / (width * np.sqrt(2 * np.pi)) * counted / counted.mean()
-    )
+    if n_coefficients is None:
+        return _kernel(residual, width)
+    counted, fitted = np.ones(len(residual)), np.abs(residual) < 1e-5 * spread
+    counted[fitted] = max(1 - n_coefficients / max(fitted.sum(), 1), 0.1)
+    blurred = np.hypot(1, width / 2 / spread)
+    restored = stats.norm.pdf(z) / stats.norm.pdf(z, scale=blurred)  # what the kernel would take from a normal law
+    density = restored * _kernel(residual, width / 2) * counted / counted.mean()
+    # Few rows carry the kernel's weight, and the inverse of a matrix made from few rows is too large.
+    share = n_coefficients / (n_coefficients + density.sum() ** 2 / (density @ density + 1e-300))
+    return (1 - share) * density + share * density.mean()
+
+
+def _kernel(residual: Array, width: float) -> Array:
+    return np.exp(-np.minimum((residual / width) ** 2, 1400) / 2) / (width * np.sqrt(2 * np.pi))
 
 
 class Sandwich:
