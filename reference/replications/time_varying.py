@@ -28,6 +28,7 @@ METHODS = {
     "Group lasso": {"smoothness": 0, "alpha_constant": 0, "adaptive": False},
     "Screen and refit": {"smoothness": 0, "alpha_constant": 0, "adaptive": False, "refit": True},
     "Constant effects": {"varying": [], "varying_intercept": False, "alpha": 0},
+    "Constant effects, lasso": {"varying": [], "varying_intercept": False},
 }
 
 
