@@ -13,8 +13,8 @@ from svcqr_cvx.arrays import Array, Matrix, Sparse
 from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.supernodal import Supernodal
 
-Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
-"""(b, c) ↦ (x, ν) with Nx + C'ν = b and Cx = c."""
+Solve: TypeAlias = Callable[..., tuple[Array, Array]]
+"""(b, c) ↦ (x, ν) with Nx + C'ν = b and Cx = c. A third argument of False skips the refinement."""
 # A matrix up to the first size is always stored densely, and one up to the second if it is a twentieth full.
 SMALL, LARGEST_DENSE = 400, 6000
 MOST_PLACES = 20_000_000
@@ -84,8 +84,10 @@ class NormalSystem:
         solve, multiply, length = (self._dense if self._is_dense else self._sparse)(weights, diagonal, border)
         size, count = self.size, self.equations.shape[0]
 
-        def solve_both(b: Array, c: Array) -> tuple[Array, Array]:
-            x = refine(solve, multiply, np.concatenate([b, c, np.zeros(length - size - count)]))
+        def solve_both(b: Array, c: Array, refined: bool = True) -> tuple[Array, Array]:
+            whole = np.concatenate([b, c, np.zeros(length - size - count)])
+            # Equations are met only through refinement, unless a single one is eliminated last.
+            x = refine(solve, multiply, whole) if refined or count > 1 else solve(whole)
             return x[:size], x[size : size + count]
 
         return solve_both

@@ -54,9 +54,17 @@ class Supernodal:
 @njit(inline="always")
 def _update(values: Array, starts: Array, pivots: Array, first: int, end: int, count: int, out: Array) -> None:
     """Σₖ LⱼₖDₖ·Lᵢₖ over the columns from ``first`` to ``end``, for their last ``count`` rows i, the first being j."""
-    for i in range(U(count)):
-        out[i] = 0.0
-    k = first
+    k = first + (end - first) % 4
+    if k == first:
+        for i in range(U(count)):
+            out[i] = 0.0
+    else:  # up to three odd columns in one pass, the last standing in at no weight for any that are missing
+        second, third = min(first + 1, k - 1), k - 1
+        a, b, c = U(starts[first + 1] - count), U(starts[second + 1] - count), U(starts[third + 1] - count)
+        fa, fb = values[a] * pivots[first], values[b] * pivots[second] * (second > first)
+        fc = values[c] * pivots[third] * (third > second)
+        for i in range(U(count)):
+            out[i] = fa * values[a + i] + fb * values[b + i] + fc * values[c + i]
     while k + 4 <= end:
         a, b = U(starts[k + 1] - count), U(starts[k + 2] - count)
         c, d = U(starts[k + 3] - count), U(starts[k + 4] - count)
@@ -65,11 +73,6 @@ def _update(values: Array, starts: Array, pivots: Array, first: int, end: int, c
         for i in range(U(count)):
             out[i] += fa * values[a + i] + fb * values[b + i] + fc * values[c + i] + fd * values[d + i]
         k += 4
-    for rest in range(k, end):
-        a = U(starts[rest + 1] - count)
-        fa = values[a] * pivots[rest]
-        for i in range(U(count)):
-            out[i] += fa * values[a + i]
 
 
 @compiled

@@ -11,6 +11,8 @@ from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store, total
 from svcqr_cvx.linalg.small import add_multiple, dot
 
+SLAB = 16
+
 
 def padded(values: Array) -> Array:
     out = np.zeros((*values.shape[:-1], -(-values.shape[-1] // WIDTH) * WIDTH))
@@ -78,40 +80,54 @@ def adjoint(x: Array, starts: Array, rows: Array, basis: Array, u: Array) -> Arr
 
 @compiled
 def grams(x: Array, starts: Array, rows: Array, basis: Array, weights: Array, p: int, out: Array) -> None:
-    """The Gram matrix is a sum of Kronecker products, so only the distinct products of each factor are formed."""
-    packs, d, longest = x.shape[1] // WIDTH, basis.shape[1], np.diff(starts).max()
+    """The Gram matrix is a sum of Kronecker products, so only the distinct products of each factor are formed.
+
+    Those of ``x`` are shared by all windows, and are formed for a slab of packs at a time.
+    """
+    d, longest = basis.shape[1], np.diff(starts).max()
     pairs = np.array([(k, h) for k in range(d) for h in range(k + 1)])
-    moments, sums = np.zeros((longest, len(pairs) + 5)), np.empty((6, WIDTH))
-    for t in range(len(out)):
-        first, m, gram = starts[t], starts[t + 1] - starts[t], out[t]
-        own, terms, own_weights = rows[first:], basis[first:], weights[first:]
-        for s in range(len(pairs)):
-            one, other = np.uint64(pairs[s, 0]), np.uint64(pairs[s, 1])
-            for i in range(m):
-                moments[i, s] = own_weights[i] * terms[i, one] * terms[i, other]
-        for a in range(p):
-            for pack in range(a // WIDTH + 1):
-                for s in range(0, len(pairs), 6):
-                    _six_sums(x, own, m, a, pack, packs, moments, s, sums)
-                    for slot in range(min(6, len(pairs) - s)):
-                        top, left = np.uint64(pairs[s + slot, 0] * p), np.uint64(pairs[s + slot, 1] * p)
-                        for lane in range(min(WIDTH, a + 1 - pack * WIDTH)):
-                            r, c, value = np.uint64(a), np.uint64(pack * WIDTH + lane), sums[slot, lane]
+    entries = [(a, b) for a in range(p) for b in range(a + 1)]
+    columns = np.array(entries + entries[-1:] * (-len(entries) % WIDTH)).astype(np.uint64).reshape(-1, WIDTH, 2)
+    moments, sums = np.zeros(((len(pairs) + 5) // 6, longest, 6)), np.empty((6, WIDTH))
+    products = np.empty((min(len(columns), SLAB), len(x), WIDTH))
+    for begin in range(0, len(columns), SLAB):
+        slab = columns[begin : begin + SLAB]
+        for pack in range(len(slab)):
+            for i in range(len(x)):
+                for lane in range(WIDTH):
+                    products[pack, i, lane] = x[i, slab[pack, lane, 0]] * x[i, slab[pack, lane, 1]]
+        for t in range(len(out)):
+            first, m, gram = starts[t], starts[t + 1] - starts[t], out[t]
+            own, terms, own_weights = rows[first:], basis[first:], weights[first:]
+            for s in range(len(pairs)):
+                one, other, six, slot = (
+                    np.uint64(pairs[s, 0]),
+                    np.uint64(pairs[s, 1]),
+                    np.uint64(s // 6),
+                    np.uint64(s % 6),
+                )
+                for i in range(m):
+                    moments[six, i, slot] = own_weights[i] * terms[i, one] * terms[i, other]
+            for s in range(0, len(pairs), 6):
+                six_moments = moments[s // 6].ravel()
+                for pack in range(len(slab)):
+                    _six_sums(products, pack * len(x), own, m, six_moments, sums)
+                    for k in range(min(6, len(pairs) - s)):
+                        top, left = np.uint64(pairs[s + k, 0] * p), np.uint64(pairs[s + k, 1] * p)
+                        for lane in range(WIDTH):
+                            r, c, value = slab[pack, lane, 0], slab[pack, lane, 1], sums[k, lane]
                             gram[top + r, left + c] = gram[top + c, left + r] = value
                             gram[left + c, top + r] = gram[left + r, top + c] = value
 
 
 @njit(inline="always")
-def _six_sums(
-    x: Array, rows: Array, m: int, column: int, pack: int, packs: int, moments: Array, s: int, out: Array
-) -> None:
+def _six_sums(products: Array, offset: int, rows: Array, m: int, moments: Array, out: Array) -> None:
     a = b = c = d = e = f = splat(0.0)
-    k, j = np.uint64(s), np.uint64(column)
     for i in range(m):
-        product = splat(x[np.uint64(rows[i]), j]) * load(x, rows[i] * packs + pack)
-        a, b = a + product * splat(moments[i, k]), b + product * splat(moments[i, k + np.uint64(1)])
-        c, d = c + product * splat(moments[i, k + np.uint64(2)]), d + product * splat(moments[i, k + np.uint64(3)])
-        e, f = e + product * splat(moments[i, k + np.uint64(4)]), f + product * splat(moments[i, k + np.uint64(5)])
+        product, k = load(products, offset + rows[i]), np.uint64(6 * i)
+        a, b = a + product * splat(moments[k]), b + product * splat(moments[k + np.uint64(1)])
+        c, d = c + product * splat(moments[k + np.uint64(2)]), d + product * splat(moments[k + np.uint64(3)])
+        e, f = e + product * splat(moments[k + np.uint64(4)]), f + product * splat(moments[k + np.uint64(5)])
     store(out, 0, a)
     store(out, 1, b)
     store(out, 2, c)

@@ -1,6 +1,7 @@
 """The estimator of Man, Pan, Tan and Zhou's penalised, convolution-smoothed quantile regression."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from svcqr_cvx.report.lines import Line, Lines
 from svcqr_cvx.report.panels import Panel
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.tuning.folds import is_fold_count
+from svcqr_cvx.tuning.parallel import serial_blas
 
 PENALTIES = ["lasso", "elastic_net", "group", "sparse_group", "scad", "mcp", "none"]
 CONCAVE_NOTE = (
@@ -71,7 +73,7 @@ class SmoothedQuantileRegressor(SelectingRegressor):
     coef_, intercept_, structure_, objective_, certificate_, solver_, n_iter_, problem_, solution_
     alpha_, bandwidth_ : those of the final fit
     cv_results_ : DataFrame with one row per alpha, or None
-    path_ : DataFrame of the coefficients at each alpha of the grid, or None
+    path_ : DataFrame of the coefficients at each alpha of the grid, or None. It is solved when first read.
 
     Notes
     -----
@@ -146,7 +148,7 @@ class SmoothedQuantileRegressor(SelectingRegressor):
         model = self._declare(data, unpenalised=alphas is not None and not alphas.any())
         self._loss, self.bandwidth_ = model.loss, getattr(model.loss, "bandwidth", 0.0)
         self.cv_results_ = self._support = None
-        self.path_: pd.DataFrame | None = None
+        self._declared = model, self._solver_options
         if not model.penalty:
             alphas = np.zeros(1)
         elif alphas is None:
@@ -155,8 +157,6 @@ class SmoothedQuantileRegressor(SelectingRegressor):
         self.alpha_ = float(alphas[0])
         if len(alphas) > 1:
             self.alpha_, self.cv_results_ = self._search(data, model).choose_alpha(alphas, self.selection)
-            path = model.path(alphas.tolist(), PathSolver(*self._solver_options))[1:].T / self._scaling.scale
-            self.path_ = pd.DataFrame(path, pd.Index(alphas, name="alpha"), self._encoder.names)
         solver, steps = PathSolver(*self._solver_options), list[tuple[Problem, Solution]]()
 
         def solve(problem: Problem) -> Coefs:
@@ -168,6 +168,15 @@ class SmoothedQuantileRegressor(SelectingRegressor):
         if self._whole.terms[1].is_plain:
             self._warn(collinearity(self._whole.free_space, self._effect_names))
         self._keep(*steps[-1])
+
+    @cached_property
+    def path_(self) -> pd.DataFrame | None:
+        if self.cv_results_ is None:
+            return None
+        (model, options), alphas = self._declared, self.cv_results_["alpha"]
+        with serial_blas():
+            path = model.path(alphas.tolist(), PathSolver(*options))[1:].T / self._scaling.scale
+        return pd.DataFrame(path, pd.Index(alphas), self._encoder.names)
 
     def _declare(self, data: Training, unpenalised: bool) -> LinearModel:
         penalty = check_option("penalty", self.penalty or "none", PENALTIES)

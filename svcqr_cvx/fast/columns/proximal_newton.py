@@ -21,6 +21,7 @@ from svcqr_cvx.model.windows import Windows
 MAX_ITER = 300
 LARGEST_BLOCK = 200
 NEAR = 0.8
+SCOUTING_TOL = 1e-2
 # The most entries of sparse columns that may be made dense.
 MOST_DENSIFIED = 50_000_000
 
@@ -85,6 +86,9 @@ class ProximalNewton(Solver):
         limits, code, n_iter = shape._replace(single=single, joint=joint), loss_code(problem.loss), 0
         if self._pull is not None:
             self._admit(chosen, limits, 0.97)
+        # After a long stride more columns will enter, so look for them before finishing without them.
+        scouting = bool(self._levels and chosen.outside.any() and (levels[0] < 0.85 * self._levels[-1][0]).any())
+        scouting &= len(chosen.x) > 100
         hint, converged = self._extrapolate(chosen, levels), True
         while True:
             if len(chosen.x):
@@ -93,22 +97,25 @@ class ProximalNewton(Solver):
                 with_rough = len(chosen.gram) and levels[1].any()
                 if with_rough:
                     add_rough(chosen.gram, rough, chosen.starts, 1.0)
-                state = chosen.columns, chosen.gram, chosen.rows, chosen.x, hint
+                state = chosen.columns, chosen.coarse, chosen.gram, chosen.rows, chosen.x, hint
+                goal = max(tol, SCOUTING_TOL) if scouting else tol
                 steps, self._damping, converged = newton_steps(
-                    code, problem.weights, *state, *penalties, self._damping, tol, limit - n_iter
+                    code, problem.weights, *state, *penalties, self._damping, goal, limit - n_iter
                 )
                 if with_rough:
                     add_rough(chosen.gram, rough, chosen.starts, -1.0)
                 n_iter += steps
             else:
                 chosen.rows[1] = problem.weights * problem.loss.derivative(problem.y)
-            if not chosen.outside.any() or (rough_check and self._is_far_from_entering(chosen, limits, levels)):
+            if not chosen.outside.any() or (
+                rough_check and not scouting and self._is_far_from_entering(chosen, limits, levels)
+            ):
                 break
             self._checked_at = levels
             self._pull = np.concatenate([term.design.adjoint(chosen.rows[1]) for term in problem.terms])
-            if not converged or not self._admit(chosen, limits, 1.0):
+            if not converged or not (self._admit(chosen, limits, NEAR if scouting else 1.0) or scouting):
                 break
-            hint = chosen.x
+            hint, scouting = chosen.x, False
         x = np.zeros(chosen.ends[-1])
         x[chosen.index] = chosen.x
         coefs = {t.name: x[a:b] for t, a, b in zip(problem.terms, chosen.ends, chosen.ends[1:], strict=False)}

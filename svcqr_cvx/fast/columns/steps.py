@@ -63,6 +63,7 @@ def newton_steps(
     code: tuple[int, float, float],
     weights: Array,
     columns: Array,
+    coarse: Array,
     gram: Array,
     rows: Array,
     x: Array,
@@ -78,7 +79,8 @@ def newton_steps(
     """Step until the model promises less than ``tol`` of the objective. Returns the steps, damping and success.
 
     ``rows`` holds the residuals, their multipliers, and the curvatures that ``gram`` was made with. The point
-    ``hint`` is tried first. An empty ``gram`` stands for one too large to hold.
+    ``hint`` is tried first. ``coarse`` is ``columns`` in the precision of ``gram``.
+    An empty ``gram`` stands for one too large to hold.
     """
     k, n = len(x), len(weights)
     residual, slope, used = rows[0], rows[1], rows[2]
@@ -115,7 +117,7 @@ def newton_steps(
             pull[j] = dot(columns[j], slope, n) - gradient[j]
         goal[:] = x
         if len(gram):
-            _refresh(columns, k, curvature, used, gram)
+            _refresh(coarse, k, curvature, used, gram)
             minimise(gram, pull.copy(), goal, starts, single, joint, 0.1 * tol * value, 3e-2 if code[0] else 0.0)
         else:
             minimise_by_rows(columns, curvature, rough, pull, goal, starts, single, joint, tol * value)

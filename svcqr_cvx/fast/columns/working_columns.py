@@ -11,7 +11,7 @@ from svcqr_cvx.model.penalties.separable import L1, Parts, Separable
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.terms import Term
 
-SINGLE_FROM = 450
+SINGLE_FROM = 250
 WIDEST_GRAM = 3000
 """With more columns than this no Gram matrix is kept, so that memory stays linear in their number."""
 
@@ -37,6 +37,8 @@ class WorkingColumns:
         self.index, self.blocks, self.starts = np.empty(0, np.intp), np.empty(0, np.intp), np.zeros(1, np.intp)
         self.x, self.earlier = np.empty(0), np.empty(0)
         self.columns, self.gram = np.empty((0, len(problem.y))), np.empty((0, 0))
+        self.coarse = self.columns
+        """The columns in the precision of the Gram matrix."""
         self.rows = np.array([problem.y, 0 * problem.y, 0 * problem.y])
         """The residuals, their multipliers, and the curvatures that the Gram matrix was made with."""
         self._rough = np.zeros((self.ends[-1], self.block_sizes.max()))
@@ -79,7 +81,8 @@ class WorkingColumns:
             if b > a:
                 self.columns[old + a : old + b] = dense(term.design.take(index[a:b] - first)).T
         if len(self.gram):
-            products = (self.columns[old:new] * self.rows[2]) @ self.columns[:new].T
+            self.coarse[old:new] = self.columns[old:new]
+            products = (self.coarse[old:new] * self.rows[2].astype(self.gram.dtype)) @ self.coarse[:new].T
             self.gram[old:new, :new], self.gram[:new, old:new] = products, products.T
         self.index, self.blocks = np.concatenate([self.index, index]), np.concatenate([self.blocks, blocks])
         self.starts = np.concatenate([self.starts, old + np.cumsum(self.block_sizes[blocks])])
@@ -94,6 +97,8 @@ class WorkingColumns:
         if len(gram):
             gram[:old, :old] = self.gram[:old, :old]
         self.columns, self.gram = columns, gram
+        self.coarse = columns if kind is float else np.empty(columns[: len(gram)].shape, kind)
+        self.coarse[:old] = columns[: min(old, len(self.coarse))]
 
     def rough(self, levels: Array) -> Array:
         """The rows of the quadratic penalties' Hessian, each from the start of its block."""

@@ -35,9 +35,9 @@ class Smoother:
     def factor(self, shift: float | None) -> Factor:
         """For a shift of None, the factor of the identity: fields that have no roughness penalty."""
         if shift not in self._factors:
-            self._factors[shift] = self._factorise(shift)
-            while len(self._factors) > 2 and sum(len(f.triangle[1]) for f in self._factors.values()) > KEPT_ENTRIES:
+            while sum(len(f.triangle[1]) for f in self._factors.values()) > KEPT_ENTRIES:
                 self._factors.popitem(last=False)
+            self._factors[shift] = self._factorise(shift)
         self._factors.move_to_end(shift)
         return self._factors[shift]
 

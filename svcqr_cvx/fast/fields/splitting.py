@@ -10,7 +10,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields import kernels
-from svcqr_cvx.fast.fields.smoother import Smoother
+from svcqr_cvx.fast.fields.smoother import Factor, Smoother
 from svcqr_cvx.fast.fields.structure import Fields
 from svcqr_cvx.linalg.lanes import WIDTH
 from svcqr_cvx.model.solution import Solution
@@ -73,7 +73,8 @@ class Splitting:
         level = max(self.levels)
         self.rho = 2 * level * 2.0 ** round(np.log2(rho / (2 * level))) if level else rho
         self.shifts = [float(np.float32(self.rho / (2 * level))) if level else None for level in self.levels]
-        self.factors = [self.smoother.factor(shift) for shift in self.shifts]
+        self.factors = list[Factor]()  # let go of the old ones first, which may be large
+        self.factors.extend(map(self.smoother.factor, self.shifts))
 
     def _start_at(self, free_part: Array, deviations: Array, u: Array) -> None:
         """The state that would be a fixed point if these were the solution."""

@@ -45,7 +45,7 @@ class BlockSystem:
         def multiply(x: Array) -> Array:
             return _multiply(grams, edge, self.owner, self.n_shared, x.reshape(shape)).ravel()
 
-        return lambda b, c: (refine(solve, multiply, b), c)
+        return lambda b, c, refined=True: (refine(solve, multiply, b) if refined else solve(b), c)
 
 
 @compiled

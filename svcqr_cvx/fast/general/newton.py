@@ -57,7 +57,8 @@ class _Iterate:
         )
         self.target = np.r_[stacked.y, stacked.target]
         with np.errstate(invalid="ignore"):
-            self.rows = Rows(self.target, np.r_[low, stacked.low], np.r_[high, stacked.high])
+            start = 1.0 if len(stacked.levels) else 0.3
+            self.rows = Rows(self.target, np.r_[low, stacked.low], np.r_[high, stacked.high], start)
         self.slope = np.r_[np.where(self.counted, 0.0, np.inf), np.zeros(len(stacked.target))]
         self.cones = Cones(stacked.members, stacked.owners, stacked.levels, len(stacked.y))
         self.beta, self.nu, self.fit = (
@@ -101,11 +102,11 @@ class _Iterate:
             return False
         misfit = stacked.c_target - stacked.c @ self.beta if len(self.nu) else self.nu
         mu, bent = 0.0, None
-        for _ in range(2):
+        for refined in (False, True):  # the predictor only steers
             b = imbalance + stacked.force(rows.u + rows.force(mu), self.nu)
             if cones.count:
                 b[cones.members] += cones.force(target := cones.target(mu, bent))
-            beta, nu = solve(b, misfit)
+            beta, nu = solve(b, misfit, refined)
             speeds = np.array(rows.complete(change := stacked.fit(beta)))
             if cones.count:
                 speeds = np.maximum(speeds, cones.speed(bent := cones.direction(target, beta[cones.members])))
@@ -116,7 +117,7 @@ class _Iterate:
                 * self.complementarity()
                 / max(rows.count + cones.count, 1)
             )
-        reach = 0.97 if cones.count else 0.995
+        reach = 0.97 if cones.count else 0.999
         length, dual_length = reach / np.maximum(speeds, reach)
         if not max(length, dual_length) > 1e-8 or not np.isfinite(beta).all():
             return False

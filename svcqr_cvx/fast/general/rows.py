@@ -12,12 +12,13 @@ from svcqr_cvx.linalg.compiling import compiled
 
 
 class Rows:
-    def __init__(self, residual: Array, low: Array, high: Array) -> None:
+    def __init__(self, residual: Array, low: Array, high: Array, start: float) -> None:
+        """``start`` is the least complementarity of each end at the first point."""
         self.low, self.high = low, high
         has_top, has_bottom = np.isfinite(high), np.isfinite(low)
         self.count = int(has_top.sum() + has_bottom.sum())
         self.u = np.where(has_top, (low + high) / 2, np.where(has_bottom, low + 1, 0.0))
-        spare = np.minimum(0.3 / (self.u - low), 1e4)
+        spare = np.minimum(start / (self.u - low), 1e4)
         self.above = np.where(has_top, np.maximum(residual, 0) + spare, 0.0)
         self.below = np.where(has_bottom, np.maximum(-residual, 0) + spare, 0.0)
         self.stiffness, self._misfit, self._force, self._up, self._down = np.empty((5, len(low)))
