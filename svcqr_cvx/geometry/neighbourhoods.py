@@ -109,7 +109,8 @@ def _bandwidths(distances: Array, shares: Array, bandwidth: Bandwidth, least: in
 def _holding_share(squares: Array, shares: Array, bandwidth: Bandwidth) -> Array:
     """The weight in a window is convex in 1/h², so Newton's method rises to the root from zero."""
     kernel, s = DISTANCE_KERNELS[bandwidth.kernel], np.zeros(len(squares))
-    limit = 1 / np.where(squares > 0, squares, np.inf).min(axis=1)  # where a site's own rows are more than enough
+    # Where a site's own rows are more than enough, the window stops shrinking once it holds no other.
+    limit = kernel.reach**2 / np.where(squares > 0, squares, np.inf).min(axis=1)
     for _ in range(50):
         scaled = squares * s[:, None]
         excess, rate = kernel.shape(scaled) @ shares - bandwidth.value, (kernel.slope(scaled) * squares) @ shares

@@ -7,7 +7,7 @@ from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.linalg.column_space import gram
+from svcqr_cvx.linalg.column_space import ColumnSpace, gram
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 
@@ -40,11 +40,11 @@ def check_noise(y: Array, residual: Array) -> None:
         raise NoInterval("the fit is perfect, so its residuals say nothing about the noise")
 
 
-def powell_density(residual: Array, quantile: float, n_coefficients: int | None = None) -> Array:
+def powell_density(residual: Array, quantile: float, columns: Matrix | None = None) -> Array:
     """A Gaussian kernel at each residual, with Hall and Sheather's bandwidth, as quantreg's ``se="ker"`` has it.
 
     That kernel is twice as wide as the window it stands for, and its intervals cover 98% in place of 95%. Given
-    ``n_coefficients`` it is halved and corrected for its bias, and as many residuals as were fitted exactly are left
+    the fit's ``columns`` it is halved and corrected for its bias, and as many residuals as were fitted exactly are left
     nearly out.
     """
     z = stats.norm.ppf(quantile)
@@ -55,15 +55,21 @@ def powell_density(residual: Array, quantile: float, n_coefficients: int | None 
     if not spread > 1e-5 * np.abs(residual).mean():
         raise NoInterval("most residuals are equal, so the density of the errors cannot be estimated")
     width = spread * (stats.norm.ppf(quantile + h) - stats.norm.ppf(quantile - h))
-    if n_coefficients is None:
+    if columns is None:
         return _kernel(residual, width)
+    n, n_coefficients = columns.shape
     counted, fitted = np.ones(len(residual)), np.abs(residual) < 1e-5 * spread
     counted[fitted] = max(1 - n_coefficients / max(fitted.sum(), 1), 0.1)
     blurred = np.hypot(1, width / 2 / spread)
     restored = stats.norm.pdf(z) / stats.norm.pdf(z, scale=blurred)  # what the kernel would take from a normal law
     density = restored * _kernel(residual, width / 2) * counted / counted.mean()
     # Few rows carry the kernel's weight, and the inverse of a matrix made from few rows is too large.
-    share = n_coefficients / (n_coefficients + density.sum() ** 2 / (density @ density + 1e-300))
+    # Rows of great leverage, such as those of a rare category, have still fewer to share it with.
+    space = ColumnSpace(columns)
+    slabs = (space.columns[first : first + 4096] @ space.whitener for first in range(0, n, 4096))
+    load = n * np.concatenate([(slab**2).sum(axis=1) for slab in slabs])
+    load = np.where(load > 8 * n_coefficients, load, n_coefficients)
+    share = load / (load + density.sum() ** 2 / (density @ density + 1e-300))
     return (1 - share) * density + share * density.mean()
 
 
@@ -95,7 +101,7 @@ class Sandwich:
             raise NoInterval(f"{n} rows are too few for {width} coefficients")
         check_noise(y, residual)
         density = (
-            powell_density(residual, loss.quantile, None if wide else width)
+            powell_density(residual, loss.quantile, None if wide else columns)
             if isinstance(loss, CheckLoss)
             else loss.curvature(residual)
         )

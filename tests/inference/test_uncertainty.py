@@ -104,3 +104,12 @@ def test_pseudo_r2_and_calibration():
     constant = sv.SmoothedQuantileRegressor(0.25, alpha=9, bandwidth=0).fit(X, y)
     assert fit.diagnostics()["pseudo-R²"] == pytest.approx(1 - fit.objective_ / constant.objective_, abs=1e-5)
     assert fit.diagnostics()["share below the fit"] == pytest.approx(0.25, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rare_category_gets_an_error_of_the_right_size(seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.normal(size=5000), np.arange(5000) < 8]
+    fit = sv.SmoothedQuantileRegressor(alpha=0, bandwidth=0).fit(X, X[:, 0] + rng.normal(size=5000))
+    of_a_median = np.sqrt(np.pi / 2 / 8)
+    assert 1 / 3 < fit.standard_errors()["std_error"].iloc[-1] / of_a_median < 3

@@ -25,12 +25,8 @@ def test_conquer(name):
     fit = sv.SmoothedQuantileRegressor(
         0.3, kernel=kernel, bandwidth=0.6, penalty=penalty, alpha=0.04, groups=list("aabbcc"), **EXACT
     ).fit(X, Y)
-    verdict = sv.verify(fit.problem_, ANSWERS[name])
-    if penalty == "sparse_group":  # conquer follows the update that the paper prints, and so stops above the optimum
-        assert 1e-6 < verdict.excess < 1e-2
-    else:
-        assert verdict.passed
-        np.testing.assert_allclose(coefficients(fit), ANSWERS[name], atol=2e-4)
+    assert sv.verify(fit.problem_, ANSWERS[name]).passed
+    np.testing.assert_allclose(coefficients(fit), ANSWERS[name], atol=2e-4)
 
 
 @pytest.mark.parametrize("quantile", [0.3, 0.5, 0.9])
