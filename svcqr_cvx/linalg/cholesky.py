@@ -8,6 +8,9 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Sparse
 
+MOST_HELD_TWICE = 20_000_000
+"""The solver's own copy of a factor with more entries is let go, at the cost of ordering again."""
+
 
 class Factors(NamedTuple):
     """M[order][:, order] = (I + lower) diag(pivots) (I + lower)'."""
@@ -45,7 +48,10 @@ class ShiftedSystem:
         return self._factorise(shift).solve(b)
 
     def factors(self, shift: Array | float) -> Factors:
-        return Factors(*self._factorise(shift).factors())
+        factors = Factors(*self._factorise(shift).factors())
+        if factors.lower.nnz > MOST_HELD_TWICE:
+            self._solver = self._shift = None
+        return factors
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_solver": None, "_shift": None}

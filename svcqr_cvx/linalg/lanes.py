@@ -34,10 +34,10 @@ def _is_rows(array: Any) -> bool:
     return isinstance(array, types.Array) and (array.dtype, array.layout) == (types.float64, "C")
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, stride: int = WIDTH) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(WIDTH))]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(stride))]), _VECTOR.as_pointer())
 
 
 @intrinsic
@@ -48,6 +48,16 @@ def load(typing: Any, array: Any, row: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=8)
 
     return (LANES(array, row), build) if _is_rows(array) else None
+
+
+@intrinsic
+def load_from(typing: Any, array: Any, start: Any) -> Any:
+    """The four values of ``array`` from ``start`` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, 1), align=8)
+
+    return (LANES(array, start), build) if _is_rows(array) else None
 
 
 @intrinsic

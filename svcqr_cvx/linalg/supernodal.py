@@ -11,6 +11,7 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.lanes import WIDTH, load, load_from, splat, store
 
 WIDEST = 64
 """Longer runs are cut, so that one stays in cache."""
@@ -27,7 +28,7 @@ class Supernodal:
         self._starts, self._rows, self._values = (
             lower.indptr.astype(np.intp),
             lower.indices.astype(np.uint32),
-            lower.data,
+            np.r_[lower.data, np.zeros(WIDTH)],
         )
         counts, below = np.diff(self._starts), np.r_[self._rows, 0][self._starts[:-1]]
         joins = np.r_[False, (counts[:-1] == counts[1:] + 1) & (below[:-1] == np.arange(1, n))]
@@ -54,25 +55,21 @@ class Supernodal:
 @njit(inline="always")
 def _update(values: Array, starts: Array, pivots: Array, first: int, end: int, count: int, out: Array) -> None:
     """Σₖ LⱼₖDₖ·Lᵢₖ over the columns from ``first`` to ``end``, for their last ``count`` rows i, the first being j."""
-    k = first + (end - first) % 4
-    if k == first:
-        for i in range(U(count)):
-            out[i] = 0.0
-    else:  # up to three odd columns in one pass, the last standing in at no weight for any that are missing
-        second, third = min(first + 1, k - 1), k - 1
-        a, b, c = U(starts[first + 1] - count), U(starts[second + 1] - count), U(starts[third + 1] - count)
-        fa, fb = values[a] * pivots[first], values[b] * pivots[second] * (second > first)
-        fc = values[c] * pivots[third] * (third > second)
-        for i in range(U(count)):
-            out[i] = fa * values[a + i] + fb * values[b + i] + fc * values[c + i]
-    while k + 4 <= end:
-        a, b = U(starts[k + 1] - count), U(starts[k + 2] - count)
-        c, d = U(starts[k + 3] - count), U(starts[k + 4] - count)
-        fa, fb = values[a] * pivots[k], values[b] * pivots[k + 1]
-        fc, fd = values[c] * pivots[k + 2], values[d] * pivots[k + 3]
-        for i in range(U(count)):
-            out[i] += fa * values[a + i] + fb * values[b + i] + fc * values[c + i] + fd * values[d + i]
-        k += 4
+    packs = (count + WIDTH - 1) // WIDTH  # the last may run over, into entries that nobody reads
+    for pack in range(packs):
+        store(out, pack, splat(0.0))
+    for k in range(first, end, 4):
+        # The last column stands in, at no weight, for any that are missing.
+        second, third, fourth = min(k + 1, end - 1), min(k + 2, end - 1), min(k + 3, end - 1)
+        a, b = starts[U(k + 1)] - count, starts[U(second + 1)] - count
+        c, d = starts[U(third + 1)] - count, starts[U(fourth + 1)] - count
+        fa, fb = splat(values[U(a)] * pivots[U(k)]), splat(values[U(b)] * pivots[U(second)] * (second > k))
+        fc = splat(values[U(c)] * pivots[U(third)] * (third > second))
+        fd = splat(values[U(d)] * pivots[U(fourth)] * (fourth > third))
+        for pack in range(packs):
+            i = WIDTH * pack
+            left = load(out, pack) + fa * load_from(values, a + i) + fb * load_from(values, b + i)
+            store(out, pack, left + (fc * load_from(values, c + i) + fd * load_from(values, d + i)))
 
 
 @compiled
@@ -88,11 +85,11 @@ def _factorise(
 ) -> None:
     """Left-looking. Each finished supernode waits in a list for the next column in which it has a row."""
     n = len(pivots)
-    work, sums = np.zeros(n), np.empty(n)
+    work, sums = np.zeros(n), np.empty(n + WIDTH)
     waiting, following, left = np.full(n, -1), np.empty(len(heads), np.intp), np.empty(len(heads), np.intp)
     for node in range(len(heads) - 1):
         for j in range(heads[node], heads[node + 1]):
-            for entry in range(given_starts[j], given_starts[j + 1]):
+            for entry in range(U(given_starts[j]), U(given_starts[j + 1])):
                 work[given_rows[entry]] = given[entry]
             other = waiting[j]
             while other >= 0:

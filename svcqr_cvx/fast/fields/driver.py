@@ -59,7 +59,8 @@ def _shortfall(solution: Solution) -> float:
 
 def _checked_steps(iterate: Iterate, check: Callable[[int], Solution], tol: float, limit: int) -> Iterator[Solution]:
     """Yields a checked solution whenever the steps suggest that it may certify, and after the last one."""
-    anderson, before = Anderson(len(iterate.state)), np.empty_like(iterate.state)
+    memory = 5 if len(iterate.state) < 3_000_000 else 3  # each step remembered is two copies of the state
+    anderson, before = Anderson(len(iterate.state), memory), np.empty_like(iterate.state)
     # The gap is close to a multiple of the squared step. Each check measures that multiple afresh.
     check_below, check_by, checked = None, 400, False
     review_at, earlier = 4 * STEPS_PER_ROUND, None

@@ -97,7 +97,9 @@ class Stacked:
         rows.data /= np.repeat(self._lengths, np.diff(rows.indptr))
         self._equal = equal = np.isinf(low)
         self.m, self.c = (rows[~equal], rows[equal]) if pieces else (rows, rows)
-        self._m_transposed, self._c_transposed = self.m.T, self.c.T
+        # Products are quicker along the shorter side, and M has many rows of few entries.
+        self._m_columns = sparse.csc_array(self.m)
+        self._m_transposed, self._c_transposed = self._m_columns.T, self.c.T
         self.target, self.c_target = (target / self._lengths)[~equal], (target / self._lengths)[equal]
         self.low, self.high = ((end * self._lengths / self.weight)[~equal] for end in (low, high))
 
@@ -117,7 +119,7 @@ class Stacked:
     def fit(self, beta: Array) -> Array:
         """Aβ and then Mβ."""
         fit = self.windows.apply(beta) if self.windows else self.a @ beta
-        return np.concatenate([fit, self.m @ beta]) if len(self.target) else fit
+        return np.concatenate([fit, self._m_columns @ beta]) if len(self.target) else fit
 
     def force(self, u: Array, nu: Array | None = None) -> Array:
         """A'u + M'u, and with ``nu`` the equations' C'ν too."""
