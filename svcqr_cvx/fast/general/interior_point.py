@@ -1,5 +1,8 @@
 """The general fast solver: an interior-point method on a working set, for any combination of built-in pieces."""
 
+import numpy as np
+from scipy import sparse
+
 from svcqr_cvx.fast.general.newton import interior_points
 from svcqr_cvx.fast.general.screening import Screen
 from svcqr_cvx.model.problem import Problem
@@ -7,6 +10,7 @@ from svcqr_cvx.model.solution import Solution
 from svcqr_cvx.model.solver import Solver, with_exact_zeros
 
 MAX_ITER = 150
+INFEASIBLE = 2  # the status that SciPy gives
 EARLY_GAP = 1e-3
 """By this gap the multipliers show what the working set lacks."""
 
@@ -22,8 +26,10 @@ class InteriorPoint(Solver):
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
         screen = Screen(problem, start)
         solution = self._follow(problem, screen, tol, 0.6 * tol, max_iter)
+        if problem.links and solution.certificate.violation > 1e-4 and solution.n_iter != max_iter:
+            _check_feasible(problem)
         if solution.certificate.certified or max_iter or solution.certificate.shortfall > 100 * tol:
-            return _feasible(problem, solution)
+            return solution
         # On singular designs rounding can spoil the last multipliers, where those of an earlier step would do.
         again = self._follow(problem, screen, tol, 30 * tol, None)
         return min(solution, again, key=lambda found: found.certificate.shortfall)
@@ -46,9 +52,16 @@ class InteriorPoint(Solver):
             spent += stop.n_iter
 
 
-def _feasible(problem: Problem, solution: Solution) -> Solution:
-    """Without a feasible point the multipliers run away, and prove that there is none by an ever larger bound."""
-    certificate = solution.certificate
-    if problem.links and certificate.violation > 1e-4 and certificate.lower_bound > 1e3 * certificate.objective:
+def _check_feasible(problem: Problem) -> None:
+    """A linear program settles whether the steps failed because there is no feasible point."""
+    from scipy.optimize import LinearConstraint, milp
+
+    links = problem.links
+    terms, hard = [term for term in problem.terms if term.name in links.matrices], np.isinf(links.high)
+    rows, target = sparse.hstack([links.matrices[term.name] for term in terms], format="csr")[hard], links.target[hard]
+    conditions = [LinearConstraint(rows, target, np.where(np.isinf(links.low[hard]), target, np.inf))]
+    if any(term.centring for term in terms):
+        blocks = [term.centring.matrix if term.centring else sparse.csr_array((1, term.size)) for term in terms]
+        conditions.append(LinearConstraint(sparse.block_diag(blocks, format="csr"), 0, 0))
+    if milp(np.zeros(rows.shape[1]), constraints=conditions, bounds=(-np.inf, np.inf)).status == INFEASIBLE:
         raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")
-    return solution
