@@ -1,0 +1,1 @@
+"""Fits of every estimator, and what a released version answered for them."""
