@@ -74,10 +74,15 @@ class PathSolver:
         if (coefs := self._estimator.estimate(problem, tol / 10, self.max_iter)) is not None:
             return coefs
         self._estimator = None
-        self._last = self.solve(problem, self._last, tol)
-        if not self._last.certificate.certified:
-            self.worst_gap = max(self.worst_gap, self._last.certificate.shortfall)
+        self._last = self.solve_roughly(problem, self._last)
         return self._last.coefs
+
+    def solve_roughly(self, problem: Problem, start: Solution | None) -> Solution:
+        """A solution as accurate as a search needs it. ``worst_gap`` records shortfalls."""
+        solution = self.solve(problem, start, max(self.tol, SEARCH_TOL))
+        if not solution.certificate.certified:
+            self.worst_gap = max(self.worst_gap, solution.certificate.shortfall)
+        return solution
 
     def accepts(self, problem: Problem) -> bool:
         return any(_refusal(solver, problem) is None for solver in self._candidates)

@@ -171,6 +171,11 @@ class AdjacencyGraph:
         return SiteGraph(merged.maximum(merged.T), self.laplacian, self.order)
 
 
+def default_graph(order: int = 1) -> KNNGraph:
+    """The graph of a field for which none is given. The paper's spatial model takes it at order 2."""
+    return KNNGraph(10, "self-tuning", "combinatorial", order, connect=True)
+
+
 def as_graph(graph: Any, default: KNNGraph) -> KNNGraph | AdjacencyGraph:
     """A recipe from what users give: one of ours, a matrix, or a libpysal W or Graph."""
     if graph is None or isinstance(graph, KNNGraph | AdjacencyGraph):

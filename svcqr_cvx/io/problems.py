@@ -12,11 +12,9 @@ from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Columns, Design, Indexed
 from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.losses import LOSSES
 from svcqr_cvx.model.losses.base import Loss
-from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.custom import UnsavedLoss
-from svcqr_cvx.model.losses.smoothed import SmoothedLoss
-from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.losses.stacked import StackedLoss
 from svcqr_cvx.model.penalties.base import Penalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
@@ -29,19 +27,21 @@ from svcqr_cvx.model.windows import Windows
 
 FORMAT, VERSION = "svcqr-cvx problem", 1
 MOST_ENTRIES = 20_000_000
-_LOSSES: dict[str, Any] = {"check": CheckLoss, "smoothed": SmoothedLoss, "squared": SquaredLoss, "own": UnsavedLoss}
 
 
 def export_loss(loss: Any) -> dict[str, Any]:
     if isinstance(loss, StackedLoss):
         return {"kind": "stacked", "losses": [export_loss(part) for part in loss.losses], "n_rows": loss.n_rows}
-    return {"kind": next(name for name, kind in _LOSSES.items() if type(loss) is kind), **asdict(loss)}
+    if not loss.built_in:
+        return {"kind": "own", "name": str(loss)}
+    return {"kind": next(name for name, kind in LOSSES.items() if type(loss) is kind), **asdict(loss)}
 
 
 def restore_loss(state: dict[str, Any]) -> Loss:
     if state["kind"] == "stacked":
         return StackedLoss(tuple(map(restore_loss, state["losses"])), state["n_rows"])
-    return _LOSSES[state["kind"]](**{name: value for name, value in state.items() if name != "kind"})
+    kind = UnsavedLoss if state["kind"] == "own" else LOSSES[state["kind"]]
+    return kind(**{name: value for name, value in state.items() if name != "kind"})
 
 
 def problem_text(problem: Problem, solution: Solution | None = None, title: str = "") -> str:

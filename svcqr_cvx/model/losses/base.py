@@ -30,6 +30,16 @@ class Loss(ABC):
     def has_prox(self) -> bool:
         return True
 
+    @property
+    def description(self) -> str:
+        """What follows "Linear regression" in a title."""
+        return f"under the loss {self}"
+
+    @property
+    def judge(self) -> "Loss":
+        """The loss that scores held-out rows: this one, unless it only stands in for another."""
+        return self
+
     def curvature(self, r: Array) -> Array:
         """ℓ''(r), away from any corner."""
         return np.zeros_like(r)

@@ -27,6 +27,10 @@ class CheckLoss(Loss):
     def domain(self) -> tuple[float, float]:
         return self.quantile - 1, self.quantile
 
+    @property
+    def description(self) -> str:
+        return f"at quantile {self.quantile:g}"
+
     def value(self, r: Array) -> Array:
         return r * self.derivative(r)
 

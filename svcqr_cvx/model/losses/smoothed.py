@@ -10,6 +10,7 @@ from scipy import special
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_number, check_option, check_quantile
 from svcqr_cvx.model.losses.base import Loss, bisect
+from svcqr_cvx.model.losses.check import CheckLoss
 
 
 class Kernel(NamedTuple):
@@ -95,6 +96,14 @@ class SmoothedLoss(Loss):
     @property
     def has_conic_form(self) -> bool:
         return KERNELS[self.kernel].conic is not None
+
+    @property
+    def description(self) -> str:
+        return f"at quantile {self.quantile:g} ({self.kernel} smoothing, bandwidth {self.bandwidth:.3g})"
+
+    @property
+    def judge(self) -> Loss:
+        return CheckLoss(self.quantile)
 
     def value(self, r: Array) -> Array:
         return r * (self.quantile - (r < 0)) + self.bandwidth * KERNELS[self.kernel].excess(np.abs(r) / self.bandwidth)

@@ -20,6 +20,10 @@ class SquaredLoss(Loss):
     def domain(self) -> tuple[float, float]:
         return -np.inf, np.inf
 
+    @property
+    def description(self) -> str:
+        return "of the mean"
+
     def value(self, r: Array) -> Array:
         return r**2
 
