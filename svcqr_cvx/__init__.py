@@ -17,10 +17,10 @@ _HOMES = {
     "Certificate": "svcqr_cvx.model.solution",
     "Solution": "svcqr_cvx.model.solution",
     "Problem": "svcqr_cvx.model.problem",
-    **dict.fromkeys(["Linear", "Field", "Curve", "Steps"], "svcqr_cvx.estimators.declared.terms"),
+    **dict.fromkeys(["Linear", "Field", "Curve", "Steps"], "svcqr_cvx.terms.kinds"),
     **dict.fromkeys(
         ["Lasso", "Ridge", "Group", "Smooth", "TotalVariation", "CustomPenalty"],
-        "svcqr_cvx.estimators.declared.penalties",
+        "svcqr_cvx.terms.penalties",
     ),
     "CustomLoss": "svcqr_cvx.model.losses.custom",
     **dict.fromkeys(["verify", "cross_check", "load_problem", "save_problem"], "svcqr_cvx.verifying"),

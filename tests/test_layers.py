@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "svcqr_cvx"
-LAYERS = "arrays checks linalg geometry model io datasets conic fast solving tuning inference"
-LAYERS += " report estimators verifying cli"
+LAYERS = "arrays checks linalg geometry model io datasets conic fast solving drawing terms tuning"
+LAYERS += " results inference report estimators verifying cli"
 
 
 def test_no_module_imports_from_a_layer_above_its_own():

@@ -40,9 +40,9 @@ def quantile(side, k):
     """Each contender finds its own neighbours."""
     X, y, _ = sv.datasets.make_gw("II", side=side, random_state=0)
     model = sv.GWQuantileRegressor(["u", "v"], n_neighbors=k, alpha=0, standardize=False)
-    batch, order = model.fit(X, y)._model.whole()
+    batch, order = model.fit(X, y)._fits.first.fitter.model.whole()
     row_of_site, arrays = (
-        np.argsort(model._sites.of_row)[order],
+        np.argsort(model._fits.first.sites.of_row)[order],
         {"x": np.c_[np.ones(len(y)), X.iloc[:, 2:]], "s": X[["u", "v"]].to_numpy()},
     )
 

@@ -8,10 +8,10 @@ import pandas as pd
 import svcqr_cvx as sv
 from reference.benchmarks.harness import against_clarabel, redeclared, table
 from svcqr_cvx.datasets.bundled import LUCAS_FORMULA
-from svcqr_cvx.estimators.scaling import robust_scale
 from svcqr_cvx.fast.fields.smoother import Smoother
 from svcqr_cvx.fast.fields.splitting import Splitting
 from svcqr_cvx.fast.fields.structure import Fields
+from svcqr_cvx.terms.scaling import robust_scale
 
 PAPER = {"graph": sv.KNNGraph(), "adaptive": False, "varying_intercept": False}
 

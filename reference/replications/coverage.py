@@ -52,7 +52,8 @@ def time_data(errors, seed):
 
 def frozen(model, X, y):
     """Tuned once, on a sample that no run uses."""
-    return clone(model).set_params(**model.fit(X, y)._frozen())
+    tuned = model.fit(X, y)._fits.first.source.settings.params
+    return clone(model).set_params(**{name: tuned[name] for name in model.get_params()})
 
 
 def interval_studies():

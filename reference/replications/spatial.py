@@ -1,6 +1,5 @@
 """Hou, Meng and Tian: Table 6, Lucas County, and the comparison behind our defaults."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import svcqr_cvx as sv
 from reference.replications.study import mean_and_error, replicate
 from svcqr_cvx.datasets.bundled import LUCAS_FORMULA, lucas_split
-from svcqr_cvx.estimators.spatial.estimator import DEFAULT_GRAPH
+from svcqr_cvx.geometry.graphs import default_graph
 from svcqr_cvx.model.losses.check import CheckLoss
 
 CANDIDATES, TRUTH = ["x1", "x2", "x3", "x4"], ["varying", "constant", "varying", "constant"]
@@ -27,7 +26,7 @@ MEASURES = ["Global error", "MSE x1", "MSE x3", "Specificity", "Check loss", "Al
 CHOICES = {
     "Defaults": {},
     "The paper's graph": {"graph": sv.KNNGraph()},
-    "First-order roughness": {"graph": replace(DEFAULT_GRAPH, order=1)},
+    "First-order roughness": {"graph": default_graph(order=1)},
     "Block folds": {"folds": "blocks"},
     "Constant intercept": {"varying_intercept": False},
     "Lowest held-out loss": {"selection": "min"},

@@ -53,7 +53,7 @@ def fit_file(
         check_new_file(problem, force, "--force")
     if (problem and problem.exists() and problem.samefile(data)) or (out and is_output(data, out)):
         raise ValueError(f"The output would replace the input file {data}.")
-    check_option("--errors", errors or "none", dict.fromkeys([*kind._error_methods, "none"]))
+    check_option("--errors", errors or "none", dict.fromkeys([*kind._method.errors, "none"]))
     if coverage is not None:
         check_quantile(coverage, "--coverage")
     if crs:
@@ -67,7 +67,7 @@ def fit_file(
         try:
             if coverage:
                 estimator.predict_interval(frame[:1], coverage)
-            if bands and estimator._parts[0]._places() is not None:
+            if bands and estimator._fits.first.places:
                 estimator.bands(n_boot=n_boot)
         except NoInterval as reason:
             click.echo(f"Warning: {reason}", err=True)
@@ -83,7 +83,7 @@ def fit_file(
 
 def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | None) -> pd.DataFrame:
     """The complete rows of the columns that the model reads, under the names that the user gave them."""
-    roles = {argument: getattr(estimator, argument) for argument in estimator._role_arguments}
+    roles = {argument: getattr(estimator, argument) for argument in estimator._roles}
     named = [
         name for value in (*roles.values(), weights) if value for name in ([value] if isinstance(value, str) else value)
     ]

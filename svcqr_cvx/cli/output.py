@@ -12,11 +12,14 @@ import pandas as pd
 
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.estimators.placed import PlacedRegressor
+from svcqr_cvx.inference.bands import has_bands
 from svcqr_cvx.io.archive import FILE_NAME
 from svcqr_cvx.io.files import staged
 from svcqr_cvx.io.writing import csv_text
 from svcqr_cvx.report.html import report
 from svcqr_cvx.report.summary import Summary
+from svcqr_cvx.report.tables import local_table
+from svcqr_cvx.results.quantiles import Fits
 
 UNCERTIFIED = 3
 PICTURES = {
@@ -40,13 +43,13 @@ def is_output(path: Path, folder: Path) -> bool:
 
 def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, crs: str | None = None) -> None:
     pictures = dict(_pictures(estimator))
-    texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator, summary)} | {
+    texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator._fits, summary)} | {
         "summary.txt": f"{summary}\n"
     }
     texts["report.html"] = report(
         summary, estimator.diagnostics(), {stem.capitalize(): png for stem, png in pictures.items()}
     )
-    if isinstance(estimator, PlacedRegressor) and len(estimator._roles["coords"]) > 1:
+    if isinstance(estimator, PlacedRegressor) and len(estimator._fits.schema.roles["coords"]) > 1:
         texts["local_effects.geojson"] = estimator.to_geojson(crs)
     # What an earlier fit left must not pass for part of this one.
     with staged(folder, OUTPUT if (folder / FILE_NAME).exists() else ()) as scratch:
@@ -59,20 +62,13 @@ def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, crs
     click.echo(f"Wrote {', '.join(names)} to {folder}", err=True)
 
 
-def _tables(estimator: CertifiedRegressor, summary: Summary) -> Iterator[tuple[str, pd.DataFrame]]:
+def _tables(fits: Fits, summary: Summary) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "coefficients", summary.table.rename_axis([*summary.table.index.names[:-1], "effect"])
-    local = [part._local_table() for part in estimator._parts]
-    searches = [
-        [found for name in ("bandwidth_results_", "cv_results_") if (found := vars(part).get(name)) is not None]
-        for part in estimator._parts
-    ]
-    for stem, tables in (
-        ("local_effects", local),
-        ("tuning", [pd.concat(found) if found else None for found in searches]),
-    ):
+    searches = [pd.concat(fit.searches) if fit.searches else None for fit in fits.each]
+    for stem, tables in (("local_effects", list(map(local_table, fits.each))), ("tuning", searches)):
         if all(table is not None for table in tables):
-            table = estimator._by_level(tables, 0)
-            yield stem, table.droplevel(1) if estimator._has_levels else table
+            table = fits.stacked(tables, 0)
+            yield stem, table.droplevel(1) if fits.listed else table
 
 
 def _pictures(estimator: CertifiedRegressor) -> Iterator[tuple[str, bytes]]:
@@ -81,10 +77,10 @@ def _pictures(estimator: CertifiedRegressor) -> Iterator[tuple[str, bytes]]:
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
-    first = estimator._parts[0]
-    kinds = [kind for kind in first._plots if kind != "path" or first.cv_results_ is not None]
-    for kind in kinds + ["tuning"] * all(part._tuning_panels() for part in estimator._parts):
-        figure, stream = estimator.plot(kind, bands=first._has_bands()), io.BytesIO()
+    first = estimator._fits.first
+    kinds = [kind for kind in first.method.plots if kind != "path" or first.cv_results is not None]
+    for kind in kinds + ["tuning"] * all(fit.tuning_panels() for fit in estimator._fits.each):
+        figure, stream = estimator.plot(kind, bands=has_bands(first)), io.BytesIO()
         figure.savefig(stream, format="png", dpi=110)
         plt.close(figure)
         yield PICTURES[kind], stream.getvalue()
@@ -93,15 +89,16 @@ def _pictures(estimator: CertifiedRegressor) -> Iterator[tuple[str, bytes]]:
 def as_json(estimator: CertifiedRegressor, summary: Summary) -> dict[str, Any]:
     certificate = estimator.certificate_
     shared = {"solver": estimator.solver_, "certificate": {**asdict(certificate), "certified": certificate.certified}}
-    if not estimator._has_levels:
-        return _level_json(estimator, summary.table) | {"notes": list(summary.notes)} | shared
-    levels = [
-        {"quantile": part.quantile} | _level_json(part, summary.table.loc[part.quantile]) for part in estimator._parts
+    if not estimator._fits.listed:
+        return _quantile_json(estimator, summary.table) | {"notes": list(summary.notes)} | shared
+    parts = [
+        {"quantile": part.quantile} | _quantile_json(part, summary.table.loc[part.quantile])
+        for part in estimator.estimators_
     ]
-    return {"quantiles": levels, "notes": list(summary.notes)} | shared
+    return {"quantiles": parts, "notes": list(summary.notes)} | shared
 
 
-def _level_json(fit: CertifiedRegressor, table: pd.DataFrame) -> dict[str, Any]:
+def _quantile_json(fit: CertifiedRegressor, table: pd.DataFrame) -> dict[str, Any]:
     chosen = {name: value for name in CHOSEN if np.isscalar(value := vars(fit).get(f"{name}_"))}
     errors = {}
     if "std err" in table:
@@ -113,6 +110,6 @@ def _level_json(fit: CertifiedRegressor, table: pd.DataFrame) -> dict[str, Any]:
         "coefficients": dict(zip(fit.structure_.index, fit.coef_.tolist(), strict=True)),
         "structure": fit.structure_.to_dict(),
         "errors": errors,
-        "diagnostics": fit._diagnostics(False),
+        "diagnostics": fit.diagnostics().to_dict(),
         **chosen,
     }

@@ -29,6 +29,7 @@ def predict(fit: Path, data: Path, out: Path | None, coverage: float | None, for
 
     from svcqr_cvx.cli.fitting import complete_rows, open_file
     from svcqr_cvx.estimators.loading import load
+    from svcqr_cvx.inference.conformal import has_interval
     from svcqr_cvx.io.archive import FILE_NAME
     from svcqr_cvx.io.files import check_new_file, staged
     from svcqr_cvx.io.writing import csv_text
@@ -38,14 +39,13 @@ def predict(fit: Path, data: Path, out: Path | None, coverage: float | None, for
         if out.exists() and any(given.exists() and out.samefile(given) for given in (data, fit, fit / FILE_NAME)):
             raise ValueError(f"--out would replace the input file {out}.")
     estimator, file = load(fit), open_file(data, dialect)
-    if coverage is not None and not any(f"interval {coverage!r}" in part._known for part in estimator._parts):
+    fits = estimator._fits
+    if coverage is not None and not any(has_interval(each, coverage) for each in fits.each):
         raise ValueError(f"The fit has no interval of that coverage. Fit it again with --coverage {coverage:g}.")
-    labels = [name for factor in estimator._encoder.levels for name in factor.columns]
-    frame = file.read(
-        estimator._columns_to_predict() if hasattr(estimator, "feature_names_in_") else file.names, labels
-    )
+    labels = [name for factor in fits.schema.encoder.levels for name in factor.columns]
+    frame = file.read(fits.schema.columns_to_predict if fits.schema.has_names else file.names, labels)
     rows = complete_rows(frame, "No prediction for")
-    names = [f"quantile {part.quantile:g}" for part in estimator._parts] if estimator._has_levels else ["prediction"]
+    names = [f"quantile {each.quantile:g}" for each in fits.each] if fits.listed else ["prediction"]
     predictions = pd.DataFrame(estimator.predict(rows), rows.index, names)
     if coverage is not None:
         predictions[["lower", "upper"]] = estimator.predict_interval(rows, coverage)

@@ -1,29 +1,46 @@
-"""The methods that every estimator has. Each works on one level, or on the several of a list of quantiles."""
+"""The scikit-learn face of a fitted result, which every estimator shares."""
 
-import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
-from svcqr_cvx.arrays import Array
+from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, check_quantile, check_weights
-from svcqr_cvx.estimators.levels import Levelled
-from svcqr_cvx.estimators.losses import judging_loss
-from svcqr_cvx.estimators.uncertainty import Bands
+from svcqr_cvx.inference.bands import Bands, margins
+from svcqr_cvx.inference.conformal import prediction_interval
+from svcqr_cvx.inference.diagnostics import diagnostics
+from svcqr_cvx.inference.errors import standard_errors
 from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
-from svcqr_cvx.report.panels import draw_panels
-from svcqr_cvx.report.summary import Summary
+from svcqr_cvx.io.formula import Factor, Formula, parse_formula
+from svcqr_cvx.io.table import Table
+from svcqr_cvx.io.training import Places, Training, read_response
+from svcqr_cvx.report.plots import plot
+from svcqr_cvx.report.summary import Summary, summarise
+from svcqr_cvx.results.fit import Fit, Method
+from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.solving import check_solver_options
+from svcqr_cvx.terms.saving import export_param
 from svcqr_cvx.tuning.parallel import serial_blas
+from svcqr_cvx.tuning.settings import Options, Settings
 
 
-class CertifiedRegressor(RegressorMixin, Levelled):
+class CertifiedRegressor(RegressorMixin, BaseEstimator):
+    """A subclass stores its parameters and names its ``_method``. All that it learns is in ``_fitted``."""
+
+    _method: ClassVar[Method]
+    _result: ClassVar[type[Fit]] = Fit
+    _roles: ClassVar[tuple[str, ...]] = ()
+    """The parameters that name columns which are not covariates. Effects vary over the first, such as ``coords``."""
+    formula: str | None
+    intercept_: Any
+
     @classmethod
     def from_formula(cls, formula: str, **params: Any) -> Self:
         """An estimator whose ``fit(data)`` takes response and covariates from a formula.
@@ -45,33 +62,30 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         sample_weight : array of shape (n_samples,), optional
             Multiplies each row's loss. Rows of weight zero are dropped.
         """
-        # A fit that fails must not leave parts of itself mixed with an earlier one.
-        before = self.__dict__
-        self.__dict__ = {name: value for name, value in before.items() if not name.endswith("_")}
-        try:
-            check_solver_options(self.solver, self.tol, self.max_iter)
-            check_flag("standardize", self.standardize)
-            with serial_blas():
-                data = self._read_training(X, y, sample_weight)
-                self._data, self._known, self._n_rows = data, {}, len(data.y)
-                (self._fit_levels if np.ndim(self.quantile) else self._fit)(data)
-        except BaseException:
-            self.__dict__ = before
-            raise
-        return self
+        settings = self._settings()
+        check_solver_options(settings.solver, settings.tol, settings.max_iter)
+        check_flag("standardize", settings.standardize)
+        if not len(given := Table(X)):
+            raise ValueError("X has no rows.")
+        roles, formula = self._layout(given)
+        if formula.response and y is not None:
+            raise ValueError("The formula gives the response, so call fit(data) without y.")
+        with serial_blas():
+            y = read_response(given, formula.response or y, type(self).__name__)
+            return self._keep(Fits.of(settings, Training.read(given, roles, formula, y, sample_weight)))
 
     def predict(self, X: Any) -> Array:
         """The fitted quantile or mean of each row, on the scale of the response (after a formula's transform).
 
         For a list of quantiles there is a column for each. Every row is sorted, so they never cross.
         """
-        table, parts = self._read_new(X), self._parts
-        if not len(table):
-            return np.empty((0, len(parts)) if self._has_levels else 0)
+        fits = self._fits
+        if not len(table := self._new_rows(X)):
+            return np.empty((0, len(fits.each)) if fits.listed else 0)
         with serial_blas():
-            covariates = self._encoder.transform(table)
-            fits = [part._predict(table, covariates) for part in parts]
-        return np.sort(np.column_stack(fits), axis=1) if self._has_levels else fits[0]
+            rows = self._encoded(table)
+            found = [fit.predict(*rows) for fit in fits.each]
+        return np.sort(np.column_stack(found), axis=1) if fits.listed else found[0]
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> Array:
         """Two columns between which a new response falls with probability ``coverage``.
@@ -79,22 +93,20 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         The model is refitted at the two outer quantiles, and the interval between them is widened or narrowed until
         it covers that share of held-out rows. The first call for a coverage takes twelve fits.
         """
-        table, middle = self._read_new(X), min(self._parts, key=lambda part: abs(part.quantile - 0.5))
+        middle = min(self._fits.each, key=lambda fit: abs(fit.quantile - 0.5))
         with serial_blas():
-            return middle._interval(table, self._encoder.transform(table), check_quantile(coverage, "coverage"))
+            return prediction_interval(middle, *self._encoded(self._new_rows(X)), check_quantile(coverage, "coverage"))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the mean of the model's own loss, so that higher is better.
 
         A smoothed loss is scored as the check loss that it stands for, so that bandwidths can be compared.
         """
-        table = self._read_new(X)
-        response = self._read_response(table, y if y is not None else self._response)
-        weights, fits = (
-            check_weights("sample_weight", sample_weight, len(table)),
-            self.predict(X).reshape(len(table), -1),
-        )
-        losses = [judging_loss(part._loss).value(response - fit) for part, fit in zip(self._parts, fits.T, strict=True)]
+        fits, table = self._fits, self._new_rows(X)
+        response = read_response(table, fits.schema.response if y is None else y, type(self).__name__)
+        weights = check_weights("sample_weight", sample_weight, len(table))
+        pairs = zip(fits.each, self.predict(X).reshape(len(table), -1).T, strict=True)
+        losses = [fit.loss.judge.value(response - predictions) for fit, predictions in pairs]
         return -float(np.average(np.mean(losses, axis=0), weights=weights))
 
     def coef_at(self, points: Any) -> pd.DataFrame:
@@ -105,8 +117,9 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         points : DataFrame or array
             Coordinates, times or values of the covariates, whichever the effects vary over; or rows like those of X.
         """
+        fits, (places, index) = self._fits, self._points(points)
         with serial_blas():
-            return self._by_level([part._effects_at(points) for part in self._parts], 1)
+            return fits.stacked([fit.effects(places, index) for fit in fits.each], 1)
 
     def standard_errors(
         self, errors: str | None = None, level: float = 0.95, n_boot: int | None = None
@@ -121,14 +134,14 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         n_boot : int, optional
             The draws of a bootstrap: 100, or as many as last time.
         """
-        errors = errors or next(name for name in self._error_methods if name != "none")
+        fits, errors = self._fits, errors or next(name for name in self._method.errors if name != "none")
         try:
-            found = [part._errors(errors, n_boot) for part in self._parts]
+            found = [standard_errors(fit, errors, n_boot) for fit in fits.each]
         except NoInterval as reason:
             raise NoInterval(f"There are no standard errors: {reason}.") from None
         if not all(found):
             raise ValueError("errors='none' gives no standard errors.")
-        return self._by_level([part._error_table(e, level) for part, e in zip(self._parts, found, strict=True) if e], 0)
+        return fits.stacked([each.table(fits.first.names, level) for each in found if each], 0)
 
     def bands(self, points: Any = None, level: float = 0.95, n_boot: int | None = None) -> Bands:
         """Pointwise bootstrap bands for the varying effects, as the frames ``estimate``, ``lower`` and ``upper``.
@@ -143,9 +156,10 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         n_boot : int, optional
             100 draws, or as many as last time.
         """
-        margin = self._by_level([part._margins(points, level, n_boot) for part in self._parts], 1)
-        fits = [part._effects_at(part._places() if points is None else points) for part in self._parts]
-        estimate = self._by_level(fits, 1)[margin.columns]
+        fits = self._fits
+        asked = None if points is None and fits.first.places else self._points(points)
+        margin = fits.stacked([margins(fit, asked, level, n_boot) for fit in fits.each], 1)
+        estimate = fits.stacked([fit.effects(*(asked or (fit.places, None))) for fit in fits.each], 1)[margin.columns]
         return Bands(estimate, estimate - margin, estimate + margin)
 
     def diagnostics(self, held_out: bool = False) -> pd.Series:
@@ -153,7 +167,7 @@ class CertifiedRegressor(RegressorMixin, Levelled):
 
         With ``held_out``, each row's residual comes from a refit that did not see it.
         """
-        return self._by_level([pd.Series(part._diagnostics(held_out), dtype=float) for part in self._parts], 0)
+        return self._fits.stacked([pd.Series(diagnostics(fit, held_out), dtype=float) for fit in self._fits.each], 0)
 
     def summary(self, errors: str | None = None, level: float = 0.95, n_boot: int | None = None) -> Summary:
         """The structure table with standard errors, diagnostics and the certificate. Print it, or read its ``table``.
@@ -161,18 +175,7 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         The arguments are those of :meth:`standard_errors`, but no bootstrap runs unless it is named.
         ``errors="none"`` leaves standard errors out.
         """
-        found = [part._summary(errors, level, n_boot) for part in self._parts]
-        if not self._has_levels:
-            return found[0]
-        facts = {name: found[0].facts[name] for name in ("Rows", "Solver")}
-        for part, summary in zip(self._parts, found, strict=True):
-            facts |= {f"{name} at {part.quantile:g}": text for name, text in summary.facts.items() if name not in facts}
-        title = (
-            f"{self._levels_title()}, fitted {'jointly without crossing' if self._joins_quantiles else 'separately'}"
-        )
-        notes = tuple(dict.fromkeys(note for summary in found for note in summary.notes))
-        table = self._by_level([summary.table for summary in found], 0)
-        return replace(found[0], title=title, facts=facts, table=table, certificate=self.certificate_, notes=notes)
+        return summarise(self._fits, errors, level, n_boot)
 
     def plot(self, kind: str | None = None, effects: Any = None, bands: bool = False) -> Any:
         """Draw the fit, and return the matplotlib figure.
@@ -186,16 +189,7 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         bands : bool
             Add 95% bootstrap bands to curves. Maps keep their colour only where the band excludes zero.
         """
-        if not self._has_levels:
-            return draw_panels(self._title(), self._picture(kind, effects, bands))
-        if effects is None and (kind or self._plots[0]) in ("effect", "deviation", "selection"):
-            effects = list(dict.fromkeys(name for part in self._parts for name in part._drawn_names())) or None
-        pictures, labels = (
-            [p._picture(kind, effects, bands) for p in self._parts],
-            [f"τ = {p.quantile:g}" for p in self._parts],
-        )
-        panels = [panel for alike in zip(*pictures, strict=False) for panel in alike[0].beside(alike, labels)]
-        return draw_panels(self._levels_title(), panels)
+        return plot(self._fits, kind, effects, bands)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the fit to a file that :func:`svcqr_cvx.load` reads.
@@ -203,41 +197,109 @@ class CertifiedRegressor(RegressorMixin, Levelled):
         Whatever errors, bands and intervals were asked for go with it. ``problem_`` and ``solution_`` stay behind.
         """
         check_new_file(Path(path), overwrite, "overwrite=True")
-        self.summary()
-        write_archive(Path(path), {"estimator": type(self).__name__, "params": self._export_params(), **self._state()})
+        write_archive(Path(path), self._state())
 
     def _state(self) -> dict[str, Any]:
-        if self._has_levels:
-            return self._export_shared() | {"parts": [{"quantile": p.quantile, **p._state()} for p in self._parts]}
-        known = {
-            k: v | {"models": [m._state() for m in v["models"]]} if _has_models(v) else v
-            for k, v in self._known.items()
-        }
-        return self._export_shared() | self._export() | {"known": known}
+        self.summary()  # what it needs is saved too
+        params = {}
+        for name, value in self.get_params(deep=False).items():
+            try:
+                params[name] = export_param(name, value)
+            except TypeError:
+                self._settings().warn(f"{name}={value!r:.80} is not saved; the loaded fit has the default.")
+        return {"estimator": type(self).__name__, "params": params, **self._fits.export()}
 
-    def _revived(self, state: dict[str, Any]) -> Self:
-        """A copy of this estimator with a saved state."""
-        model = copy.copy(self)
-        model.quantile = state.get("quantile", self.quantile)
-        model._restore_shared(state)
-        if "parts" in state:
-            model.estimators_ = [self._revived(part) for part in state["parts"]]
-            return model
-        model._restore(state)
-        model._known = state["known"]
-        for value in filter(_has_models, model._known.values()):
-            value["models"] = [self._revived(end) for end in value["models"]]
-        return model
+    @property
+    def problem_(self) -> Any:
+        """The declaration that was solved."""
+        return self._solved("problem", 0)
+
+    @property
+    def solution_(self) -> Any:
+        """The solution of ``problem_``."""
+        return self._solved("solution", 1)
+
+    def _solved(self, name: str, position: int) -> Any:
+        fits = self._fits
+        if not fits.joint and (fits.listed or fits.first.source is None):
+            raise AttributeError(f"A loaded fit has no {name}_, and nor have separate fits at several quantiles.")
+        return fits.joint[position] if fits.joint else getattr(fits.first.source, name)
+
+    def _settings(self) -> Settings:
+        return Settings(self.get_params(deep=False) | {"method": self._method})
+
+    @property
+    def _fits(self) -> Fits:
+        """The result, to be worked on with ``n_jobs`` and its like as they are set now."""
+        check_is_fitted(self)
+        options = Options(*(getattr(self, name) for name in Options._fields))
+        if options != self._fitted.first.options:
+            return replace(self._fitted, each=tuple(replace(fit, options=options) for fit in self._fitted.each))
+        return self._fitted
+
+    def _keep(self, fits: Fits) -> Self:
+        """Show a result as the attributes that scikit-learn's users expect."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self._fitted, self.n_features_in_ = fits, len(fits.schema.columns)
+        if fits.schema.has_names:
+            self.feature_names_in_ = np.array(fits.schema.columns, dtype=object)
+        self.structure_, self.certificate_, self.objective_ = (
+            fits.structure,
+            fits.certificate,
+            fits.certificate.objective,
+        )
+        self.solver_, self.n_iter_ = fits.first.solver, max(fit.n_iter for fit in fits.each)
+        coef = np.array([fit.coef for fit in fits.each])
+        self.intercept_, self.coef_ = (coef[:, 0], coef[:, 1:]) if fits.listed else (float(coef[0, 0]), coef[0, 1:])
+        if fits.listed:
+            params = [self.get_params(deep=False) | {"quantile": fit.quantile} for fit in fits.each]
+            pairs = zip(params, fits.each, strict=True)
+            self.estimators_ = [type(self)(**own)._keep(Fits(fits.schema, (fit,))) for own, fit in pairs]
+        else:
+            self.__dict__.update(self._attributes(fits.first), cv_results_=fits.first.cv_results)
+        return self
+
+    def _attributes(self, fit: Any) -> dict[str, Any]:
+        """The fitted attributes that are the method's own."""
+        return {f"{name}_": level for name, level in fit.levels.items()}
+
+    def _layout(self, table: Table) -> tuple[dict[str, list[str]], Formula]:
+        """The columns named by each role, and the formula: by default, every other column."""
+        roles = {}
+        for argument in self._roles:
+            keys = getattr(self, argument)
+            if argument == "coords" and table.geometry and (keys is None or str(keys) == "geometry"):
+                keys = table.geometry
+            roles[argument] = [] if keys is None else table.resolve(argument, keys)
+        others = [name for name in table.names if not any(name in names for names in (*roles.values(), table.geometry))]
+        if self.formula is None:
+            return roles, Formula(None, tuple((Factor(name),) for name in others))
+        formula = parse_formula(self.formula, others)
+        assert formula.response is not None
+        table.resolve("formula", list(dict.fromkeys(formula.columns + formula.response.columns)))
+        return roles, formula
+
+    def _new_rows(self, X: Any) -> Table:
+        return self._fits.schema.new_rows(X, type(self).__name__)
+
+    def _encoded(self, table: Table) -> tuple[Places, Matrix]:
+        covariates = self._fitted.schema.encoder.transform(table)
+        return {axes: axes.read(table, covariates) for axes in self._fitted.first.axes}, covariates
+
+    def _points(self, points: Any) -> tuple[Places, pd.Index]:
+        """What :meth:`coef_at` was given, and its labels."""
+        fits = self._fitted
+        if not fits.schema.roles:
+            raise ValueError(f"The effects of a {type(self).__name__} do not vary: they are in coef_.")
+        table = fits.schema.new_points(points, next(iter(fits.schema.roles)))
+        return {axes: axes.read(table) for axes in fits.first.axes}, table.labels
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "certificate_" in vars(self)
+        return "_fitted" in vars(self)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.string = True
         tags.regressor_tags.poor_score = True  # scikit-learn's checks take score() for R², and ours is minus a loss
         return tags
-
-
-def _has_models(known: Any) -> bool:
-    return isinstance(known, dict) and "models" in known

@@ -6,6 +6,8 @@ from pathlib import Path
 from svcqr_cvx.estimators import ESTIMATORS
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.io.archive import read_archive
+from svcqr_cvx.results.quantiles import Fits
+from svcqr_cvx.terms.saving import restore_param
 
 
 def load(path: str | Path) -> CertifiedRegressor:
@@ -21,6 +23,7 @@ def load(path: str | Path) -> CertifiedRegressor:
         raise ValueError(f"{path} holds a {name}, which this release does not have. Upgrade svcqr-cvx.")
     try:
         kind = getattr(importlib.import_module(ESTIMATORS[name]), name)
-        return kind(**kind._revived_params(state["params"]))._revived(state)
+        params = {name: restore_param(name, value) for name, value in state["params"].items()}
+        return kind(**params)._keep(Fits.restore(state, kind._result, kind._method))
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}).") from None

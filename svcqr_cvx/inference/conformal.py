@@ -1,19 +1,52 @@
-"""How far to widen an interval so that held-out rows fall inside it as often as was asked."""
+"""Prediction intervals by conformalised quantile regression. A model of the mean gets an interval of constant width."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from svcqr_cvx.arrays import Array
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.inference.held_out import held_out_predictions, held_out_residuals
+from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.io.training import Places
+from svcqr_cvx.results.fit import Fit
 
 
-def check_enough_rows(n: int, coverage: float) -> None:
-    if n < (needed := math.ceil(coverage / (1 - coverage) - 1e-9)):
-        raise NoInterval(f"A coverage of {coverage:g} needs at least {needed} rows to calibrate on, and there are {n}.")
+def prediction_interval(fit: Fit, places: Places, covariates: Matrix, coverage: float) -> Array:
+    wanted = f"predict_interval(coverage={coverage})"
+    known = remember(fit, f"interval {coverage!r}", wanted, lambda: _calibrate(fit, coverage))
+    lower, upper = np.sort([end.predict(places, covariates) for end in known["models"] or [fit] * 2], axis=0)
+    middle = (lower + upper) / 2
+    return np.column_stack([np.minimum(lower - known["margin"], middle), np.maximum(upper + known["margin"], middle)])
+
+
+def has_interval(fit: Fit, coverage: float) -> bool:
+    return f"interval {coverage!r}" in fit.known
 
 
 def margin(y: Array, lower: Array, upper: Array, weights: Array, coverage: float) -> float:
     """The conformal quantile of the distances by which held-out ``y`` lie outside their intervals; maybe negative."""
     outside = np.maximum(np.minimum(lower, upper) - y, y - np.maximum(lower, upper))
     return float(np.quantile(outside, min(coverage * (1 + 1 / len(y)), 1.0), weights=weights, method="inverted_cdf"))
+
+
+def _calibrate(fit: Fit, coverage: float) -> dict[str, Any]:
+    data = fit.source.data
+    if (n := len(data.y)) < (needed := math.ceil(coverage / (1 - coverage) - 1e-9)):
+        raise NoInterval(f"A coverage of {coverage:g} needs at least {needed} rows to calibrate on, and there are {n}.")
+    if not hasattr(fit.loss, "quantile"):
+        mean = data.y - held_out_residuals(fit)
+        return {"models": [], "margin": margin(data.y, mean, mean, data.weights, coverage)}
+    ends = [_at_quantile(fit, quantile) for quantile in ((1 - coverage) / 2, (1 + coverage) / 2)]
+    lower, upper = (held_out_predictions(fit, **changes) for changes in ends)
+    models = [replace(fit.source.refit(data, **changes), source=None) for changes in ends]
+    return {"models": models, "margin": margin(data.y, lower, upper, data.weights, coverage)}
+
+
+def _at_quantile(fit: Fit, quantile: float) -> dict[str, Any]:
+    """Parameters for another quantile. The gradient of noise goes as √(τ(1 − τ)), so alpha follows that."""
+    factor = np.sqrt(quantile * (1 - quantile) / (fit.quantile * (1 - fit.quantile)))
+    alphas = {name: getattr(fit.source.settings, name, None) for name in ("alpha", "alpha_constant")}
+    return {"quantile": quantile} | {name: factor * value for name, value in alphas.items() if isinstance(value, float)}

@@ -6,10 +6,22 @@ from scipy.optimize import minimize_scalar
 
 from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.inference.held_out import held_out_residuals
+from svcqr_cvx.inference.memory import remember, residuals
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.results.fit import Fit
 
 MORAN_NEIGHBOURS = 8
+
+
+def diagnostics(fit: Fit, held_out: bool = False) -> dict[str, float]:
+    def work() -> dict[str, float]:
+        data, residual = fit.source.data, held_out_residuals(fit) if held_out else residuals(fit)
+        measures = fit_measures(data.y, residual, data.weights, fit.loss.judge)
+        return measures | ({} if fit.sites is None else spatial_measures(residual, data.weights, fit.sites))
+
+    return remember(fit, f"diagnostics{' held out' * held_out}", "held-out diagnostics", work)
 
 
 def fit_measures(y: Array, residual: Array, weights: Array, loss: Loss) -> dict[str, float]:

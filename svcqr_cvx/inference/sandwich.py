@@ -1,7 +1,5 @@
 """Sandwich estimates of covariance: plain, clustered, and corrected for spatial dependence."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse, stats
 from scipy.spatial import KDTree
@@ -17,17 +15,6 @@ LARGEST_ADJUSTED_CLUSTER = 200
 
 class NoInterval(ValueError):
     """The data allow no interval. The message says why."""
-
-
-class Errors(NamedTuple):
-    """Standard errors of the effects at ``positions``, 0 being the intercept, with degrees of freedom for t."""
-
-    positions: Array
-    estimate: Array
-    std: Array
-    freedom: float
-    method: str
-    refitted: bool = False
 
 
 def check_width(width: int) -> None:
@@ -118,9 +105,9 @@ class Sandwich:
         self._null, self._scale = vectors[:, ~kept], scale
         self.root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
         self.inverse = self.root @ self.root.T
-        self.freedom = n - float(np.sum(self.inverse * fitted))
-        if self.freedom < 1.9:
-            raise NoInterval(f"{n} rows are too few for {n - self.freedom:.0f} effective coefficients")
+        self.df = n - float(np.sum(self.inverse * fitted))
+        if self.df < 1.9:
+            raise NoInterval(f"{n} rows are too few for {n - self.df:.0f} effective coefficients")
 
     def determined(self, contrasts: Array) -> Array:
         """Which rows of ``contrasts`` the data determine: those of collinear columns are not."""
@@ -135,7 +122,7 @@ class Sandwich:
         if self._are_signs and isinstance(self.loss, CheckLoss):
             sizes = self.weights**2 * self.loss.quantile * (1 - self.loss.quantile)
         else:
-            sizes = self.scores**2 * len(self.scores) / self.freedom
+            sizes = self.scores**2 * len(self.scores) / self.df
         through = contrasts @ self.inverse
         return np.sqrt(np.maximum(np.einsum("ij,ij->i", through @ gram(self.columns, sizes), through), 0))
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.io.files import staged
+from svcqr_cvx.io.migrations import MIGRATIONS
 
-FORMAT, VERSION = "svcqr-cvx fit", 1
+FORMAT, VERSION = "svcqr-cvx fit", 2
 FILE_NAME = "fit.svcqr"
 """What the saved fit is called inside an output folder."""
 
@@ -33,7 +34,7 @@ def write_archive(path: Path, state: dict[str, Any]) -> None:
 
 
 def read_archive(path: Path) -> dict[str, Any]:
-    """The state in a saved fit, given as the file or as the folder that holds it."""
+    """The state in a saved fit, given as the file or as the folder that holds it, in the form of today's version."""
     path = path / FILE_NAME if path.is_dir() else path
     if not path.exists():
         raise FileNotFoundError(f"There is no saved fit at {path}.")
@@ -48,7 +49,9 @@ def read_archive(path: Path) -> dict[str, Any]:
 
             state = json.loads(archive.read("fit.json"), object_hook=loaded)
         version = int(state["version"]) if state["format"] == FORMAT else 0
-    except (zipfile.BadZipFile, KeyError, TypeError, ValueError, EOFError) as error:
+        for earlier in range(version, VERSION) if version > 0 else ():
+            state = MIGRATIONS[earlier](state)
+    except (zipfile.BadZipFile, LookupError, TypeError, ValueError, AttributeError, EOFError) as error:
         raise ValueError(f"{path} is not a saved fit, or is damaged ({error}).") from None
     if not 1 <= version <= VERSION:
         raise ValueError(f"{path} has format version {version}; this release reads up to {VERSION}. Upgrade svcqr-cvx.")

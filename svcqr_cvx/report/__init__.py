@@ -1,1 +1,1 @@
-"""Summaries and plots."""
+"""Summaries, plots, tables and the HTML page: functions of a fitted result."""

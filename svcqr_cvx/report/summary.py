@@ -1,13 +1,21 @@
 """The printed account of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from svcqr_cvx.inference.diagnostics import diagnostics
+from svcqr_cvx.inference.errors import standard_errors
+from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.model.solution import Certificate
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.quantiles import Fits
 
 MOST_ZEROS = 12
 """More zero effects than this are counted and not listed."""
+REFIT_NOTE = (
+    "They belong to 'refit', the selected model without its selection penalty, and take the selection as given."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,3 +43,50 @@ class Summary:
         table = shown.to_string(float_format=lambda value: f"{value:z.4g}", na_rep="", index_names=False)
         rows = [row.rstrip() for row in table.splitlines()]
         return "\n".join([self.title, *facts, "", *rows, "", *notes, f"Certificate: {self.certificate}"])
+
+
+def summarise(fits: Fits, errors: str | None, confidence: float, n_boot: int | None) -> Summary:
+    found = [_summary(fit, errors, confidence, n_boot) for fit in fits.each]
+    if not fits.listed:
+        return found[0]
+    facts = {name: found[0].facts[name] for name in ("Rows", "Solver")}
+    for fit, summary in zip(fits.each, found, strict=True):
+        facts |= {f"{name} at {fit.quantile:g}": text for name, text in summary.facts.items() if name not in facts}
+    title = f"{fits.title}, fitted {'jointly without crossing' if fits.first.method.joins_quantiles else 'separately'}"
+    notes = tuple(dict.fromkeys(note for summary in found for note in summary.notes))
+    table = fits.stacked([summary.table for summary in found], 0)
+    return replace(found[0], title=title, facts=facts, table=table, certificate=fits.certificate, notes=notes)
+
+
+def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None) -> Summary:
+    table = pd.DataFrame({"structure": list(fit.structure), "coef": fit.coef}, index=list(fit.names))
+    own, columns, notes = fit.method.describe(fit)
+    try:
+        found = standard_errors(fit, errors, n_boot)
+    except NoInterval as reason:
+        found, notes = None, (*notes, f"No standard errors: {reason}.")
+    if found:
+        names = ["refit", "std err", "P>|t|", f"[{(1 - confidence) / 2:g}", f"{(1 + confidence) / 2:g}]"]
+        table = table.join(
+            found.table(fit.names, confidence).set_axis(names, axis=1).iloc[:, 0 if found.refitted else 1 :]
+        )
+        notes = (*notes, f"Standard errors: {found.method}.", *[REFIT_NOTE] * found.refitted)
+    facts = {"Rows": f"{fit.n_rows:,}"} | own
+    if (results := fit.cv_results) is not None:
+        best = results[results["chosen"]].iloc[0]
+        score = f"held-out loss {best['loss']:.4g}" if "loss" in best else f"criterion {best['criterion']:.4g}"
+        facts["Tuning"] = f"{score}, chosen among {len(results)} candidates"
+    facts["Solver"] = f"{fit.solver}, {fit.n_iter} iterations"
+    facts["Fit"] = ", ".join(f"{name} {value:.3g}" for name, value in diagnostics(fit).items())
+    return Summary(fit.title, facts, table if columns is None else table.join(columns), fit.certificate, notes)
+
+
+def penalties_fact(fit: Fit) -> dict[str, str]:
+    return {"Penalties": ", ".join(f"{name} {level:.4g}" for name, level in fit.levels.items())}
+
+
+def spread_columns(fit: Fit) -> pd.DataFrame | None:
+    """The range of each varying effect over the fit's places."""
+    if not fit.varying:
+        return None
+    return fit.effects(fit.places)[fit.varying].quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "50%", "95%"], axis=1)

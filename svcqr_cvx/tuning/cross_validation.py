@@ -1,74 +1,128 @@
-"""Held-out losses along paths of penalty levels."""
+"""Held-out losses of a declared model along paths of penalty levels."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.io.training import Training
+from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.solving import PathSolver
-from svcqr_cvx.tuning.folds import Split
+from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.tuning.folds import Split, given_folds, is_fold_count, random_folds
 from svcqr_cvx.tuning.held_out import HeldOut, batch_sums
 from svcqr_cvx.tuning.parallel import parallel_map, progress_bar
+from svcqr_cvx.tuning.settings import Settings
+
+Step = tuple[Coefs, dict[str, float]]
+"""The coefficients of one candidate, and measures of them such as their ``size``."""
+PathRule = Callable[[Declaration, Sequence[Any], PathSolver], Iterable[Step]]
+"""Solves the candidates of a path on the training rows of one fold, with any pilot that they need."""
 
 
-class Foldable(Protocol):
-    """A model on some rows, which can be declared afresh on a part of them."""
+def in_turn(
+    size: Callable[[Declaration, Coefs], float], model: Declaration, path: Sequence[Any], solver: PathSolver
+) -> Iterator[Step]:
+    """The rule for a model that needs no pilot, whose candidates are its levels by name."""
+    for levels in path:
+        coefs = solver.estimate(model.problem(levels))
+        yield coefs, {"size": size(model, coefs)}
 
-    @property
-    def y(self) -> Array: ...
 
-    @property
-    def weights(self) -> Array: ...
+class Scores(NamedTuple):
+    """``measures`` holds an array of candidates by folds for each name."""
 
-    def held_out_fits(self, split: Split, path: Sequence[Any], solver: PathSolver) -> tuple[Array, Array]:
-        """For each level of the path, the fit of the test rows (a column) and the size of the model."""
-        ...
+    held_out: HeldOut
+    measures: dict[str, Array]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Scores"]) -> "Scores":
+        losses = np.vstack([part.held_out.losses for part in parts])
+        measures = {name: np.vstack([part.measures[name] for part in parts]) for name in parts[0].measures}
+        return cls(HeldOut(losses, parts[0].held_out.weights), measures)
+
+    def backwards(self) -> "Scores":
+        measures = {name: values[::-1] for name, values in self.measures.items()}
+        return Scores(HeldOut(self.held_out.losses[::-1], self.held_out.weights), measures)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each candidate with its loss, its standard error and its mean measures."""
+        means = {name: values.mean(axis=1) for name, values in self.measures.items()}
+        return pd.DataFrame({"loss": self.held_out.mean, "std_error": self.held_out.error, **means})
 
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """``units`` numbers the rows that belong together. ``solver`` holds the name, tol and max_iter."""
+    """``folds`` takes the place of random ones where ``cv`` is a number."""
 
-    model: Foldable
-    splits: list[Split]
-    units: Array
-    loss: Loss
-    solver: tuple[str, float, int | None]
-    n_jobs: int | None
-    verbose: bool
+    settings: Settings
+    data: Training
+    model: Declaration
+    rule: PathRule
+    folds: Callable[[int], list[Split]] | None = None
 
-    def run(self, path: Sequence[Any]) -> tuple[HeldOut, pd.DataFrame]:
-        """The losses, and a row for each level with its loss, standard error and mean size."""
-        with progress_bar("Cross-validating", self.verbose) as progress:
-            tasks = [(fold, path) for fold in range(len(self.splits))]
-            losses, sizes, gaps = zip(*parallel_map(self._fold, tasks, self.n_jobs, progress), strict=True)
+    @cached_property
+    def splits(self) -> list[Split]:
+        cv, data = self.settings.cv, self.data
+        if not is_fold_count(cv):
+            return given_folds(cv, data.given.data, data.given_y, data.kept, data.groups)
+        return self.folds(cv) if self.folds else random_folds(data.groups, cv, self.settings.random_state)
+
+    def run(self, path: Sequence[Any]) -> Scores:
+        return self.run_each([path])[0]
+
+    def run_each(self, paths: Sequence[Sequence[Any]]) -> list[Scores]:
+        """Every fold of every path is a task of its own."""
+        splits, groups, options = self.splits, self.data.groups, self.settings.options
+        solver = self.settings.solver, self.settings.tol, self.settings.max_iter
+        with progress_bar("Cross-validating", options.verbose) as progress:
+            tasks = [(fold, path) for path in paths for fold in range(len(splits))]
+            work = partial(_fold, self.model, self.rule, splits, groups, solver)
+            losses, measures, gaps = zip(*parallel_map(work, tasks, options.n_jobs, progress), strict=True)
         if max(gaps):
             warnings.warn(
                 f"In cross-validation some fits stopped short, at a gap of up to {max(gaps):.2e}. Raise max_iter.",
                 ConvergenceWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
-        weights = [batch_sums(self.model.weights[test], self.units[test]) for _, test in self.splits]
-        held_out = HeldOut(np.hstack(losses), np.concatenate(weights))
-        return held_out, pd.DataFrame(
-            {"loss": held_out.mean, "std_error": held_out.error, "size": np.mean(sizes, axis=0)}
-        )
+        weights = np.concatenate([batch_sums(self.data.weights[test], groups[test]) for _, test in splits])
+        runs = [slice(first, first + len(splits)) for first in range(0, len(tasks), len(splits))]
+        return [
+            Scores(
+                HeldOut(np.hstack(losses[run]), weights),
+                {name: np.column_stack([fold[name] for fold in measures[run]]) for name in measures[0]},
+            )
+            for run in runs
+        ]
 
-    def choose_alpha(self, alphas: Array, selection: str) -> tuple[float, pd.DataFrame]:
-        """By the rule "min" or "1se", with a row for each level."""
-        held_out, results = self.run(alphas.tolist())
-        best = held_out.best if selection == "min" else held_out.first_within_one_error()
-        return float(alphas[best]), pd.DataFrame({"alpha": alphas}).join(results).assign(chosen=results.index == best)
+    def choose_alpha(self, alphas: Array) -> tuple[float, pd.DataFrame | None]:
+        """By the rule "min" or "1se", with a row for each level if there was a choice."""
+        if len(alphas) == 1:
+            return float(alphas[0]), None
+        scores = self.run([{"alpha": alpha} for alpha in alphas.tolist()])
+        best = scores.held_out.best if self.settings.selection == "min" else scores.held_out.first_within_one_error()
+        results = pd.DataFrame({"alpha": alphas}).join(scores.table())
+        return float(alphas[best]), results.assign(chosen=results.index == best)
 
-    def _fold(self, task: tuple[int, Sequence[Any]]) -> tuple[Array, Array, float]:
-        split, solver = self.splits[task[0]], PathSolver(*self.solver)
-        (fits, sizes), test = self.model.held_out_fits(split, task[1], solver), split[1]
-        residuals = self.model.y[test, None] - fits
-        losses = self.model.weights[test, None] * self.loss.value(residuals.ravel()).reshape(residuals.shape)
-        return batch_sums(losses, self.units[test]), sizes, solver.worst_gap
+
+def _fold(
+    model: Declaration,
+    rule: PathRule,
+    splits: list[Split],
+    groups: Array,
+    options: tuple[str, float, int | None],
+    task: tuple[int, Sequence[Any]],
+) -> tuple[Array, Mapping[str, Array], float]:
+    (train, test), solver = splits[task[0]], PathSolver(*options)
+    (trained, held), losses, measures = model.fold(train, test), [], []
+    for coefs, measured in rule(trained, task[1], solver):
+        losses.append(model.weights[test] * model.loss.judge.value(held.residual(coefs)))
+        measures.append(measured)
+    by_name = {name: np.array([measured[name] for measured in measures]) for name in measures[0]}
+    return batch_sums(np.array(losses).T, groups[test]), by_name, solver.worst_gap

@@ -3,11 +3,9 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
-from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count
-from svcqr_cvx.geometry.sites import distinct_rows
 
 Split: TypeAlias = tuple[Array, Array]
 """The row numbers to train on and to test on."""
@@ -20,29 +18,10 @@ def is_fold_count(cv: Any) -> bool:
     return True
 
 
-def row_units(covariates: Matrix, y: Array, *keys: Array) -> Array:
-    """A number for each distinct row that depends neither on the order of the rows nor on any column's units.
-
-    Folds drawn on these keep duplicates together, as they would stay if given as one row with a weight.
-    """
-    table = np.column_stack([y, *keys])
-    units = distinct_rows(table)[1]
-    tied = np.flatnonzero(np.bincount(units)[units] > 1)
-    if tied.size and covariates.shape[1]:
-        rows, rank = covariates[tied], units[tied]
-        for start in range(0, rows.shape[1], 64):  # a slab at a time, so that sparse rows stay sparse
-            slab = rows[:, start : start + 64]
-            rank = distinct_rows(np.column_stack([rank, slab.toarray() if sparse.issparse(slab) else slab]))[1]
-        finer = np.zeros_like(units)
-        finer[tied] = rank
-        units = distinct_rows(np.column_stack([units, finer]))[1]
-    return units
-
-
-def random_folds(units: Array, n_folds: int, random_state: Any) -> list[Split]:
-    """Folds that keep each unit whole. ``units`` numbers each row's unit from 0, such as its subject."""
-    count = int(units.max()) + 1
-    return _splits(np.random.default_rng(random_state).permutation(count)[units] % n_folds)
+def random_folds(groups: Array, n_folds: int, random_state: Any) -> list[Split]:
+    """Folds that keep each group whole. ``groups`` numbers each row's group from 0, such as its subject."""
+    count = int(groups.max()) + 1
+    return _splits(np.random.default_rng(random_state).permutation(count)[groups] % n_folds)
 
 
 def block_folds(points: Array, site: Array, n_folds: int) -> list[Split]:
@@ -68,13 +47,13 @@ def blocks(points: Array, n_blocks: int) -> Array:
     return fold
 
 
-def given_folds(cv: Any, X: Any, y: Any, kept: Array, units: Array) -> list[Split]:
+def given_folds(cv: Any, X: Any, y: Any, kept: Array, groups: Array) -> list[Split]:
     """The splits of a scikit-learn splitter, or a list of them, renumbered for the rows in the mask ``kept``.
 
-    A splitter that takes groups gets ``units``, such as the subjects.
+    A splitter that takes groups gets ``groups``, such as the subjects.
     """
     groups = np.full(len(kept), -1)
-    groups[kept] = units
+    groups[kept] = groups
     extra = {"groups": groups} if "Group" in type(cv).__name__ else {}
     number, splits = np.cumsum(kept) - 1, []
     for pair in cv.split(X, y, **extra) if hasattr(cv, "split") else cv:

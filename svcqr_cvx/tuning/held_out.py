@@ -11,9 +11,9 @@ BATCHES = 40
 """Each fold's rows are pooled into this many batches: enough for a standard error, and small at any size."""
 
 
-def batch_sums(values: Array, units: Array) -> Array:
-    """Sums over batches of one fold's rows, for a vector or for each column. Rows of one unit share a batch."""
-    batch = np.unique(units, return_inverse=True)[1] % BATCHES
+def batch_sums(values: Array, groups: Array) -> Array:
+    """Sums over batches of one fold's rows, for a vector or for each column. Rows of one group share a batch."""
+    batch = np.unique(groups, return_inverse=True)[1] % BATCHES
     return (sparse.csc_array((np.ones(len(batch)), batch, np.arange(len(batch) + 1)), (BATCHES, len(batch))) @ values).T
 
 

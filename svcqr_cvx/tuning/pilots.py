@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.model.designs import Columns
 from svcqr_cvx.model.penalties.base import Norm
-from svcqr_cvx.model.penalties.separable import Separable
+from svcqr_cvx.model.penalties.separable import L1, GroupNorm, Separable, SparseGroup
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Solution
 from svcqr_cvx.model.terms import Term
@@ -45,7 +46,7 @@ def null_fit(problem: Problem) -> Solution:
     return replace(found, coefs=coefs)
 
 
-def zeroing_level(term: Term, u: Array) -> float:
+def alpha_max(term: Term, u: Array) -> float:
     """The least level of the term's norm at which multipliers ``u`` leave it at zero."""
     assert term.norm is not None
     return term.norm.level * term.norm.dual_norm(term.project_force(term.design.adjoint(u)))
@@ -59,9 +60,9 @@ def noise_level(term: Term, u: Array, counts: Array) -> float:
     # The intercept takes up each column's mean, whether or not the column was centred.
     variances = np.maximum(variances - term.design.adjoint(u**2 / counts) ** 2 / (np.sum(u**2 / counts) or 1.0), 0)
     parts = term.norm.parts(term.size)
-    limits, pulls = parts.joint + parts.norms(parts.single), parts.norms(np.sqrt(variances))
-    felt = (limits > 0) & (pulls > 0)
-    return float(np.median(pulls[felt] / limits[felt])) if felt.any() else 0.0
+    limits, gradients = parts.joint + parts.norms(parts.single), parts.norms(np.sqrt(variances))
+    felt = (limits > 0) & (gradients > 0)
+    return float(np.median(gradients[felt] / limits[felt])) if felt.any() else 0.0
 
 
 def noise_pilot(problem: Problem, counts: Array, factor: float = 1.0) -> tuple[Coefs, list[float]]:
@@ -84,3 +85,12 @@ def adaptive_weights(sizes: Array) -> Array:
         return np.ones(len(sizes))
     positive = sizes[sizes > 0]
     return sizes.max() / np.maximum(sizes, max(positive.min() / 2, 0.1 * np.median(positive), 1e-4 * sizes.max()))
+
+
+def adaptive_norm(norm: Any, pilot: Array) -> Separable:
+    """A separable norm at level 1, with its weights divided by the sizes of a pilot's coefficients and groups."""
+    single, groups, joint = parts = norm.parts(len(pilot))
+    single, joint = single * adaptive_weights(np.abs(pilot)), joint * adaptive_weights(parts.norms(pilot))
+    if isinstance(norm, L1):
+        return L1(1.0, single)
+    return GroupNorm(1.0, groups, joint) if isinstance(norm, GroupNorm) else SparseGroup(1.0, single, groups, joint)

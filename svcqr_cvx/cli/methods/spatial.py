@@ -45,10 +45,13 @@ def command(k: int | None, edge_weights: str | None, laplacian: str | None, orde
     from dataclasses import replace
 
     from svcqr_cvx.cli.fitting import fit_file
-    from svcqr_cvx.estimators.spatial.estimator import DEFAULT_GRAPH, SpatialQuantileRegressor
+    from svcqr_cvx.estimators.spatial.estimator import SpatialQuantileRegressor
+    from svcqr_cvx.geometry.graphs import default_graph
 
     if not params.pop("select_zeros") and params["alpha_constant"] is None:
         params["alpha_constant"] = 0.0
     asked: dict[str, Any] = {"k": k, "weights": edge_weights, "laplacian": laplacian, "order": order}
     changes = {name: value for name, value in asked.items() if value is not None}
-    return fit_file(SpatialQuantileRegressor, graph=replace(DEFAULT_GRAPH, **changes) if changes else None, **params)
+    return fit_file(
+        SpatialQuantileRegressor, graph=replace(default_graph(order=2), **changes) if changes else None, **params
+    )

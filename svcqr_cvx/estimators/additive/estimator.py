@@ -1,29 +1,24 @@
 """The estimator of the fused additive model of Man, Pan, Tan and Zhou."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.checks import check_count, check_grid, check_option
-from svcqr_cvx.estimators.additive.declaration import INTERCEPT, AdditiveModel, levels_of
+from svcqr_cvx.estimators.additive.preset import fit_additive
 from svcqr_cvx.estimators.base import CertifiedRegressor
-from svcqr_cvx.estimators.inputs import Training
-from svcqr_cvx.estimators.losses import choose_loss, describe_loss, error_scale, unit_bandwidth
-from svcqr_cvx.estimators.scaling import Scaling, collinearity, robust_scale, weighted_quantile, with_intercept
-from svcqr_cvx.geometry.steps import nearest_value
+from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
 from svcqr_cvx.io.table import Table
-from svcqr_cvx.linalg.column_space import ColumnSpace, dense
-from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.model.solution import Coefs
-from svcqr_cvx.report.lines import Line, Lines
-from svcqr_cvx.report.panels import Panel
-from svcqr_cvx.solving import PathSolver
-from svcqr_cvx.tuning.folds import is_fold_count
+from svcqr_cvx.io.training import Places
+from svcqr_cvx.report.plots import effect_panels
+from svcqr_cvx.report.summary import penalties_fact
+from svcqr_cvx.results.fit import Description, Fit, Method
 
-SMALLEST_ALPHA, MOST_PLACES = 1e-2, 400
+
+def _describe(fit: Fit) -> Description:
+    rows = {f.column: (np.count_nonzero(np.diff(f.coefs)), f.coefs.min(), f.coefs.max()) for f in fit.functions}
+    columns = pd.DataFrame.from_dict(rows, orient="index", columns=["jumps", "lowest", "highest"], dtype=float)
+    return Description(penalties_fact(fit), columns, ("coef is the average slope of each step function.",))
 
 
 class FusedAdditiveRegressor(CertifiedRegressor):
@@ -63,6 +58,10 @@ class FusedAdditiveRegressor(CertifiedRegressor):
     ('varying', True)
     """
 
+    _method = Method(
+        "Fused additive regression", fit_additive, _describe, BOOTSTRAP_ON_REQUEST, {"effect": effect_panels}
+    )
+
     def __init__(
         self,
         loss: str = "smoothed",
@@ -100,108 +99,14 @@ class FusedAdditiveRegressor(CertifiedRegressor):
         self.verbose = verbose
         self.formula = formula
 
-    def _fit(self, data: Training) -> None:
-        check_option("selection", self.selection, ["min", "1se"])
-        check_count("n_alphas", self.n_alphas, minimum=2)
-        is_fold_count(self.cv)
-        alphas, model = check_grid("alpha", self.alpha), self._declare(data)
-        self._loss, self.bandwidth_ = model.loss, getattr(model.loss, "bandwidth", 0.0)
-        if alphas is None:
-            alphas = 1.001 * model.zeroing_alpha() * np.geomspace(1, SMALLEST_ALPHA, self.n_alphas)
-        self.alpha_, self.cv_results_ = float(alphas[0]), None
-        if len(alphas) > 1:
-            self.alpha_, self.cv_results_ = self._search(data, model).choose_alpha(alphas, self.selection)
-        self._values, self._masses, problem = model.values, model.masses, model.problem(self.alpha_)
-        self._keep(problem, PathSolver(*self._solver_options).solve(problem))
+    def _attributes(self, fit: Any) -> dict[str, Any]:
+        steps = {f.column: pd.Series(f.coefs, f.basis.values, name=f.column, copy=True) for f in fit.functions}
+        return super()._attributes(fit) | {"steps_": steps, "bandwidth_": getattr(fit.loss, "bandwidth", 0.0)}
 
-    def _declare(self, data: Training) -> AdditiveModel:
-        x, weights, names = dense(data.covariates), data.weights, self._encoder.names
-        if (width := len(names)) < len(x):
-            space = ColumnSpace(with_intercept(Scaling.learn(x, weights).apply(x)))
-            self._warn(collinearity(space, self._effect_names))
-            width = space.whitener.shape[1] - 1
-        self._y_centre = weighted_quantile(data.y, 0.5, weights) if self.standardize else 0.0
-        model = AdditiveModel(x, data.y - self._y_centre, weights, CheckLoss(), names)
-
-        def bandwidth() -> float:
-            scale = (
-                error_scale(lambda loss: replace(model, loss=loss).template, model.y, weights, 1)
-                if self.standardize
-                else 1.0
-            )
-            return scale * unit_bandwidth(self.quantile, width, weights)
-
-        loss = choose_loss(self.loss, self.quantile, self.kernel, self.bandwidth, bandwidth)
-        return replace(model, loss=loss, y_scale=robust_scale(data.y, weights) if self.standardize else 1.0)
-
-    def _read(self, coefs: Coefs) -> None:
-        steps = levels_of(coefs, self._encoder.names)
-        self.intercept_, self.coef_ = float(coefs[INTERCEPT][0] + self._y_centre), np.zeros(len(steps))
-        for j, (values, mass, step) in enumerate(zip(self._values, self._masses, steps, strict=True)):
-            if step.any():
-                centred = values - np.average(values, weights=mass)
-                self.coef_[j] = (mass * centred) @ step / (mass @ centred**2)
-        self._keep_steps(self._values, steps)
-        self._keep_structure("zero" if not s.any() else "constant" if len(s) == 2 else "varying" for s in steps)
-
-    def _keep_steps(self, values: list[Array], steps: list[Array]) -> None:
-        self.steps_ = {
-            name: pd.Series(s, v, name=name) for name, v, s in zip(self._encoder.names, values, steps, strict=True)
-        }
-
-    def _levels_at(self, covariates: Matrix) -> Array:
-        columns = zip(self.steps_.values(), dense(covariates).T, strict=True)
-        levels = [step.to_numpy()[nearest_value(step.index.to_numpy(), column)] for step, column in columns]
-        return np.array(levels).reshape(len(levels), covariates.shape[0]).T
-
-    def _predict(self, table: Table, covariates: Matrix) -> Array:
-        return self.intercept_ + self._levels_at(covariates).sum(axis=1)
-
-    def _effects_at(self, points: Any) -> pd.DataFrame:
-        names = self._encoder.names
+    def _points(self, points: Any) -> tuple[Places, pd.Index]:
+        """Rows like those of X, or a frame of just the encoded covariates."""
+        names = self._fitted.schema.encoder.names
         if isinstance(points, pd.DataFrame) and list(points.columns) == names:
-            return pd.DataFrame(self._levels_at(Table(points).numbers(names)), points.index, names)
-        table = self._read_new(points)
-        return pd.DataFrame(self._levels_at(self._encoder.transform(table)), table.labels, names)
-
-    def _places(self) -> pd.DataFrame:
-        """Each covariate's distinct values in rising order, thinned or repeated to one length."""
-        length = min(max((len(step) for step in self.steps_.values()), default=1), MOST_PLACES)
-        return pd.DataFrame(
-            {k: s.index[np.linspace(0, len(s) - 1, length).round().astype(int)] for k, s in self.steps_.items()}
-        )
-
-    def _drawn_names(self) -> list[str]:
-        return list(self.structure_.index[self.structure_ != "zero"])
-
-    def _frozen(self) -> dict[str, Any]:
-        return super()._frozen() | {"bandwidth": self.bandwidth_}
-
-    def _title(self) -> str:
-        return f"Fused additive regression {describe_loss(self._loss)}"
-
-    def _describe(self) -> tuple[dict[str, str], pd.DataFrame | None, list[str]]:
-        rows = {name: (np.count_nonzero(np.diff(step)), step.min(), step.max()) for name, step in self.steps_.items()}
-        columns = pd.DataFrame.from_dict(rows, orient="index", columns=["jumps", "lowest", "highest"], dtype=float)
-        return self._penalties_fact(), columns, ["coef is the average slope of each step function."]
-
-    def _panels(self, kind: str, effects: Any, margins: pd.DataFrame | None) -> list[Panel]:
-        if not self.steps_:
-            return self._picture("coefficient", None, False)
-        places, panels = self._places(), list[Panel]()
-        for name in self._chosen_effects(effects, list(self.steps_)):
-            x, margin = self.steps_[name].index.to_numpy(), None
-            if margins is not None and name in margins:
-                margin = np.interp(x, places[name], margins[name])
-            panels.append(Lines("", [Line(x, self.steps_[name].to_numpy(), margin)], name, steps=True))
-        return panels
-
-    def _export(self) -> dict[str, Any]:
-        return super()._export() | {
-            "steps": [[step.index.to_numpy(), step.to_numpy()] for step in self.steps_.values()]
-        }
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self.bandwidth_ = getattr(self._loss, "bandwidth", 0.0)
-        self._keep_steps([values for values, _ in state["steps"]], [step for _, step in state["steps"]])
+            return {axes: Table(points).numbers(axes.names) for axes in self._fitted.first.axes}, points.index
+        table = self._new_rows(points)
+        return self._encoded(table)[0], table.labels

@@ -1,15 +1,15 @@
 """The tuning rule of a declared model: each open level in turn, by cross-validation, with the others held."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.estimators.declared.declaration import Declared
-from svcqr_cvx.estimators.scaling import robust_scale
 from svcqr_cvx.model.penalties.quadratic import Quadratic
 from svcqr_cvx.model.penalties.variation import Fused, Variation
+from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.cross_validation import CrossValidation
 
 STEP, MOST_STEPS = 3.0, 12
@@ -18,11 +18,12 @@ EQUAL = 1e-4
 """Held-out losses this close are a tie, which the larger level wins."""
 
 
-def plausible_level(model: Declared, name: str) -> float:
+def plausible_level(model: Declaration, name: str) -> float:
     """A level at which the penalty is about as strong as the noise in the rows that bear on one coefficient."""
     spread = robust_scale(model.y, model.weights)
     slope, guesses = float(np.abs(model.loss.derivative(np.array([-spread, spread]))).mean()), []
-    for term, shape in model.shapes(name):
+    shapes = [(term, model.shapes.get((term.name, name))) for term in model.unpenalised.terms]
+    for term, shape in ((term, shape) for term, shape in shapes if shape):
         squares = term.design.squares(model.weights)
         typical = float(squares.mean()) or 1.0
         if isinstance(shape, Quadratic):
@@ -39,7 +40,7 @@ def plausible_level(model: Declared, name: str) -> float:
                 )
             )
         guesses.append(level / model.factor(shape))
-    return float(np.median(guesses)) or 1.0
+    return float(np.median(guesses or 1.0)) or 1.0
 
 
 class _Walk:
@@ -52,7 +53,7 @@ class _Walk:
         """Moves to the best of ``values``, given in falling order, and returns their losses."""
         path = [self.best | {name: float(f"{value:.12g}")} for value in values]
         if new := [levels for levels in path if tuple(levels.values()) not in self.tried]:
-            for levels, (_, row) in zip(new, self.validation.run(new)[1].iterrows(), strict=True):
+            for levels, (_, row) in zip(new, self.validation.run(new).table().iterrows(), strict=True):
                 self.tried[tuple(levels.values())] = row
         losses = np.array([self.tried[tuple(levels.values())]["loss"] for levels in path])
         self.best = path[int(np.argmax(losses <= losses.min() * (1 + EQUAL)))]
@@ -75,12 +76,12 @@ class _Walk:
 
 
 def tune(
-    model: Declared, grids: Mapping[str, Array | None], search: Callable[[], CrossValidation]
+    model: Declaration, grids: Mapping[str, Array | None], search: CrossValidation
 ) -> tuple[dict[str, float], pd.DataFrame | None]:
     start = {k: plausible_level(model, k) if grid is None else float(grid[len(grid) // 2]) for k, grid in grids.items()}
     if not (open_levels := [name for name, grid in grids.items() if grid is None or len(grid) > 1]):
         return start, None
-    walk = _Walk(start, search())
+    walk = _Walk(start, search)
     for name in open_levels * min(len(open_levels), 2):
         if (grid := grids[name]) is None:
             walk.search(name)

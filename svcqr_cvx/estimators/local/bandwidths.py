@@ -9,26 +9,53 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_count, check_grid, check_option, listing
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch, LocalModel
 from svcqr_cvx.geometry.neighbourhoods import DISTANCE_KERNELS
 from svcqr_cvx.solving import PathSolver
+from svcqr_cvx.tuning.settings import Settings
 
+RULES = ("bandwidth", "n_neighbors", "neighbor_fraction")
 MOST_JUDGED, MOST_NEIGHBOURS = 5000, 4000
 """Beyond these, an even sample of the sites is judged, and the search for a number of neighbours stops."""
 GROWTH, FINEST = 1.6, 1.12
 
 
-def unpenalised_levels(batch: Batch) -> Array:
+def bandwidth_grid(settings: Settings, n_sites: int) -> tuple[str, Array | None]:
+    """The parameter that sets the size of the windows, and its values to try, or None to search."""
+    given = [name for name in RULES if getattr(settings, name) is not None]
+    if len(given) > 1:
+        raise ValueError(f"Give only one of {listing(given)}: each of them sets the size of the windows.")
+    if not given or (
+        given == ["bandwidth"]
+        and isinstance(settings.bandwidth, str)
+        and check_option("bandwidth", settings.bandwidth, ["auto"])
+    ):
+        return (*given, "n_neighbors")[0], None
+    (rule,), value = given, getattr(settings, given[0])
+    grid = check_grid(rule, value)
+    assert grid is not None
+    if rule == "n_neighbors":
+        grid = np.array([check_count(rule, k, 2) for k in np.unique(value)[::-1].tolist()])
+        if grid[-1] > n_sites and len(grid) == 1 and not settings.quiet:
+            raise ValueError(f"n_neighbors={value}, but there are only {n_sites} distinct sites.")
+        return rule, np.unique(np.minimum(grid, n_sites))[::-1]
+    if not grid.all() or (rule == "neighbor_fraction" and grid[0] >= 1):
+        raise ValueError(f"{rule} must be positive{' and below 1' * (rule != 'bandwidth')}, got {value!r}.")
+    return rule, grid
+
+
+def unpenalised_coefs(batch: Batch) -> Array:
     return PathSolver().estimate(batch.problem)[LOCAL].reshape(batch.design.layout)[:, 0]
 
 
 def leave_one_out(model: LocalModel, n_jobs: int | None, progress: Any = None) -> float:
     sites = model.sites
     judged = np.unique(np.linspace(0, len(sites) - 1, min(len(sites), MOST_JUDGED)).round().astype(int))
-    found, back = model.each_batch(unpenalised_levels, sites.points[judged], n_jobs, progress, least=2, leave_out=True)
+    found, back = model.each_batch(unpenalised_coefs, sites.points[judged], n_jobs, progress, least=2, leave_out=True)
     rows = np.flatnonzero(np.isin(sites.of_row, judged))
-    levels = np.concatenate(found)[back][np.searchsorted(judged, sites.of_row[rows])]
-    residual = model.y[rows] - np.einsum("ij,ij->i", model.x[rows], levels)
+    coefs = np.concatenate(found)[back][np.searchsorted(judged, sites.of_row[rows])]
+    residual = model.y[rows] - np.einsum("ij,ij->i", model.x[rows], coefs)
     return float(np.average(model.loss.value(residual), weights=model.weights[rows]))
 
 

@@ -1,26 +1,67 @@
 """The estimator of Wang, Xu and Yan's geographically weighted quantile regression and its lasso."""
 
-import copy
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_option, check_quantile
-from svcqr_cvx.estimators.inputs import Training
-from svcqr_cvx.estimators.local.base import LocalRegressor, SiteFits
-from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
+from svcqr_cvx.estimators.local.base import LocalRegressor, window_facts
+from svcqr_cvx.estimators.local.declaration import LOCAL
 from svcqr_cvx.estimators.local.gw_lasso import Shrinkage
-from svcqr_cvx.estimators.losses import describe_loss
-from svcqr_cvx.estimators.scaling import as_counts
-from svcqr_cvx.geometry.interpolation import interpolation_weights
-from svcqr_cvx.inference.bootstrap import reweighted
+from svcqr_cvx.estimators.local.result import LocalFit, fit_separately, presentation, site_estimates, warn_if_idle
+from svcqr_cvx.estimators.local.sites import LocalFitter
+from svcqr_cvx.estimators.placed import over_coords
+from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
+from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
-from svcqr_cvx.solving import PathSolver
+from svcqr_cvx.report.plots import MAPS
+from svcqr_cvx.report.summary import penalties_fact, spread_columns
+from svcqr_cvx.results.fit import Description, Fit, Method
+from svcqr_cvx.results.solved import Solved, fit_from
+from svcqr_cvx.terms.estimates import Estimates
+from svcqr_cvx.terms.scaling import as_counts
 from svcqr_cvx.tuning.parallel import progress_bar
+from svcqr_cvx.tuning.settings import Settings
+
+
+def _fit(settings: Settings, data: Training) -> Fit:
+    alphas, threshold = check_grid("alpha", settings.alpha), check_number("threshold", settings.threshold)
+    check_count("n_alphas", settings.n_alphas, minimum=2)
+    check_flag("adaptive", settings.adaptive)
+    check_option("criterion", settings.criterion, ["bic", "paper"])
+    data = over_coords(data)
+    fitter, widths = LocalFitter.of(settings, data, CheckLoss(check_quantile(settings.quantile)))
+    if alphas is not None and not (alphas.any() or threshold):
+        return fit_separately(settings, data, fitter, widths)
+    (batch, order), model, results = fitter.model.whole(), fitter.model, None
+    shrinkage = Shrinkage(batch, settings.adaptive, fitter.y_scale, threshold, as_counts(data.weights), model.unit)
+    warn_if_idle(settings, data, fitter, batch.idle_columns())
+    alphas = shrinkage.grid(settings.n_alphas) if alphas is None else alphas
+    if len(alphas) > 1:
+        with progress_bar("Searching alpha", settings.verbose) as progress:
+            dimension = model.sites.coords.shape[1] if settings.criterion == "bic" else None
+            solver = settings.solver, settings.tol, settings.max_iter
+            results = shrinkage.choose(alphas, dimension, solver, settings.n_jobs, progress)
+        alphas = alphas[results["chosen"]]
+    levels = {"alpha": float(alphas[0])}
+    problem, (settings, shown) = shrinkage.problem(levels["alpha"]), presentation(settings, data, fitter, widths)
+    solution = settings.path_solver().solve(problem)
+    read = partial(_read, partial(site_estimates, data.schema.effect_names, fitter, shown["canvas"]), shrinkage, order)
+    source = Solved(data, settings.changed(**levels), problem, solution, solution.coefs, read, rows=batch.rows)
+    return fit_from(LocalFit, source, read(solution.coefs), solution, levels=levels, cv_results=results, **shown)
+
+
+def _read(estimates: Any, shrinkage: Shrinkage, order: Array, coefs: Coefs) -> Estimates:
+    has_value, varies = shrinkage.classes(coefs[LOCAL])
+    by_site = coefs[LOCAL].reshape(shrinkage.batch.design.layout)[np.argsort(order), 0]
+    return estimates(by_site * (has_value | varies), varies)
+
+
+def _describe(fit: LocalFit) -> Description:
+    return Description(window_facts(fit) | penalties_fact(fit), spread_columns(fit))
 
 
 class GWQuantileRegressor(LocalRegressor):
@@ -79,7 +120,7 @@ class GWQuantileRegressor(LocalRegressor):
     ((1, 6), True)
     """
 
-    _plots = ("effect", "deviation", "residual")
+    _method = Method("Geographically weighted regression", _fit, _describe, BOOTSTRAP_ON_REQUEST, MAPS, False)
 
     def __init__(
         self,
@@ -127,79 +168,3 @@ class GWQuantileRegressor(LocalRegressor):
         self.random_state = random_state
         self.verbose = verbose
         self.formula = formula
-
-    def _chosen_loss(self) -> CheckLoss:
-        return CheckLoss(check_quantile(self.quantile))
-
-    def _fit(self, data: Training) -> None:
-        alphas, threshold = check_grid("alpha", self.alpha), check_number("threshold", self.threshold)
-        check_count("n_alphas", self.n_alphas, minimum=2)
-        check_flag("adaptive", self.adaptive)
-        check_option("criterion", self.criterion, ["bic", "paper"])
-        model = self._prepare(data, self._chosen_loss())
-        self.alpha_, self.cv_results_ = 0.0, None
-        self._is_joint = alphas is None or bool(alphas.any() or threshold)
-        if not self._is_joint:
-            self._fit_separately()
-            return
-        batch, self._order = model.whole()
-        self._shrinkage = shrinkage = Shrinkage(
-            batch, self.adaptive, self._y_scale, threshold, as_counts(data.weights), model.unit
-        )
-        self._warn_if_idle(batch.idle_columns())
-        alphas = shrinkage.grid(self.n_alphas) if alphas is None else alphas
-        if len(alphas) > 1:
-            with progress_bar("Searching alpha", self.verbose) as progress:
-                dimension = model.sites.coords.shape[1] if self.criterion == "bic" else None
-                self.cv_results_ = shrinkage.choose(alphas, dimension, self._solver_options, self.n_jobs, progress)
-            alphas = alphas[self.cv_results_["chosen"]]
-        self.alpha_ = float(alphas[0])
-        problem = shrinkage.problem(self.alpha_)
-        self._keep(problem, PathSolver(*self._solver_options).solve(problem))
-
-    def _read(self, coefs: Coefs) -> None:
-        has_level, varies = self._shrinkage.classes(coefs[LOCAL])
-        levels = coefs[LOCAL].reshape(self._shrinkage.batch.design.layout)[np.argsort(self._order), 0]
-        self._keep_levels(levels * (has_level | varies), varies)
-
-    def _fit_batch(self, batch: Batch, solver: tuple[str, float, int | None]) -> SiteFits:
-        found, layout = PathSolver(*solver).solve(batch.problem), batch.design.layout
-        levels = found.coefs[LOCAL].reshape(layout)[:, 0]
-        return SiteFits(
-            levels, np.zeros(layout[0]), batch.idle_columns(), found.certificate, found.solver, found.n_iter
-        )
-
-    def _whole_problem(self) -> Problem:
-        if self._is_joint:
-            raise AttributeError("A loaded fit has no problem_.")
-        return self._model.whole()[0].problem
-
-    def _levels_at_new(self, coords: Array) -> Array:
-        return (
-            interpolation_weights(self._sites, coords) @ self._site_levels
-            if self._is_joint
-            else super()._levels_at_new(coords)
-        )
-
-    def _fit_for_prediction(self, data: Training) -> None:
-        (self._fit if self._is_joint else super()._fit_for_prediction)(data)
-
-    def _resampled(self, multipliers: Array) -> Self:
-        if not self._is_joint:
-            return super()._resampled(multipliers)
-        twin = copy.copy(self)
-        twin._read(reweighted(self.problem_, self.solution_, multipliers[self._shrinkage.batch.rows]))
-        return twin
-
-    def _title(self) -> str:
-        return f"Geographically weighted regression {describe_loss(self._loss)}"
-
-    def _describe(self) -> tuple[dict[str, str], pd.DataFrame | None, list[str]]:
-        return self._window_facts() | self._penalties_fact(), self._spread_columns(), []
-
-    def _export(self) -> dict[str, Any]:
-        return super()._export() | {"joint": self._is_joint}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self._is_joint = state["joint"]

@@ -16,7 +16,7 @@ from svcqr_cvx.tuning.parallel import parallel_map
 
 @dataclass(frozen=True, eq=False)
 class Shrinkage:
-    """Adds Σⱼ λ₁ⱼ‖aⱼ‖ + λ₂ⱼ‖bⱼ‖ to the batch of all sites. Group j holds the levels aⱼ, and group p + j the slopes."""
+    """Adds Σⱼ λ₁ⱼ‖aⱼ‖ + λ₂ⱼ‖bⱼ‖ to the batch of all sites. Group j holds the values aⱼ, and group p + j the slopes."""
 
     batch: Batch
     adaptive: bool
@@ -40,12 +40,12 @@ class Shrinkage:
         return self.batch.penalised(self.norm.at(alpha)) if alpha else self.batch.problem
 
     def classes(self, zeta: Array) -> tuple[Array, Array]:
-        """Which columns have a level and which have slopes, by exact zeros or by the paper's threshold."""
+        """Which columns have a value and which have slopes, by exact zeros or by the paper's threshold."""
         n, order, _ = self.batch.design.layout
         zeta = zeta.reshape(self.batch.design.layout) / self.y_scale
-        has_level = np.linalg.norm(zeta[:, 0], axis=0) > self.threshold * n
+        has_value = np.linalg.norm(zeta[:, 0], axis=0) > self.threshold * n
         slopes = np.sqrt((zeta[:, 1:] ** 2).sum(axis=(0, 1))) > self.threshold * n * (order - 1)
-        return has_level, slopes if order > 1 else has_level
+        return has_value, slopes if order > 1 else has_value
 
     def grid(self, n_alphas: int) -> Array:
         """From the level at which everything is zero to that at which even pure noise gets in."""
@@ -83,10 +83,10 @@ class _Candidate:
     def __call__(self, alpha: float) -> tuple[float, float, int, int]:
         problem = self.shrinkage.batch.problem
         coefs = PathSolver(*self.solver).estimate(self.shrinkage.problem(alpha))
-        has_level, varies = self.shrinkage.classes(coefs[LOCAL])
+        has_value, varies = self.shrinkage.classes(coefs[LOCAL])
         return (
             alpha,
             problem.objective(coefs) + problem.gap_floor(),
             int(varies.sum()),
-            int((has_level & ~varies).sum()),
+            int((has_value & ~varies).sum()),
         )

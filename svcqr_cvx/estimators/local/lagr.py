@@ -3,17 +3,38 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from svcqr_cvx.checks import check_count, check_grid, check_number, check_option
-from svcqr_cvx.estimators.inputs import Training
-from svcqr_cvx.estimators.local.base import LocalRegressor, SiteFits
-from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
-from svcqr_cvx.estimators.local.lagr_rule import SiteLasso
-from svcqr_cvx.estimators.losses import choose_loss, describe_loss
-from svcqr_cvx.model.losses.base import Loss
-from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.solving import PathSolver
+from svcqr_cvx.estimators.local.base import LocalRegressor, window_facts
+from svcqr_cvx.estimators.local.result import LocalFit, fit_separately
+from svcqr_cvx.estimators.local.sites import LocalFitter
+from svcqr_cvx.estimators.placed import over_coords
+from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
+from svcqr_cvx.io.training import Training
+from svcqr_cvx.report.plots import MAPS, selection_maps
+from svcqr_cvx.report.summary import spread_columns
+from svcqr_cvx.results.fit import Description, Fit, Method
+from svcqr_cvx.tuning.losses import choose_loss
+from svcqr_cvx.tuning.settings import Settings
+
+PLOTS: dict[str, Any] = {"selection": selection_maps, **MAPS}
+
+
+def _fit(settings: Settings, data: Training) -> Fit:
+    # This estimator's kernel and bandwidth are those of its windows, and not of a loss.
+    name, unsmoothed = check_option("loss", settings.loss, ["squared", "check"]), {"kernel": "gaussian", "bandwidth": 0}
+    loss, gamma = choose_loss(name, settings.changed(**unsmoothed), float), check_number("gamma", settings.gamma)
+    rule = check_grid("alpha", settings.alpha), gamma, check_count("n_alphas", settings.n_alphas, 2)
+    data = over_coords(data)
+    return fit_separately(settings, data, *LocalFitter.of(settings, data, loss, rule))
+
+
+def _describe(fit: LocalFit) -> Description:
+    alpha, selected = fit.levels["alpha"], (fit.effects(fit.places) != 0).mean().to_frame("selected")
+    penalty = f"alpha by AICc at each site, median {np.median(alpha):.4g}" if np.ndim(alpha) else f"alpha {alpha:.4g}"
+    columns = selected if (spread := spread_columns(fit)) is None else selected.join(spread)
+    note = "selected is the share of sites at which the effect is not zero."
+    return Description(window_facts(fit) | {"Penalty": penalty}, columns, (note,))
 
 
 class LocalLassoRegressor(LocalRegressor):
@@ -60,7 +81,7 @@ class LocalLassoRegressor(LocalRegressor):
     [False, True]
     """
 
-    _plots = ("selection", "effect", "deviation", "residual")
+    _method = Method("Locally selected regression", _fit, _describe, BOOTSTRAP_ON_REQUEST, PLOTS, False)
 
     def __init__(
         self,
@@ -106,61 +127,3 @@ class LocalLassoRegressor(LocalRegressor):
         self.random_state = random_state
         self.verbose = verbose
         self.formula = formula
-
-    def _chosen_loss(self) -> Loss:
-        return choose_loss(check_option("loss", self.loss, ["squared", "check"]), self.quantile, "gaussian", 0, float)
-
-    def _prepare(self, data: Training, loss: Loss) -> Any:
-        self._rule = (
-            check_grid("alpha", self.alpha),
-            check_number("gamma", self.gamma),
-            check_count("n_alphas", self.n_alphas, 2),
-        )
-        return super()._prepare(data, loss)
-
-    def _fit(self, data: Training) -> None:
-        self._prepare(data, self._chosen_loss())
-        grid, alphas = self._rule[0], self._fit_separately().alphas
-        self.alpha_, self.cv_results_ = float(grid[0]) if grid is not None and len(grid) == 1 else alphas, None
-
-    def _lasso(self, batch: Batch) -> SiteLasso:
-        weights = self._model.weights
-        return SiteLasso(batch, self._rule[1], self._y_scale, max(1.0, len(weights) / weights.sum()))
-
-    def _fit_batch(self, batch: Batch, solver: tuple[str, float, int | None]) -> SiteFits:
-        (grid, _, n_alphas), lasso, layout = self._rule, self._lasso(batch), batch.design.layout
-        alphas = np.full(layout[0], grid[0]) if grid is not None and len(grid) == 1 else lasso.choose(grid, n_alphas)
-        found = PathSolver(*solver).solve(lasso.problem(alphas))
-        levels = found.coefs[LOCAL].reshape(layout)[:, 0]
-        return SiteFits(levels, alphas, batch.idle_columns(), found.certificate, found.solver, found.n_iter)
-
-    def _whole_problem(self) -> Problem:
-        batch, order = self._model.whole()
-        return self._lasso(batch).problem(np.broadcast_to(self.alpha_, len(order))[order])
-
-    def _frozen(self) -> dict[str, Any]:
-        return super()._frozen() | {"alpha": self.alpha}
-
-    def _title(self) -> str:
-        return f"Locally selected regression {describe_loss(self._loss)}"
-
-    def _describe(self) -> tuple[dict[str, str], pd.DataFrame | None, list[str]]:
-        level = (
-            f"alpha by AICc at each site, median {np.median(self.alpha_):.4g}"
-            if np.ndim(self.alpha_)
-            else f"alpha {self.alpha_:.4g}"
-        )
-        selected = (self._effects_at(self._places()) != 0).mean().to_frame("selected")
-        columns = selected if (spread := self._spread_columns()) is None else selected.join(spread)
-        return (
-            self._window_facts() | {"Penalty": level},
-            columns,
-            ["selected is the share of sites at which the effect is not zero."],
-        )
-
-    def _export(self) -> dict[str, Any]:
-        return super()._export() | {"rule": list(self._rule)}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self._rule = state["rule"][0], state["rule"][1], state["rule"][2]

@@ -7,13 +7,13 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
-from svcqr_cvx.estimators.scaling import level_factor
 from svcqr_cvx.fast.local.least_squares import LocalLeastSquares, site_groups
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.solving import PathSolver
+from svcqr_cvx.terms.scaling import level_factor
 
 SMALLEST_ALPHA = 1e-7
 """The end of a site's automatic grid, as a fraction of its start. Levels go as the cube of the effects."""
@@ -62,24 +62,24 @@ class SiteLasso:
     def _groups(self) -> Array:
         return site_groups(self.batch.design)
 
-    def _zeroing_alphas(self) -> Array:
+    def _alphas_max(self) -> Array:
         """From the fit of the intercept alone. The check loss takes the bound that its multipliers' sizes give."""
         problem, design = self.batch.problem, self.batch.design
         if isinstance(problem.loss, SquaredLoss):
-            pull = design.adjoint(
+            gradient = design.adjoint(
                 2 * problem.weights * problem.residual(self._solve(self.problem(np.full(design.n_sites, 1e30)))[0])
             )
         else:
-            pull = (
+            gradient = (
                 np.sqrt(design.squares(problem.weights) * np.repeat(self.batch.sums(problem.weights), design.width)) / 2
             )
-        return 1.001 * (self._sizes(pull)[:, 1:] / self._weights[:, 1:]).max(axis=1, initial=0.0)
+        return 1.001 * (self._sizes(gradient)[:, 1:] / self._weights[:, 1:]).max(axis=1, initial=0.0)
 
     def choose(self, grid: Array | None, n_alphas: int) -> Array:
         """Each site's level with the lowest AICc; among equals the largest."""
         (n_sites, order, p), (pilot, pilot_losses) = self.batch.design.layout, self._pilot
         levels = (
-            np.outer(np.geomspace(1, SMALLEST_ALPHA, n_alphas), self._zeroing_alphas())
+            np.outer(np.geomspace(1, SMALLEST_ALPHA, n_alphas), self._alphas_max())
             if grid is None
             else np.outer(grid, np.ones(n_sites))
         )
@@ -91,8 +91,6 @@ class SiteLasso:
         for k, alphas in enumerate(levels):
             coefs, losses = self._solve(self.problem(alphas))
             sizes = self._sizes(coefs[LOCAL])[:, 1:]
-            freedom = order + ((sizes > 0) + np.minimum(sizes / pilot[:, 1:], 1) * (order - 1)).sum(axis=1)
-            criteria[k] = (
-                losses / unit + 2 * freedom + 2 * freedom * (freedom + 1) / np.maximum(rows - freedom - 1, 1e-3)
-            )
+            df = order + ((sizes > 0) + np.minimum(sizes / pilot[:, 1:], 1) * (order - 1)).sum(axis=1)
+            criteria[k] = losses / unit + 2 * df + 2 * df * (df + 1) / np.maximum(rows - df - 1, 1e-3)
         return levels[np.argmax(criteria <= criteria.min(axis=0) + 1e-4, axis=0), np.arange(n_sites)]

@@ -1,23 +1,24 @@
 """Matching declared terms to the columns of a table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_grid
-from svcqr_cvx.estimators.declared.declaration import Piece
-from svcqr_cvx.estimators.declared.penalties import CustomPenalty, Penalties
-from svcqr_cvx.estimators.declared.terms import Field, Function, Linear, as_list
-from svcqr_cvx.io.encoding import Encoder
+from svcqr_cvx.geometry.graphs import as_graph, default_graph
+from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.formula import Factor, parse_formula
-from svcqr_cvx.io.table import Table, as_times
+from svcqr_cvx.io.table import Table
+from svcqr_cvx.io.training import Axes, Training
+from svcqr_cvx.terms.declaration import INTERCEPT, Piece
+from svcqr_cvx.terms.kinds import Field, Function, Linear, as_list
+from svcqr_cvx.terms.penalties import CustomPenalty, Penalties
 
 Product = tuple[Factor, ...]
 
 
-def check_specs(specs: Any) -> list[Any]:
+def check_terms(specs: Any) -> list[Any]:
     specs = [specs] if isinstance(specs, Linear | Function) else specs
     if not isinstance(specs, list | tuple) or not all(isinstance(spec, Linear | Function) for spec in specs):
         raise ValueError(f"terms must be a list of Linear, Field, Curve and Steps, got {specs!r:.80}.")
@@ -48,40 +49,46 @@ def covariate_products(table: Table, spec: Any) -> list[Product]:
     return products(table, spec.columns if isinstance(spec, Linear) else spec.by)
 
 
-def place_factors(table: Table, spec: Function) -> list[Factor]:
+def axes_of(table: Table, spec: Function) -> Axes:
     over = table.geometry if table.geometry and str(spec.over) == "geometry" else spec.over
     found = products(table, over) + products(table, getattr(spec, "time", None))
     if not found or any(len(term) > 1 for term in found) or (len(found) > 1 and not isinstance(spec, Field)):
         raise ValueError(f"A {type(spec).__name__} cannot be over {spec.over!r}.")
-    return [term[0] for term in found]
+    return Axes(tuple(term[0] for term in found))
 
 
-def read_places(table: Table, factors: Sequence[Factor]) -> Array:
-    return np.column_stack([as_times(factor.values(table))[0] for factor in factors])
+def placed(field: Field, axes: Axes, data: Training, check_graph: bool) -> Field:
+    """The field with ``lonlat`` as the table has it, and with a given graph checked against the sites."""
+    names = axes.names[: -1 if field.time else None]
+    lonlat = data.is_lonlat(names, field.lonlat)
+    if field.graph is not None and check_graph:
+        sites = Sites(axes.read(data.table)[:, : len(names)], lonlat)
+        as_graph(field.graph, default_graph())._check_fits(len(data.kept), len(sites))
+    return replace(field, lonlat=lonlat)
 
 
-def lay_out(specs: Sequence[Any], table: Table, encoder: Encoder) -> tuple[list[Piece], dict[str, Array | None]]:
+def lay_out(specs: Sequence[Any], data: Training, check_graphs: bool) -> tuple[list[Piece], dict[str, Array | None]]:
     """The pieces, and the grid of each level by name. A centred function's covariate gets a constant effect too."""
-    terms = [frozenset(factor for factor, _ in covariate.parts) for covariate in encoder.covariates]
-    pieces, grids, needs_constant = list[Piece](), dict[str, Array | None](), list[int]()
-    for source, spec in enumerate(specs):
-        columns = [
-            j
-            for product in covariate_products(table, spec)
-            for j, term in enumerate(terms)
-            if term == frozenset(product)
-        ]
+    table, names = data.table, data.schema.effect_names
+    terms = [frozenset(factor for factor, _ in covariate.parts) for covariate in data.schema.encoder.covariates]
+    pieces, grids, needs_constant = [INTERCEPT], dict[str, Array | None](), list[int]()
+    for position, spec in enumerate(specs):
+        wanted = map(frozenset, covariate_products(table, spec))
+        effects = tuple(j for product in wanted for j, term in enumerate(terms, 1) if term == product)
         if isinstance(spec, Linear):
-            count = sum(isinstance(other, Linear) for other in specs[:source])
+            count = sum(isinstance(other, Linear) for other in specs[:position])
             label = f"linear{count + 1}" if count else "linear"
-            named = [(label, tuple(columns))] * bool(columns)
+            own = [Piece(label, spec, effects)] * bool(effects)
         else:
-            over = ", ".join(factor.text for factor in place_factors(table, spec))
-            label = f"{type(spec).__name__.lower()}({over})"
-            named = [(f"{encoder.names[j]}:{label}", (j,)) for j in columns] if spec.by is not None else [(label, ())]
-            label = label if spec.by is None else f"{'+'.join(map(str, as_list(spec.by)))}:{label}"
-            needs_constant += columns * spec.centred
-        penalties = spec.penalty.each if spec.penalty and named else ()
+            axes = axes_of(table, spec)
+            spec = placed(spec, axes, data, check_graphs) if isinstance(spec, Field) else spec
+            label = f"{type(spec).__name__.lower()}({', '.join(axes.names)})"
+            own = [Piece(label, spec, (0,), axes=axes, column=label)]
+            if spec.by is not None:
+                own = [Piece(f"{names[j]}:{label}", spec, (j,), axes=axes) for j in effects]
+                label = f"{'+'.join(map(str, as_list(spec.by)))}:{label}"
+            needs_constant += effects * spec.centred
+        penalties = spec.penalty.each if spec.penalty and own else ()
         levels = tuple(f"{label}.{p.name if isinstance(p, CustomPenalty) else type(p).__name__}" for p in penalties)
         if len(set(levels)) < len(levels):
             raise ValueError(
@@ -90,10 +97,10 @@ def lay_out(specs: Sequence[Any], table: Table, encoder: Encoder) -> tuple[list[
         grids |= {
             level: check_grid(f"The level of {level}", p.level) for level, p in zip(levels, penalties, strict=True)
         }
-        pieces += [Piece(name, source, own, not isinstance(spec, Linear), levels) for name, own in named]
-    linear = [j for piece in pieces if not piece.is_function for j in piece.columns]
+        pieces += [piece._replace(levels=levels) for piece in own]
+    linear = [j for piece in pieces if piece.axes is None for j in piece.effects]
     if len(set(linear)) < len(linear):
-        raise ValueError(f"The covariate {encoder.names[max(linear, key=linear.count)]!r} is in Linear terms twice.")
+        raise ValueError(f"The covariate {names[max(linear, key=linear.count)]!r} is in Linear terms twice.")
     if rest := tuple(j for j in dict.fromkeys(needs_constant) if j not in linear):
-        pieces.append(Piece("constant", -1, rest, False))
+        pieces.append(Piece("constant", Linear([names[j] for j in rest]), rest))
     return pieces, grids

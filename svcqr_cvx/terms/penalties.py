@@ -51,10 +51,11 @@ class Ridge(Penalties):
 @dataclass(frozen=True)
 class Group(Penalties):
     """level · ‖x‖, which sets a whole term to zero. With a label for each coefficient in ``groups``, it is
-    level · Σ √(size of g) ‖x_g‖."""
+    level · Σ w_g‖x_g‖, with ``weights`` in sorted order of the labels, and by default the root of each group's size."""
 
     level: Any = None
     groups: Any = None
+    weights: Any = None
 
 
 @dataclass(frozen=True)

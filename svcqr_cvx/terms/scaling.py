@@ -12,8 +12,8 @@ from svcqr_cvx.linalg.column_space import WIDEST_GRAM, ColumnSpace, side_by_side
 from svcqr_cvx.model.losses.base import Loss
 
 
-def weighted_quantile(values: Array, level: float, weights: Array) -> float:
-    return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
+def weighted_quantile(values: Array, quantile: float, weights: Array) -> float:
+    return float(np.quantile(values, quantile, weights=weights, method="inverted_cdf"))
 
 
 def robust_scale(values: Array, weights: Array) -> float:
@@ -60,17 +60,6 @@ class Scaling:
         if sparse.issparse(values):
             return sparse.csr_array(values @ sparse.diags_array(1 / self.scale))
         return (values - self.centre) / self.scale
-
-    def to_original(self, columns: Array, centred: bool = True) -> Array:
-        """The matrix that takes the intercept and the coefficients of ``columns`` to the user's units."""
-        matrix = np.diag(np.r_[1.0, 1 / self.scale[columns]])
-        matrix[0, 1:] = -(self.centre / self.scale)[columns] * centred
-        return matrix
-
-    def original(self, intercept: float, coef: Array, centred: bool = True) -> tuple[float, Array]:
-        """Intercept and coefficients in the user's units. ``centred`` is False after a sparse :meth:`apply`."""
-        coef = coef / self.scale + 0.0  # no negative zeros
-        return float(intercept - self.centre @ coef if centred else intercept), coef
 
 
 def with_intercept(values: Matrix) -> Matrix:

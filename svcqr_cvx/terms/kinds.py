@@ -3,7 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from svcqr_cvx.estimators.declared.penalties import Penalties
+from svcqr_cvx.geometry.splines import Splines
+from svcqr_cvx.terms.penalties import Penalties
 
 
 def as_list(names: Any) -> list[Any]:
@@ -115,3 +116,16 @@ class Steps(Function):
         As in :class:`Field`.
     monotone : {"increasing", "decreasing"}, optional
     """
+
+
+@dataclass(frozen=True)
+class DeviationCurves(Function):
+    """Curves as TV-Select has them: all in one term, on B-splines less their integrals, so that none needs centring.
+
+    ``exact`` integrates the squared second derivative. Otherwise the roughness is that of second differences.
+    """
+
+    _: KW_ONLY
+    splines: Splines
+    exact: bool = True
+    centred: bool = False

@@ -1,16 +1,35 @@
-"""Declarations as plain values, for a saved fit. A user's own penalty is code, and is kept by name and level only."""
+"""Parameters as plain values, for a saved fit. A user's own penalty is code, and is kept by name and level only."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from svcqr_cvx.estimators.declared import penalties, terms
 from svcqr_cvx.geometry.graphs import export_graph, restore_graph
+from svcqr_cvx.terms import kinds, penalties
+from svcqr_cvx.terms.layout import check_terms
 
-_KINDS: dict[str, Any] = {name: getattr(terms, name) for name in ("Linear", "Field", "Curve", "Steps")} | {
+_KINDS: dict[str, Any] = {name: getattr(kinds, name) for name in ("Linear", "Field", "Curve", "Steps")} | {
     name: getattr(penalties, name)
     for name in ("Sum", "Lasso", "Ridge", "Group", "Smooth", "TotalVariation", "CustomPenalty")
 }
+
+
+def export_param(name: str, value: Any) -> Any:
+    """A parameter of an estimator as JSON values and arrays, or a TypeError."""
+    if value is None or isinstance(value, str | int | float | np.generic):
+        return value
+    if name == "graph":
+        return export_graph(value)
+    if name == "terms":
+        return export_spec(check_terms(value))
+    if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series):
+        return [export_param("", item) for item in value]
+    raise TypeError(name)
+
+
+def restore_param(name: str, state: Any) -> Any:
+    return restore_graph(state) if name == "graph" and state else restore_spec(state) if name == "terms" else state
 
 
 def export_spec(value: Any) -> Any:

@@ -10,31 +10,35 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_option, check_weights
-from svcqr_cvx.estimators.declared.bases import Geometry
-from svcqr_cvx.estimators.declared.penalties import CustomPenalty, Group, Lasso, Ridge, Smooth, TotalVariation
 from svcqr_cvx.model.links import Link
 from svcqr_cvx.model.penalties.base import Norm, Penalty
 from svcqr_cvx.model.penalties.custom import OwnPenalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
 from svcqr_cvx.model.penalties.separable import L1, GroupNorm, SparseGroup
 from svcqr_cvx.model.penalties.variation import Fused, Variation, chain_differences
+from svcqr_cvx.terms.geometry import Geometry
+from svcqr_cvx.terms.penalties import CustomPenalty, Group, Lasso, Ridge, Smooth, TotalVariation
 
 
 def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: str) -> list[Penalty]:
     """Each declared penalty at a level of 1."""
-    size, shapes = len(geometry.centring.parts), list[Penalty]()
+    size, shapes = geometry.size, list[Penalty]()
     alone = not any(isinstance(spec, Lasso | Group | CustomPenalty) for spec in specs)
     for spec in specs:
         match spec:
             case Lasso(weights=weights):
                 shapes.append(L1(1.0, check_weights(f"The weights of {name!r}", weights, size)))
-            case Group(groups=None):
-                shapes.append(GroupNorm(1.0))
-            case Group(groups=labels):
+            case Group(groups=None, weights=weights):
+                shapes.append(GroupNorm(1.0, None, check_weights(f"The group weights of {name!r}", weights, 1)))
+            case Group(groups=labels, weights=weights):
                 if np.shape(labels) != (size,):
                     raise ValueError(f"The groups of {name!r} need a label for each of its {size} coefficients.")
                 groups = pd.factorize(np.asarray(labels), sort=True)[0]
-                shapes.append(GroupNorm(1.0, groups, np.sqrt(np.bincount(groups))))
+                sizes = np.bincount(groups)
+                joint = np.sqrt(sizes) if weights is None else weights
+                shapes.append(
+                    GroupNorm(1.0, groups, check_weights(f"The group weights of {name!r}", joint, len(sizes)))
+                )
             case Ridge() | Smooth():
                 roughness = Roughness.ridge(size) if isinstance(spec, Ridge) else geometry.roughness
                 shapes.append(Quadratic(float(roughness.root.nnz > 0), roughness))
@@ -51,6 +55,9 @@ def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: s
 
 
 def combined(penalties: Sequence[Penalty], size: int) -> tuple[Penalty, ...]:
+    """The same sum with at most one norm and one quadratic."""
+    if all(sum(isinstance(p, kind) for p in penalties) < 2 for kind in (Norm, Quadratic)):
+        return tuple(p for kind in (Norm, Quadratic, Variation) for p in penalties if isinstance(p, kind))
     norms = [p for p in penalties if isinstance(p, Norm) and p.level]
     quadratics = [p for p in penalties if isinstance(p, Quadratic) and p.level]
     rest: list[Penalty] = [p for p in penalties if isinstance(p, Variation)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.report.panels import Panel
+from svcqr_cvx.drawing.panels import Panel
 
 
 @dataclass(frozen=True, eq=False)

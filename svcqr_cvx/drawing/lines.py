@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.report.panels import Panel, plain
+from svcqr_cvx.drawing.panels import Panel, plain
 
 
 class Line(NamedTuple):

@@ -18,14 +18,14 @@ class Support:
 
     def __init__(self, whole: Problem, coefs: Coefs, smooth: bool) -> None:
         self.columns = {t.name: np.flatnonzero((coefs[t.name] != 0) | t.outside_norm()) for t in whole.terms}
-        self._zeros = whole.zeros()
+        self.whole = whole
         terms = [_restricted(t, self.columns[t.name], smooth) for t in whole.terms if len(self.columns[t.name])]
         self.problem = Problem(whole.y, whole.loss, terms, whole.weights)
         self.is_refit = any(term.norm or (term.quadratic and not smooth) for term in whole.terms)
 
     def expand(self, coefs: Coefs) -> Coefs:
         """Coefficients of the refit, with zeros for all that it leaves out."""
-        whole = {name: zeros.copy() for name, zeros in self._zeros.items()}
+        whole = self.whole.zeros()
         for name, values in coefs.items():
             whole[name][self.columns[name]] = values
         return whole

@@ -1,0 +1,92 @@
+"""(1/n) Σ ℓ(y − b₀ − Σⱼ θⱼ(xⱼ)) + alpha Σⱼ TV(θⱼ): centred steps of each covariate, and alpha by cross-validation."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from svcqr_cvx.checks import check_count, check_grid, check_option
+from svcqr_cvx.geometry.steps import thinned
+from svcqr_cvx.io.formula import Factor
+from svcqr_cvx.io.training import Axes, Training
+from svcqr_cvx.linalg.column_space import ColumnSpace, dense
+from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.solved import fitted
+from svcqr_cvx.terms.declaration import INTERCEPT, Declaration, Piece
+from svcqr_cvx.terms.estimates import Estimates, classify
+from svcqr_cvx.terms.kinds import Steps
+from svcqr_cvx.terms.penalties import TotalVariation
+from svcqr_cvx.terms.scaling import Scaling, collinearity, with_intercept
+from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
+from svcqr_cvx.tuning.folds import is_fold_count
+from svcqr_cvx.tuning.losses import choose_loss, error_scale, unit_bandwidth
+from svcqr_cvx.tuning.pilots import alpha_max, null_fit
+from svcqr_cvx.tuning.settings import Settings
+
+SMALLEST_ALPHA = 1e-2
+
+
+def fit_additive(settings: Settings, data: Training) -> Fit:
+    check_option("selection", settings.selection, ["min", "1se"])
+    check_count("n_alphas", settings.n_alphas, minimum=2)
+    is_fold_count(settings.cv)
+    data = data.over(*(Axes((Factor(name),), False, j) for j, name in enumerate(data.schema.encoder.names)))
+    alphas, model = check_grid("alpha", settings.alpha), _declare(settings, data)
+    if alphas is None:
+        problem = _at_unit_level(model)
+        u = null_fit(problem).dual.rows
+        top = max((alpha_max(term, u) / term.penalties[0].level for term in problem.terms[1:]), default=0.0) or 1.0
+        alphas = 1.001 * top * np.geomspace(1, SMALLEST_ALPHA, settings.n_alphas)
+    alpha, results = CrossValidation(settings, data, model, partial(in_turn, _count_jumps)).choose_alpha(alphas)
+    problem, bases = model.problem(levels := {"alpha": alpha}), list[Any](model.bases.values())
+    places = dict(zip(data.axes, thinned([basis.values for basis in bases]), strict=True))
+    solution, read = settings.path_solver().solve(problem), partial(_read, model)
+    return fitted(settings, data, model, problem, solution, levels, read=read, cv_results=results, places=places)
+
+
+def _declare(settings: Settings, data: Training) -> Declaration:
+    names, weights = data.schema.encoder.names, data.weights
+    if (width := len(names)) < len(weights):
+        x = dense(data.covariates)
+        space = ColumnSpace(with_intercept(Scaling.learn(x, weights).apply(x)))
+        settings.warn(collinearity(space, data.schema.effect_names))
+        width = space.whitener.shape[1] - 1
+    steps = [
+        Piece(f"f[{name}]", Steps(name, penalty=TotalVariation()), (0,), ("alpha",), axes, name)
+        for name, axes in zip(names, data.axes, strict=True)
+    ]
+    model = replace(Declaration.of(data, [INTERCEPT, *steps], CheckLoss(), settings.standardize), total_weight=1.0)
+
+    def bandwidth() -> float:
+        scale = error_scale(model, _at_unit_level) if settings.standardize else 1.0
+        return scale * unit_bandwidth(settings.quantile, width, weights)
+
+    return replace(model, loss=choose_loss(settings.loss, settings, bandwidth))
+
+
+def _at_unit_level(model: Declaration) -> Problem:
+    return model.problem({"alpha": 1.0})
+
+
+def _count_jumps(model: Declaration, coefs: Coefs) -> int:
+    return sum(int(np.count_nonzero(np.diff(values))) for values in coefs.values())
+
+
+def _read(model: Declaration, coefs: Coefs) -> Estimates:
+    """Each covariate's effect is its step function, and its coefficient that function's least-squares slope."""
+    found = model.read(coefs)
+    coef, present, varies = found.coef.copy(), *np.zeros((2, len(found.names)), dtype=bool)
+    for j, function in enumerate(list[Any](found.functions), 1):
+        if function.coefs.any():
+            values, mass = function.basis.values, function.basis.geometry.masses
+            centred = values - np.average(values, weights=mass)
+            coef[j], present[j], varies[j] = (
+                (mass * centred) @ function.coefs / (mass @ centred**2),
+                True,
+                len(mass) > 2,
+            )
+    return replace(found, coef=coef, structure=classify(varies, present), columns=found.names[1:])

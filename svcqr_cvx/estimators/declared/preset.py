@@ -1,0 +1,51 @@
+"""The fit of a user's own list of terms."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from svcqr_cvx.estimators.declared.rule import tune
+from svcqr_cvx.io.training import Training
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.custom import CustomLoss
+from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.solved import fitted
+from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.layout import check_terms, lay_out
+from svcqr_cvx.terms.scaling import robust_scale
+from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
+from svcqr_cvx.tuning.folds import is_fold_count
+from svcqr_cvx.tuning.losses import choose_loss, unit_bandwidth
+from svcqr_cvx.tuning.settings import Settings
+
+
+def fit_declared(settings: Settings, data: Training) -> Fit:
+    is_fold_count(settings.cv)
+    pieces, grids = lay_out(check_terms(settings.terms), data, not settings.quiet)
+    data = data.over(*(piece.axes for piece in pieces if piece.axes))
+    loss = _loss(settings, data, len(pieces) - 1 + data.covariates.shape[1])
+    model = Declaration.of(data, pieces, loss, settings.standardize, centre=False)
+    levels, results = settings.params.get("tuned"), None
+    if levels is None:
+        levels, results = tune(model, grids, CrossValidation(settings, data, model, partial(in_turn, _size)))
+    problem = model.problem(levels)
+    shown: dict[str, Any] = {"cv_results": results, "details": {"mathematics": str(problem)}, "places": data.places}
+    solution = settings.path_solver().solve(problem)
+    return fitted(settings, data, model, problem, solution, levels, frozen={"tuned": levels}, **shown)
+
+
+def _loss(settings: Settings, data: Training, width: int) -> Loss:
+    if isinstance(settings.loss, CustomLoss):
+        if settings.quantile != 0.5:
+            raise ValueError("quantile has no meaning for a loss of your own.")
+        return settings.loss
+    spread = robust_scale(data.y, data.weights)
+    return choose_loss(settings.loss, settings, lambda: spread * unit_bandwidth(settings.quantile, width, data.weights))
+
+
+def _size(model: Declaration, coefs: Coefs) -> int:
+    """A function counts as one coefficient."""
+    present = [piece for piece in model.pieces[1:] if piece.name in coefs]
+    return int(sum(coefs[p.name].any() if p.axes else np.count_nonzero(coefs[p.name]) for p in present))

@@ -1,0 +1,136 @@
+"""Windows over standardised rows, and a separate fit in each of them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_option
+from svcqr_cvx.estimators.local.bandwidths import bandwidth_grid, choose_bandwidth
+from svcqr_cvx.estimators.local.declaration import LOCAL, MOST_COEFFICIENTS, Batch, LocalModel
+from svcqr_cvx.estimators.local.lagr_rule import SiteLasso
+from svcqr_cvx.geometry.neighbourhoods import DISTANCE_KERNELS, Bandwidth
+from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.io.training import Training
+from svcqr_cvx.linalg.column_space import ColumnSpace, dense
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.solution import Certificate
+from svcqr_cvx.solving import PathSolver, warn_unless_certified
+from svcqr_cvx.terms.scaling import Scaling, collinearity, robust_scale, weighted_quantile, with_intercept
+from svcqr_cvx.tuning.parallel import progress_bar
+from svcqr_cvx.tuning.settings import Options, Settings
+
+
+class SiteFits(NamedTuple):
+    """By site: each column's coefficient, the penalty's level, and whether each column is constant in the window."""
+
+    coefs: Array
+    alphas: Array
+    idle: Array
+    certificate: Certificate
+    solver: str
+    n_iter: int
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFitter:
+    """``rule`` holds LAGR's grid of alpha, its gamma and its number of alphas. Without one the fits are unpenalised."""
+
+    model: LocalModel
+    scaling: Scaling
+    y_centre: float
+    y_scale: float
+    rule: Any
+    tol: float
+
+    @classmethod
+    def of(cls, settings: Settings, data: Training, loss: Loss, rule: Any = None) -> tuple[Self, pd.DataFrame | None]:
+        """Standardise, and choose the bandwidth. The table has the candidates for it."""
+        if data.formula.varying and len(data.formula.varying) < len(data.formula.terms):
+            raise ValueError("formula has a vary(), but in a geographically weighted model every effect may vary.")
+        if settings.degree not in (0, 1):
+            raise ValueError(f"degree must be 0 or 1, got {settings.degree!r}.")
+        ((axes, coords),), x, weights = data.places.items(), dense(data.covariates), data.weights
+        sites = Sites(coords, data.is_lonlat(axes.names, settings.lonlat))
+        scaling, y_centre, y_scale, unit = Scaling.learn(x, weights, settings.standardize), 0.0, 1.0, 1.0
+        if settings.standardize:
+            y_centre, y_scale, unit = (
+                weighted_quantile(data.y, 0.5, weights),
+                robust_scale(data.y, weights),
+                sites.extent(),
+            )
+        name, grid = bandwidth_grid(settings, len(sites))
+        bandwidth = Bandwidth(name, 0.0, check_option("kernel", settings.kernel, DISTANCE_KERNELS))
+        x = with_intercept(scaling.apply(x))
+        model = LocalModel(x, data.y - y_centre, weights, sites, unit, settings.degree, loss, bandwidth)
+        if model.width > MOST_COEFFICIENTS:
+            raise ValueError(f"Each window would have {model.width:,} coefficients; the limit is {MOST_COEFFICIENTS}.")
+        settings.warn(collinearity(ColumnSpace(x), data.schema.effect_names))
+        with progress_bar("Choosing the bandwidth", settings.verbose) as progress:
+            model, results = choose_bandwidth(model, grid, settings.n_jobs, progress)
+        return cls(model, scaling, y_centre, y_scale, rule, settings.tol), results
+
+    def reweighted(self, multipliers: Array, tol: float) -> Self:
+        return replace(self, model=replace(self.model, weights=self.model.weights * multipliers), tol=tol)
+
+    def in_user_units(self, coefs: Array) -> Array:
+        slopes = coefs[:, 1:] / self.scaling.scale
+        return np.column_stack([coefs[:, 0] + self.y_centre - slopes @ self.scaling.centre, slopes])
+
+    def fit_sites(self, settings: Settings) -> SiteFits:
+        solver = settings.solver, settings.tol, settings.max_iter
+        return self._fit_points(self.model.sites.points, 0, solver, settings.options)
+
+    def effects_at(self, coords: Array, options: Options) -> Array:
+        """A fit of their own at places that are no sites. Its window is widened if it would be singular."""
+        places = Sites(coords, self.model.sites.lonlat)
+        found = self._fit_points(places.points, self.model.width + 1, ("auto", self.tol, None), options)
+        warn_unless_certified(found.certificate, found.solver)
+        return self.in_user_units(found.coefs[places.of_row])
+
+    def whole_problem(self, alphas: Array) -> Problem:
+        batch, order = self.model.whole()
+        return self._lasso(batch).problem(alphas[order]) if self.rule else batch.problem
+
+    def _lasso(self, batch: Batch) -> SiteLasso:
+        weights = self.model.weights
+        return SiteLasso(batch, self.rule[1], self.y_scale, max(1.0, len(weights) / weights.sum()))
+
+    def _fit_points(self, points: Array, least: int, solver: tuple[Any, ...], options: Options) -> SiteFits:
+        with progress_bar("Fitting the sites", options.verbose) as progress:
+            work = partial(self._fit_batch, solver)
+            found, back = self.model.each_batch(work, points, options.n_jobs, progress, least=least)
+        *by_site, certificates, solvers, steps = zip(*found, strict=True)
+        coefs, alphas, idle = (np.concatenate(part)[back] for part in by_site)
+        return SiteFits(coefs, alphas, idle, Certificate.total(certificates), solvers[0], max(steps))
+
+    def _fit_batch(self, solver: tuple[Any, ...], batch: Batch) -> SiteFits:
+        problem, alphas = batch.problem, np.zeros(batch.design.n_sites)
+        if self.rule:
+            (grid, _, n_alphas), lasso = self.rule, self._lasso(batch)
+            alphas = alphas + grid[0] if grid is not None and len(grid) == 1 else lasso.choose(grid, n_alphas)
+            problem = lasso.problem(alphas)
+        found = PathSolver(*solver).solve(problem)
+        coefs = found.coefs[LOCAL].reshape(batch.design.layout)[:, 0]
+        return SiteFits(coefs, alphas, batch.idle_columns(), found.certificate, found.solver, found.n_iter)
+
+    def export(self) -> dict[str, Any]:
+        """The training rows go along, since a new site gets a fit of its own."""
+        rows = {"x": self.model.x, "y": self.model.y, "weights": self.model.weights}
+        scaling = [self.scaling.centre, self.scaling.scale, self.y_centre, self.y_scale]
+        return {"rows": rows, "scaling": scaling, "rule": self.rule, "tol": self.tol}
+
+    @classmethod
+    def restore(cls, state: dict[str, Any], windows: dict[str, Any], sites: Sites, loss: Loss) -> Self:
+        if {len(values) for values in state["rows"].values()} != {len(sites.of_row)}:
+            raise IndexError("the training rows differ in number")
+        windows, (centre, scale, y_centre, y_scale) = (
+            windows | {"bandwidth": Bandwidth(*windows["bandwidth"])},
+            state["scaling"],
+        )
+        model = LocalModel(**state["rows"], sites=sites, loss=loss, **windows)
+        return cls(model, Scaling(centre, scale), y_centre, y_scale, state["rule"], state["tol"])

@@ -1,0 +1,73 @@
+"""Σ wρ(y − Gθ − Σⱼ xⱼδⱼ(s)) + alpha Σⱼ wⱼ‖δⱼ‖ + smoothness Σⱼ δⱼ'Lδⱼ: its terms, and the fit at the chosen levels."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, check_quantile
+from svcqr_cvx.estimators.placed import over_coords
+from svcqr_cvx.estimators.spatial.rule import choose_levels
+from svcqr_cvx.estimators.spatial.weights import GLOBAL, RIDGE, WeightedFields, solve_fold
+from svcqr_cvx.geometry.graphs import default_graph
+from svcqr_cvx.io.training import Training
+from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.solved import fitted
+from svcqr_cvx.terms.bases import FieldBasis
+from svcqr_cvx.terms.declaration import Declaration, Piece
+from svcqr_cvx.terms.kinds import Field, Linear
+from svcqr_cvx.terms.layout import placed
+from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
+from svcqr_cvx.terms.scaling import collinearity
+from svcqr_cvx.tuning.cross_validation import CrossValidation
+from svcqr_cvx.tuning.folds import block_folds, is_fold_count
+from svcqr_cvx.tuning.settings import Settings
+
+
+def fit_spatial(settings: Settings, data: Training) -> Fit:
+    _check(settings)
+    data, names = over_coords(data), data.schema.effect_names
+    (axes,), has_field = data.axes, np.r_[settings.varying_intercept, data.candidates(settings.varying)]
+    field = Field(axes.names, penalty=Group() + Smooth(), graph=settings.graph, lonlat=settings.lonlat)
+    field = placed(field, axes, data, not settings.quiet)
+    field = replace(field, graph=default_graph(order=2)) if field.graph is None else field
+    columns = Linear(names, Lasso(weights=np.arange(len(names)) > 0))
+    pieces = [Piece(GLOBAL, columns, tuple(range(len(names))), ("alpha_constant",))]
+    for j in np.flatnonzero(has_field).tolist():
+        # Each norm has a level of its own, which is alpha times the field's weight.
+        pieces.append(Piece(name := f"deviation[{names[j]}]", field, (j,), (name, "smoothness"), axes))
+    model = Declaration.of(data, pieces, CheckLoss(settings.quantile), settings.standardize)
+    canvas: Any = next(iter(model.bases.values()), None)
+    canvas = canvas or FieldBasis.learn(field, axes, data.places[axes], data.weights, model.rows)
+    unweighted, sites = WeightedFields(model, canvas.geometry), canvas.sites
+    settings.warn(collinearity(unweighted.without_fields.free_space, names))
+    folds = partial(block_folds, sites.points, sites.of_row) if settings.folds == "blocks" else None
+    gamma = settings.gamma if settings.adaptive else None
+    search = CrossValidation(settings, data, model, partial(solve_fold, unweighted.alpha_max, gamma), folds)
+    (levels, weighted, problem, solution), results = choose_levels(settings, unweighted, gamma, search)
+    if levels.smoothness and not levels.alpha and weighted.is_loose:
+        settings.warn(
+            "Some sites hang on the graph by links so weak that with alpha=0 the optimum lies beyond floating "
+            f"point. The certified objective has {RIDGE:g} times the largest entry of L added to L's diagonal. "
+            "A positive alpha, or the default graph, needs no such change."
+        )
+    weights = np.broadcast_to(weighted.weights, has_field.sum()).tolist()
+    details = {
+        "penalty_weights": list(zip(np.array(names, dtype=object)[has_field], weights, strict=True)),
+        "n_components": int(canvas.geometry.graph.n_components),
+    }
+    shown = {"cv_results": results, "details": details, "canvas": canvas, "places": {axes: sites.coords}}
+    return fitted(settings, data, model, problem, solution, levels._asdict(), **shown)
+
+
+def _check(settings: Settings) -> None:
+    check_quantile(settings.quantile)
+    check_number("gamma", settings.gamma, positive=True)
+    check_count("n_alphas", settings.n_alphas, minimum=2)
+    check_option("folds", settings.folds, ["random", "blocks"])
+    check_option("selection", settings.selection, ["sparse", "min"])
+    is_fold_count(settings.cv)
+    for name in ("adaptive", "varying_intercept", "lonlat"):
+        check_flag(name, getattr(settings, name))

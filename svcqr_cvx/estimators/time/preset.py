@@ -1,0 +1,123 @@
+"""(1/2n) ‖y − b₀ − Xμ − Σₖ Zₖθₖ‖² + alpha Σ wₖ‖θₖ‖ + smoothness Σ θₖ'Ωθₖ + alpha_constant Σ vⱼ|μⱼ|.
+
+These are its terms and its fit. Other losses have the factor 1/n.
+"""
+
+from dataclasses import asdict, replace
+from functools import partial
+
+import numpy as np
+
+from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, listing
+from svcqr_cvx.estimators.time.rule import tune
+from svcqr_cvx.estimators.time.weights import CONSTANT, CURVES, WeightedCurves
+from svcqr_cvx.geometry.splines import Splines
+from svcqr_cvx.io.formula import Factor
+from svcqr_cvx.io.table import as_times
+from svcqr_cvx.io.training import Axes, Training
+from svcqr_cvx.linalg.column_space import ColumnSpace, column_norms
+from svcqr_cvx.model.losses.squared import SquaredLoss
+from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.solved import fitted
+from svcqr_cvx.terms.bases import DeviationBasis
+from svcqr_cvx.terms.declaration import INTERCEPT, Declaration, Piece
+from svcqr_cvx.terms.estimates import Estimates, classify
+from svcqr_cvx.terms.kinds import DeviationCurves, Linear
+from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
+from svcqr_cvx.terms.scaling import as_counts, collinearity, robust_scale, with_intercept
+from svcqr_cvx.terms.support import Support
+from svcqr_cvx.tuning.folds import is_fold_count
+from svcqr_cvx.tuning.levels import Levels
+from svcqr_cvx.tuning.losses import choose_loss, error_scale, unit_bandwidth
+from svcqr_cvx.tuning.settings import Settings
+
+
+def fit_time(settings: Settings, data: Training) -> Fit:
+    _check(settings, data.schema.roles)
+    times, has_dates = as_times(data.table.column(name := data.schema.roles["time"][0]))
+    data = data.over(axes := Axes((Factor(name),), has_dates))
+    splines = Splines.over(times, settings.n_basis, as_counts(data.weights).sum())
+    model = _declare(settings, data, splines)
+    names, removed = np.array(model.names, dtype=object), model.idle[1:] & (column_norms(model.x) > 0)
+    settings.warn(removal_note(names[1:][removed].tolist()))
+    curves = WeightedCurves(model, settings.adaptive)
+    levels, results = tune(settings, data, curves)
+    problem, support = curves.problem(levels), None
+    if not levels.alpha_constant:
+        columns = with_intercept(problem.terms[1].design.take(np.flatnonzero(~removed)))
+        settings.warn(collinearity(ColumnSpace(columns), names[np.r_[True, ~removed]].tolist()))
+    solution = settings.path_solver().solve(problem)
+    if settings.refit:
+        support = Support(problem, solution.coefs, smooth=True)
+        problem, solution = support.problem, settings.path_solver().solve(support.problem)
+    return fitted(
+        settings,
+        data,
+        model,
+        problem,
+        solution,
+        levels._asdict(),
+        frozen={"n_basis": splines.size},
+        read=partial(_read, settings, model, levels),
+        support=support,
+        cv_results=results,
+        details={"removed": names[1:][removed].tolist()},
+        canvas=model.bases.get(CURVES) or DeviationBasis(axes, **asdict(splines)),
+        places={axes: np.linspace(splines.start, splines.end, 101)[:, None]},
+    )
+
+
+def removal_note(removed: list[str]) -> str | None:
+    if not removed:
+        return None
+    return (
+        f"De-meaning removes the constant effects of {listing(removed)}, which do not change within a "
+        "subject. Only the changes of their effects over time are estimated."
+    )
+
+
+def _check(settings: Settings, roles: dict[str, list[str]]) -> None:
+    if len(roles["time"]) != 1 or len(roles["subject"]) > 1:
+        raise ValueError("time must name one column of X, and subject at most one.")
+    check_option("roughness", settings.roughness, ["exact", "differences"])
+    check_option("criterion", settings.criterion, ["cv", "ebic"])
+    check_option("selection", settings.selection, ["sparse", "min"])
+    check_count("n_alphas", settings.n_alphas, minimum=2)
+    check_number("threshold", settings.threshold or 0)
+    is_fold_count(settings.cv)
+    for name in ("adaptive", "varying_intercept", "demean", "refit"):
+        check_flag(name, getattr(settings, name))
+    if settings.demean and not roles["subject"]:
+        raise ValueError("demean=True needs subject, the column within whose values the means are taken.")
+
+
+def _declare(settings: Settings, data: Training, splines: Splines) -> Declaration:
+    names, (axes,), subjects = data.schema.effect_names, data.axes, data.groups
+    pieces = [INTERCEPT, Piece(CONSTANT, Linear(names[1:], Lasso()), tuple(range(1, len(names))), ("alpha_constant",))]
+    has_curve = np.r_[settings.varying_intercept, data.candidates(settings.varying)] & (splines.end > splines.start)
+    if effects := tuple(np.flatnonzero(has_curve).tolist()):
+        penalty = Group(groups=np.repeat(effects, splines.size), weights=1.0) + Smooth()
+        by, exact = [names[j] for j in effects], settings.roughness == "exact"
+        curves = DeviationCurves(axes.names, by, penalty, splines=splines, exact=exact)
+        pieces.append(Piece(CURVES, curves, effects, ("alpha", "smoothness"), axes))
+    model = Declaration.of(data, pieces, SquaredLoss(), settings.standardize)
+    model = replace(model, total_weight=1.0, within=subjects if settings.demean else None)
+
+    def bandwidth() -> float:
+        scale = error_scale(model, lambda m: WeightedCurves(m).for_pilot()) if settings.standardize else 1.0
+        return scale * unit_bandwidth(settings.quantile, len(names) - 1, data.weights)
+
+    loss = choose_loss(settings.loss, settings, bandwidth)
+    return replace(model, loss=loss, total_weight=0.5 if isinstance(loss, SquaredLoss) else 1.0)
+
+
+def _read(settings: Settings, model: Declaration, levels: Levels, coefs: Coefs) -> Estimates:
+    """Where no lasso acts on them, constant effects count as zero up to a threshold."""
+    found, threshold = model.read(coefs), 0.0 if levels.alpha_constant else settings.threshold or 0.0
+    if levels.alpha and not levels.alpha_constant and settings.threshold is None:
+        residual, n = model.unpenalised.residual(coefs), as_counts(model.weights).sum()
+        scale = 1.25 * robust_scale(residual, model.weights) * bool(np.ptp(residual)) if settings.standardize else 1.0
+        threshold = scale * np.sqrt(np.log(max(model.x.shape[1], 1)) / n)
+    present = np.r_[True, np.abs(coefs[CONSTANT]) > threshold] & ~model.idle
+    return replace(found, structure=classify(np.array(found.structure) == "varying", present))

@@ -1,0 +1,40 @@
+"""Answers about a fit that are worked out once, kept in its ``known``, and saved with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_count
+from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.tuning.parallel import serial_blas
+
+N_BOOT = 100
+
+
+def remember(fit: Fit, key: str, wanted: str, work: Callable[[], Any]) -> Any:
+    """A reason why there is no interval is remembered too. ``wanted`` names the answer for a loaded fit's error."""
+    if key not in fit.known:
+        fit.origin(wanted)
+        try:
+            with serial_blas():
+                fit.known[key] = work()
+        except NoInterval as reason:
+            fit.known[key] = str(reason)
+    if isinstance(fit.known[key], str):
+        raise NoInterval(fit.known[key])
+    return fit.known[key]
+
+
+def draws(fit: Fit, prefix: str, n_boot: int | None) -> int:
+    """By default as many as last time."""
+    earlier = [int(key.split()[-1]) for key in fit.known if key.startswith(f"{prefix} ")]
+    return check_count("n_boot", (earlier or [N_BOOT])[-1] if n_boot is None else n_boot, minimum=10)
+
+
+def residuals(fit: Fit) -> Array:
+    def work() -> Array:
+        data = fit.source.data
+        return data.y - fit.predict(data.places, data.covariates)
+
+    return remember(fit, "residuals", "residuals", work)

@@ -1,0 +1,231 @@
+"""From a user's table to the rows of a fit, and from new tables to the same covariates and places."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils.validation import column_or_1d
+
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.checks import check_flag, check_weights, listing
+from svcqr_cvx.geometry.sites import distinct_rows
+from svcqr_cvx.io.encoding import Encoder
+from svcqr_cvx.io.formula import Factor, Formula
+from svcqr_cvx.io.table import Table, as_numbers, as_times
+from svcqr_cvx.linalg.column_space import dense
+
+
+@dataclass(frozen=True)
+class Axes:
+    """What a function is over: columns or expressions of the table, or else the encoded ``covariate``.
+
+    ``dates`` says whether the values must be dates or must not be. None takes either.
+    """
+
+    factors: tuple[Factor, ...]
+    dates: bool | None = None
+    covariate: int | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [factor.text for factor in self.factors]
+
+    def read(self, table: Table, covariates: Matrix | None = None) -> Array:
+        """One row for each point. Dates become days."""
+        if self.covariate is not None:
+            assert covariates is not None
+            return dense(covariates[:, [self.covariate]])
+        found = [as_times(factor.values(table)) for factor in self.factors]
+        for name, (_, has_dates) in zip(self.names, found, strict=True):
+            if self.dates not in (None, has_dates):
+                raise ValueError(
+                    f"The column {name!r} must hold {'dates' if self.dates else 'numbers'}, as in training."
+                )
+        return np.column_stack([values for values, _ in found])
+
+    def frame(self, points: Array) -> pd.DataFrame:
+        """The inverse of :meth:`read`."""
+        frame = pd.DataFrame(points, columns=self.names)
+        return frame.apply(lambda days: pd.to_datetime(np.round(days * 86400), unit="s")) if self.dates else frame
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> "Axes":
+        return cls(tuple(Factor(**factor) for factor in state["factors"]), state["dates"], state["covariate"])
+
+
+Places: TypeAlias = dict[Axes, Array]
+"""The same points on each of some axes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """The columns of the training table, and what each was for. ``roles`` lists those of ``coords`` and its like."""
+
+    columns: list[str]
+    has_names: bool
+    crs: str | None
+    roles: dict[str, list[str]]
+    encoder: Encoder
+    response: Factor | None
+
+    @cached_property
+    def effect_names(self) -> tuple[str, ...]:
+        """The intercept, and then the covariates."""
+        name = "intercept"
+        while name in self.encoder.names:
+            name += "_"
+        return (name, *self.encoder.names)
+
+    @property
+    def columns_to_predict(self) -> list[str]:
+        placing = (name for role, names in self.roles.items() if role != "subject" for name in names)
+        return [*self.encoder.columns, *placing]
+
+    def new_rows(self, X: Any, estimator: str) -> Table:
+        """Columns are found by name when both they and the training data had names."""
+        table = Table(X, self.crs)
+        if not (table.has_names and self.has_names):
+            if len(table.names) != len(self.columns):
+                raise ValueError(
+                    f"X has {len(table.names)} features, but {estimator} is expecting "
+                    f"{len(self.columns)} features as input."
+                )
+            table.rename(self.columns)
+        return table
+
+    def new_points(self, points: Any, role: str) -> Table:
+        """A table that has the columns of a role, from one that has them, just them, or the training layout."""
+        names = self.roles[role]
+        if not isinstance(points, pd.DataFrame) and np.ndim(points) < 2:
+            listed = points if np.ndim(points) else [points]
+            points = pd.DataFrame({names[0]: listed}) if len(names) == 1 else np.reshape(points, (1, -1))
+        table = Table(points, self.crs)
+        if not table.has_names:
+            if len(table.names) not in (len(names), len(self.columns)):
+                raise ValueError(f"points needs the {len(names)} columns {listing(names)}; got {len(table.names)}.")
+            table.rename(names if len(table.names) == len(names) else self.columns)
+        return table
+
+    def export(self) -> dict[str, Any]:
+        return {
+            "columns": self.columns,
+            "columns_named": self.has_names,
+            "crs": self.crs,
+            "roles": self.roles,
+            "encoder": self.encoder.export(),
+            "response": self.response and asdict(self.response),
+        }
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> "Schema":
+        encoder, response = Encoder.restore(state["encoder"]), state["response"] and Factor(**state["response"])
+        return cls(state["columns"], state["columns_named"], state["crs"], state["roles"], encoder, response)
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The rows of positive weight, encoded. ``kept`` marks them among the rows of ``given``, the user's table.
+
+    ``axes`` are those that the model's functions are over.
+    """
+
+    schema: Schema
+    table: Table
+    covariates: Matrix
+    y: Array
+    weights: Array
+    formula: Formula
+    given: Table
+    given_y: Array
+    kept: Array
+    axes: tuple[Axes, ...] = ()
+
+    @classmethod
+    def read(
+        cls, given: Table, roles: dict[str, list[str]], formula: Formula, y: Array, sample_weight: Any
+    ) -> "Training":
+        weights = check_weights("sample_weight", sample_weight, len(given))
+        if not (kept := weights > 0).any():
+            raise ValueError("sample_weight is zero in every row. At least one weight must be non-zero.")
+        table = given if kept.all() else given.take(np.flatnonzero(kept))
+        encoder = Encoder.learn(table, formula)
+        schema = Schema(given.names, given.has_names, given.crs, roles, encoder, formula.response)
+        return cls(schema, table, encoder.transform(table), y[kept], weights[kept], formula, given, y, kept)
+
+    def over(self, *axes: Axes) -> "Training":
+        return replace(self, axes=tuple(dict.fromkeys(axes)))
+
+    def take(self, rows: Array) -> "Training":
+        """Some of the rows, in rising order, with the encoding of all."""
+        kept = np.zeros_like(self.kept)
+        kept[np.flatnonzero(self.kept)[rows]] = True
+        parts = {name: getattr(self, name)[rows] for name in ("covariates", "y", "weights")}
+        return replace(self, table=self.table.take(rows), kept=kept, **parts)
+
+    @cached_property
+    def places(self) -> Places:
+        return {axes: axes.read(self.table, self.covariates) for axes in self.axes}
+
+    @cached_property
+    def groups(self) -> Array:
+        """Numbers the independent parts of the data, which folds and bootstraps keep whole: subjects, or else rows."""
+        if not (subject := self.schema.roles.get("subject")):
+            places = [points for axes, points in self.places.items() if axes.covariate is None]
+            return row_groups(self.covariates, self.y, *places)
+        column = self.table.column(subject[0])
+        if missing := column.index[column.isna()].tolist():
+            raise ValueError(f"The column {column.name!r} has a missing value (NaN) in row {listing(missing)}.")
+        return pd.factorize(column, sort=True)[0]
+
+    def is_lonlat(self, names: list[str], lonlat: Any) -> bool:
+        """A geometry's coordinate system says so itself."""
+        table = self.table
+        return table.is_geographic if table.crs and names == table.geometry else check_flag("lonlat", lonlat)
+
+    def candidates(self, varying: Any) -> Array:
+        """A mask of the covariates whose effects may vary: from ``vary()``, from ``varying``, or else all."""
+        encoder = self.schema.encoder
+        if self.formula.varying:
+            if varying is not None:
+                raise ValueError("Give either varying or vary() in the formula, not both.")
+            terms = (frozenset(factor for factor, _ in covariate.parts) for covariate in encoder.covariates)
+            return np.array([term in self.formula.varying for term in terms], dtype=bool)
+        if varying is None:
+            return np.ones(len(encoder.names), dtype=bool)
+        keys = [varying] if isinstance(varying, str) or not np.iterable(varying) else list(varying)
+        names = [key if isinstance(key, str) else self.table.resolve("varying", key)[0] for key in keys]
+        return encoder.select("varying", names)
+
+
+def read_response(table: Table, y: Any, estimator: str) -> Array:
+    """``y`` holds the values, or is the factor of a formula that gives them."""
+    if y is None:
+        raise ValueError(f"{estimator} requires y to be passed, but the target y is None.")
+    if isinstance(y, Factor):
+        return as_numbers(y.values(table))
+    values = column_or_1d(y, warn=True)
+    if len(values) != len(table):
+        raise ValueError(f"X has {len(table)} rows but y has {len(values)}.")
+    return as_numbers(pd.Series(values, index=table.labels, name="y"))
+
+
+def row_groups(covariates: Matrix, y: Array, *keys: Array) -> Array:
+    """A number for each distinct row that depends neither on the order of the rows nor on any column's units.
+
+    Folds drawn on these keep duplicates together, as they would stay if given as one row with a weight.
+    """
+    table = np.column_stack([y, *keys])
+    groups = distinct_rows(table)[1]
+    tied = np.flatnonzero(np.bincount(groups)[groups] > 1)
+    if tied.size and covariates.shape[1]:
+        rows, rank = covariates[tied], groups[tied]
+        for start in range(0, rows.shape[1], 64):  # a slab at a time, so that sparse rows stay sparse
+            slab = rows[:, start : start + 64]
+            rank = distinct_rows(np.column_stack([rank, slab.toarray() if sparse.issparse(slab) else slab]))[1]
+        finer = np.zeros_like(groups)
+        finer[tied] = rank
+        groups = distinct_rows(np.column_stack([groups, finer]))[1]
+    return groups

@@ -1,0 +1,106 @@
+"""The kinds of plot. Each is a function of a fit, the effects that were asked for, and the margins of their bands."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.checks import check_option
+from svcqr_cvx.drawing.lines import Dots
+from svcqr_cvx.drawing.maps import Map
+from svcqr_cvx.drawing.panels import Panel, draw_panels
+from svcqr_cvx.inference.bands import margins as band_margins
+from svcqr_cvx.inference.errors import standard_errors
+from svcqr_cvx.inference.memory import residuals
+from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.quantiles import Fits
+from svcqr_cvx.terms.estimates import columns_of
+
+MOST_DOTS = 40
+
+
+def plot(fits: Fits, kind: str | None, effects: Any, bands: bool) -> Any:
+    kinds: dict[str, Any] = {**fits.first.method.plots, "coefficient": coefficient_panels, "tuning": tuning_panels}
+    kind = check_option("kind", kind or next(iter(kinds)), kinds)
+    if fits.listed and effects is None and kind in ("effect", "deviation", "selection"):
+        effects = list(dict.fromkeys(name for fit in fits.each for name in fit.drawn)) or None
+    pictures = [
+        kinds[kind](fit, effects, band_margins(fit) if bands and kind == "effect" and fit.places else None)
+        for fit in fits.each
+    ]
+    if not fits.listed:
+        return draw_panels(fits.title, pictures[0])
+    labels = [f"τ = {fit.quantile:g}" for fit in fits.each]
+    return draw_panels(
+        fits.title, [p for alike in zip(*pictures, strict=False) for p in alike[0].beside(alike, labels)]
+    )
+
+
+def chosen_effects(fit: Fit, effects: Any, valid: Any) -> list[str]:
+    if effects is None:
+        return [name for name in fit.drawn if name in valid] or list(valid)[:1]
+    return [check_option("effects", name, valid) for name in ([effects] if isinstance(effects, str) else effects)]
+
+
+def effect_panels(fit: Fit, effects: Any, margins: pd.DataFrame | None) -> list[Panel]:
+    if not fit.places:
+        return coefficient_panels(fit, effects, None)
+    values, panels = fit.effects(fit.places), list[Panel]()
+    for name in chosen_effects(fit, effects, fit.columns if fit.canvas else columns_of(fit.functions)):
+        own = [function for function in fit.functions if function.column == name]
+        if fit.canvas or len(own) == 1:
+            basis, coefs = fit.canvas or own[0].basis, own[0].coefs if own else np.zeros(1)
+            margin = margins[name].to_numpy() if margins is not None and name in margins else None
+            panels += basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), margin, coefs)
+            continue
+        for title, basis, _, _, coefs in own:  # an effect that is the sum of several is drawn one function at a time
+            points = fit.places[basis.axes]
+            panels += basis.panels(title, points, basis.at(points) @ coefs, None, coefs)
+    return panels
+
+
+def deviation_maps(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+    values = fit.effects(fit.places) - fit.coef
+    names = chosen_effects(fit, effects, fit.columns)
+    return [_map(fit, f"{name} − its global value", values[name], signed=True) for name in names]
+
+
+def selection_maps(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+    values, names = fit.effects(fit.places), chosen_effects(fit, effects, fit.columns)
+    return [
+        _map(fit, name, values[name], marked=values[name].to_numpy() != 0, meaning="not selected") for name in names
+    ]
+
+
+def residual_maps(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+    assert fit.sites is not None
+    return [_map(fit, "observed − fitted", residuals(fit), fit.sites.of_row, signed=True)]
+
+
+MAPS: dict[str, Any] = {"effect": effect_panels, "deviation": deviation_maps, "residual": residual_maps}
+"""The plots of a method whose effects vary over space."""
+
+
+def _map(fit: Fit, title: str, values: Any, at: Any = slice(None), **style: Any) -> Map:
+    assert fit.sites is not None
+    return Map(title, fit.sites.coords[at], fit.axes[0].names, np.asarray(values), fit.sites.lonlat, **style)
+
+
+def coefficient_panels(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+    values, intervals = pd.Series(fit.coef, list(fit.names)), None
+    if effects is None:
+        present = np.array(fit.structure[1:], dtype=object) != "zero"
+        shown = values.iloc[1:][present] if present.any() else values.iloc[:1]
+        effects = shown.index[shown.abs().rank(ascending=False, method="first") <= MOST_DOTS]
+    with contextlib.suppress(NoInterval):
+        if found := standard_errors(fit):
+            intervals = found.table(fit.names, 0.95)
+    return [Dots("", values[chosen_effects(fit, effects, values.index)], intervals)]
+
+
+def tuning_panels(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+    if not (panels := fit.tuning_panels()):
+        raise ValueError("Nothing was tuned, so there is no tuning curve.")
+    return panels

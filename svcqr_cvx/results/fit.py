@@ -1,0 +1,190 @@
+"""One fitted quantile or mean: what every estimator returns, and what errors, summaries and plots are functions of."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.drawing.lines import tuning_panels
+from svcqr_cvx.drawing.panels import Panel
+from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.io.problems import export_loss, restore_loss
+from svcqr_cvx.io.training import Axes, Places, Training
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.solution import Certificate
+from svcqr_cvx.terms.bases import Basis, export_basis, restore_basis
+from svcqr_cvx.terms.estimates import Estimates, FittedFunction
+from svcqr_cvx.tuning.settings import Options, Settings
+
+
+class Description(NamedTuple):
+    """What a method adds to the summary."""
+
+    facts: dict[str, str]
+    columns: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """All that sets one estimator apart from the others, besides its parameters.
+
+    Attributes
+    ----------
+    fit : declares the terms, tunes their levels and solves, at one quantile
+    errors : from each name that ``errors=`` takes to a function of a fit and a number of draws. The first is the
+        default, and "none" has no function.
+    plots : from each kind of plot to a function of a fit, the effects to draw and their margins. The first is the
+        default.
+    joins_quantiles : whether several quantiles are one problem, or else separate fits
+    """
+
+    title: str
+    fit: Callable[[Settings, Training], "Fit"]
+    describe: Callable[[Any], Description]
+    errors: Mapping[str, Callable[..., Any] | None]
+    plots: Mapping[str, Callable[..., list[Panel]]]
+    joins_quantiles: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Source(ABC):
+    """What a fit was made from, which a loaded one lacks. ``settings`` give the same fit without a search.
+
+    A subclass has the ``problem`` and its ``solution``.
+    """
+
+    data: Training
+    settings: Settings
+
+    @abstractmethod
+    def reweighted(self, fit: Any, multipliers: Array) -> "Fit":
+        """The fit with each row's weight multiplied, at the same tuning."""
+
+    def refit(self, data: Training, **changes: Any) -> "Fit":
+        return self.settings.method.fit(self.settings.for_refit(**changes), data)
+
+    def predict_held_out(self, train: Array, test: Array, **changes: Any) -> Array:
+        held = self.data.take(test)
+        return self.refit(self.data.take(train), **changes).predict(held.places, held.covariates)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(Estimates):
+    """Estimates, with the loss that they minimise and the proof that they do.
+
+    Attributes
+    ----------
+    levels, cv_results : the penalties of the fit, and the candidates if there was a choice
+    details : what else the method reports, as JSON values and arrays
+    canvas : the one basis over which every effect is drawn, if the method has one
+    places : the points at which varying effects are drawn and exported
+    known : errors, bands and intervals, which are worked out when first asked for and saved with the fit
+    """
+
+    method: Method
+    quantile: float
+    loss: Loss
+    certificate: Certificate
+    solver: str
+    n_iter: int
+    n_rows: int
+    levels: Mapping[str, Any]
+    cv_results: pd.DataFrame | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+    canvas: Basis | None = None
+    places: Places = field(default_factory=dict)
+    options: Options = field(default_factory=Options)
+    source: Any = None
+    known: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def title(self) -> str:
+        return f"{self.method.title} {self.loss.description}"
+
+    @property
+    def axes(self) -> list[Axes]:
+        return list(self.places)
+
+    @property
+    def sites(self) -> Sites | None:
+        """Those of the training rows, for a method whose effects vary over space."""
+        return getattr(self.canvas, "sites", None)
+
+    @property
+    def searches(self) -> list[pd.DataFrame]:
+        """The tables of candidates."""
+        return [] if self.cv_results is None else [self.cv_results]
+
+    def tuning_panels(self) -> list[Panel]:
+        return [] if self.cv_results is None else tuning_panels(self.cv_results, list(self.levels))
+
+    def with_estimates(self, estimates: Estimates, **changes: Any) -> Self:
+        """Another fit of the same model, of which nothing is known yet."""
+        return replace(self, **{f.name: getattr(estimates, f.name) for f in fields(Estimates)} | changes, known={})
+
+    def origin(self, wanted: str) -> Any:
+        """The :class:`Source`, or an error that says what cannot be had without it."""
+        if self.source is None:
+            raise ValueError(
+                f"A loaded fit does not hold its training rows. Ask for {wanted} before saving, or fit again."
+            )
+        return self.source
+
+    def export(self) -> dict[str, Any]:
+        """The fit as JSON values and numeric arrays. Its keys are a file format: add to them, never rename."""
+        bases = list(dict.fromkeys(filter(None, [self.canvas, *(function.basis for function in self.functions)])))
+        return {
+            "quantile": self.quantile,
+            "intercept": self.coef[0],
+            "coef": self.coef[1:],
+            "structure": self.structure[1:],
+            "intercept_varies": self.structure[0] == "varying",
+            "constants": self.constants,
+            "bases": [export_basis(basis) for basis in bases],
+            "functions": [f._asdict() | {"basis": bases.index(f.basis)} for f in self.functions],
+            "effects": self.columns,
+            "drawn": self.drawn,
+            "has_canvas": self.canvas is not None,
+            "places": [[asdict(axes), points] for axes, points in self.places.items()],
+            "loss": export_loss(self.loss),
+            "certificate": asdict(self.certificate),
+            "solver": self.solver,
+            "n_iter": self.n_iter,
+            "n_rows": self.n_rows,
+            "levels": self.levels,
+            "cv_results": None if self.cv_results is None else self.cv_results.to_dict("list"),
+            "details": self.details,
+            "known": _with_models(self.known, lambda fit: fit.export()),
+        }
+
+    @classmethod
+    def restore(cls, state: dict[str, Any], method: Method, names: tuple[str, ...]) -> Self:
+        bases = [restore_basis(basis) for basis in state["bases"]]
+        return cls(
+            names=names,
+            constants=state["constants"],
+            functions=tuple(FittedFunction(**f | {"basis": bases[f["basis"]]}) for f in state["functions"]),
+            coef=np.r_[state["intercept"], state["coef"]],
+            structure=("varying" if state["intercept_varies"] else "constant", *state["structure"]),
+            columns=tuple(state["effects"]),
+            drawn=tuple(state["drawn"]),
+            method=method,
+            loss=restore_loss(state["loss"]),
+            certificate=Certificate(**state["certificate"]),
+            cv_results=state["cv_results"] and pd.DataFrame(state["cv_results"]),
+            canvas=bases[0] if state["has_canvas"] else None,
+            places={Axes.restore(axes): points for axes, points in state["places"]},
+            known=_with_models(state["known"], lambda end: cls.restore(end, method, names)),
+            **{key: state[key] for key in ("quantile", "solver", "n_iter", "n_rows", "levels", "details")},
+        )
+
+
+def _with_models(known: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
+    """A prediction interval holds the fits at its two ends."""
+    holders = {key: value for key, value in known.items() if isinstance(value, dict) and "models" in value}
+    return known | {key: value | {"models": list(map(convert, value["models"]))} for key, value in holders.items()}

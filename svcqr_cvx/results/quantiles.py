@@ -1,0 +1,87 @@
+"""What an estimator holds: a fit for each quantile. Each is tuned on its own, and then all are solved together."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.checks import check_quantile
+from svcqr_cvx.io.training import Schema, Training
+from svcqr_cvx.model.joint import Joint
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.solution import Certificate, Solution
+from svcqr_cvx.results.fit import Fit, Method
+from svcqr_cvx.solving import PathSolver, warn_unless_certified
+from svcqr_cvx.tuning.settings import Settings
+
+CLASSES = ["zero", "constant", "varying"]
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """``listed`` says that the quantiles were given as a list. ``joint`` is their one problem and its solution."""
+
+    schema: Schema
+    each: tuple[Fit, ...]
+    listed: bool = False
+    joint: tuple[Problem, Solution] | None = None
+
+    @classmethod
+    def of(cls, settings: Settings, data: Training) -> Self:
+        method = settings.method
+        if not np.ndim(settings.quantile):
+            return cls(data.schema, (method.fit(settings, data),))
+        quantiles = [check_quantile(quantile) for quantile in settings.quantile]
+        if not quantiles or (np.diff(quantiles) <= 0).any():
+            raise ValueError(f"quantile must list its levels in rising order, each once; got {settings.quantile!r}.")
+        each = [method.fit(replace(settings.changed(quantile=q), quiet=k > 0), data) for k, q in enumerate(quantiles)]
+        if not method.joins_quantiles:
+            return cls(data.schema, tuple(each), True)
+        joint = Joint([fit.source.problem for fit in each], [f"{quantile:g}" for quantile in quantiles])
+        solution = joint.stack([fit.source.solution for fit in each], settings.tol)
+        if solution.certificate.violation > 1e-2 * settings.tol or not solution.certificate.certified:
+            solver = settings.solver if settings.solver in ("clarabel", "scs", "osqp", "consensus") else "auto"
+            solution = PathSolver(solver, settings.tol, settings.max_iter).solve(joint.problem, solution)
+            warn_unless_certified(solution.certificate, solution.solver)
+        pairs = zip(each, joint.split(solution.coefs), strict=True)
+        moved = tuple(fit.source.moved(fit, coefs, solution) for fit, coefs in pairs)
+        return cls(data.schema, moved, True, (joint.problem, solution))
+
+    @property
+    def first(self) -> Fit:
+        return self.each[0]
+
+    @property
+    def certificate(self) -> Certificate:
+        if self.listed and not self.first.method.joins_quantiles:
+            return Certificate.total([fit.certificate for fit in self.each])
+        return self.first.certificate
+
+    @property
+    def structure(self) -> pd.Series:
+        """The most complex class that each covariate's effect has at any quantile."""
+        classes = [max(kinds, key=CLASSES.index) for kinds in zip(*(fit.structure for fit in self.each), strict=True)]
+        return pd.Series(classes[1:], index=self.schema.encoder.names, name="structure", dtype=object)
+
+    @property
+    def title(self) -> str:
+        if not self.listed:
+            return self.first.title
+        return f"{self.first.method.title} at quantiles {', '.join(f'{fit.quantile:g}' for fit in self.each)}"
+
+    def stacked(self, frames: list[Any], axis: Any) -> Any:
+        """One frame or series for each fit, as one with the quantile as its outer label."""
+        if not self.listed:
+            return frames[0]
+        return pd.concat(frames, axis=axis, keys=[fit.quantile for fit in self.each], names=["quantile"])
+
+    def export(self) -> dict[str, Any]:
+        parts = [fit.export() for fit in self.each]
+        return self.schema.export() | ({"parts": parts} if self.listed else parts[0])
+
+    @classmethod
+    def restore(cls, state: dict[str, Any], kind: type[Fit], method: Method) -> Self:
+        schema = Schema.restore(state)
+        each = tuple(kind.restore(part, method, schema.effect_names) for part in state.get("parts", [state]))
+        return cls(schema, each, "parts" in state)

@@ -1,0 +1,94 @@
+"""From the solution of one problem to a fit."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.io.training import Training
+from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.results.fit import Fit, Source
+from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
+from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.estimates import Estimates
+from svcqr_cvx.terms.support import Support
+from svcqr_cvx.tuning.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Solved(Source):
+    """The source of a fit that is the solution of one problem.
+
+    Attributes
+    ----------
+    coefs : those of the fit. They are the solution's, unless several quantiles were then solved together.
+    read : takes coefficients to the user's units
+    support : where it is set, ``problem`` has only the columns that it lists, and ``read`` takes those of its whole
+    rows : the training row behind each row of the problem, where the two differ
+    """
+
+    problem: Problem
+    solution: Solution
+    coefs: Coefs
+    read: Callable[[Coefs], Estimates]
+    model: Declaration | None = None
+    support: Support | None = None
+    rows: Array | None = None
+
+    @property
+    def whole(self) -> tuple[Problem, Coefs]:
+        """The problem with every column, and the fit's coefficients in it."""
+        return (self.support.whole, self.support.expand(self.coefs)) if self.support else (self.problem, self.coefs)
+
+    def moved(self, fit: Fit, coefs: Coefs, solution: Solution) -> Fit:
+        """The fit with other coefficients, which ``solution`` certifies."""
+        source = replace(self, coefs=coefs)
+        return fit.with_estimates(self.read(source.whole[1]), source=source, **_outcome(solution))
+
+    def reweighted(self, fit: Fit, multipliers: Array) -> Fit:
+        old, start, multipliers = (
+            self.problem,
+            self.solution,
+            multipliers if self.rows is None else multipliers[self.rows],
+        )
+        problem = Problem(old.y, old.loss, old.terms, old.weights * multipliers, old.couplings)
+        solution = PathSolver(tol=SEARCH_TOL).solve(problem, replace(start, dual=Dual(start.dual.rows * multipliers)))
+        warn_unless_certified(solution.certificate, solution.solver)
+        return replace(self, problem=problem, solution=solution).moved(fit, solution.coefs, solution)
+
+
+def fitted(
+    settings: Settings,
+    data: Training,
+    model: Declaration,
+    problem: Problem,
+    solution: Solution,
+    levels: Mapping[str, Any],
+    *,
+    frozen: Mapping[str, Any] | None = None,
+    read: Callable[[Coefs], Estimates] | None = None,
+    support: Support | None = None,
+    **more: Any,
+) -> Fit:
+    """The fit of a declared model. ``more`` holds further fields of it.
+
+    The parameters that repeat the fit without a search are the ``levels``, the loss's bandwidth and ``frozen``.
+    """
+    fixed = {**levels, "bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or {})}
+    source = Solved(
+        data, settings.changed(**fixed), problem, solution, solution.coefs, read or model.read, model, support
+    )
+    return fit_from(Fit, source, source.read(source.whole[1]), solution, loss=model.loss, levels=levels, **more)
+
+
+def fit_from(kind: type[Fit], source: Source, estimates: Estimates, solution: Any, **more: Any) -> Fit:
+    """``solution`` has a certificate, a solver and a number of iterations. It warns if the fit is not certified."""
+    warn_unless_certified(solution.certificate, solution.solver)
+    settings = source.settings
+    shared = {"method": settings.method, "quantile": settings.quantile, "options": settings.options}
+    return kind(**vars(estimates), **shared, **_outcome(solution), **more, n_rows=len(source.data.y), source=source)
+
+
+def _outcome(solution: Any) -> dict[str, Any]:
+    return {"certificate": solution.certificate, "solver": solution.solver, "n_iter": max(solution.n_iter, 1)}

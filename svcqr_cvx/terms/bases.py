@@ -1,0 +1,208 @@
+"""What each kind of function is made of: its coefficients, its values at any place, its panels and its saved form."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.checks import check_number
+from svcqr_cvx.drawing.lines import Line, Lines
+from svcqr_cvx.drawing.maps import Map
+from svcqr_cvx.drawing.panels import Panel
+from svcqr_cvx.geometry.graphs import SiteGraph, as_graph, default_graph
+from svcqr_cvx.geometry.interpolation import interpolation_weights
+from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.geometry.splines import Splines
+from svcqr_cvx.geometry.steps import nearest_value
+from svcqr_cvx.io.training import Axes
+from svcqr_cvx.model.designs import Columns, Design, GroupMeans, Indexed, Products
+from svcqr_cvx.terms.geometry import DeviationGeometry, Geometry, GraphGeometry, SplineGeometry
+from svcqr_cvx.terms.kinds import Curve, DeviationCurves, Field, Function, Steps
+
+MOST_NODES = 2_000_000
+
+
+class Basis(ABC):
+    """``points`` has a row for each point and a column for each of the ``axes``."""
+
+    kind: ClassVar[str]
+    """Its name in a saved fit."""
+    term: ClassVar[type[Function]]
+    axes: Axes
+    geometry: Geometry
+    """Absent from a loaded basis, which only predicts."""
+    index: Array | None = None
+    """The coefficient of each training row, where each has just one."""
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
+        """``rows`` numbers these among the user's rows, which is what an adjacency matrix refers to."""
+
+    @abstractmethod
+    def at(self, points: Array) -> Matrix:
+        """The weight of each coefficient at each point."""
+
+    @abstractmethod
+    def export(self) -> dict[str, Any]:
+        """The arguments of the constructor after ``axes``, as JSON values and arrays."""
+
+    @abstractmethod
+    def panels(self, title: str, points: Array, values: Array, margin: Array | None, coefs: Array) -> list[Panel]:
+        """Draw ``values``, which are a constant plus the function with these ``coefs``, with a band of ± ``margin``."""
+
+    def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
+        """The function times the column ``by``. Only curves that deviate take several columns, or ``means``."""
+        if is_training and self.index is not None:
+            return Indexed(by[:, 0], self.index, self.geometry.size)
+        return Columns(self.at(points) * by)
+
+    def _offset(self, points: Array, values: Array, coefs: Array) -> float:
+        return float(np.mean(values - self.at(points) @ coefs))
+
+
+class StepBasis(Basis):
+    kind, term = "steps", Steps
+
+    def __init__(self, axes: Axes, values: Array) -> None:
+        self.axes, self.values = axes, values
+
+    @classmethod
+    def learn(cls, term: Steps, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
+        values, index = np.unique(points[:, 0], return_inverse=True)
+        basis = cls(axes, values)
+        basis.index, basis.geometry = index, Geometry(np.bincount(index, weights))
+        return basis
+
+    def at(self, points: Array) -> Matrix:
+        return Indexed(np.ones(len(points)), nearest_value(self.values, points[:, 0]), len(self.values)).matrix()
+
+    def export(self) -> dict[str, Any]:
+        return {"values": self.values}
+
+    def panels(self, title: str, points: Array, values: Array, margin: Array | None, coefs: Array) -> list[Panel]:
+        (name,), (x, first) = self.axes.names, np.unique(points[:, 0], return_index=True)
+        margin = None if margin is None else np.interp(self.values, x, margin[first])
+        line = Line(self.values, self._offset(points, values, coefs) + coefs, margin)
+        return [Lines("" if title == name else title, [line], name, steps=True)]
+
+
+class CurveBasis(Basis):
+    kind = "curve"
+    term: ClassVar[type[Function]] = Curve
+
+    def __init__(self, axes: Axes, start: float, end: float, size: int) -> None:
+        self.axes, self.splines = axes, Splines(start, end, size)
+
+    @classmethod
+    def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
+        basis = cls(axes, **asdict(Splines.over(points[:, 0], term.n_basis, weights.sum())))
+        basis.geometry = SplineGeometry(basis.splines)
+        return basis
+
+    def at(self, points: Array) -> Matrix:
+        return self.splines.at(points[:, 0])
+
+    def export(self) -> dict[str, Any]:
+        return asdict(self.splines)
+
+    def panels(self, title: str, points: Array, values: Array, margin: Array | None, coefs: Array) -> list[Panel]:
+        (name,), first = self.axes.names, np.unique(points[:, 0], return_index=True)[1]
+        x = self.axes.frame(points[first])[name].to_numpy()
+        return [Lines(title, [Line(x, values[first], None if margin is None else margin[first])], name)]
+
+
+class DeviationBasis(CurveBasis):
+    kind, term = "deviation_curve", DeviationCurves
+
+    @classmethod
+    def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
+        basis = cls(axes, **asdict(term.splines))
+        basis.geometry = DeviationGeometry(term.splines, term.exact, len(term.by))
+        return basis
+
+    def at(self, points: Array) -> Matrix:
+        return self.splines.centred_at(points[:, 0])
+
+    def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
+        return Products(by, self.at(points), means)
+
+
+class FieldBasis(Basis):
+    """With ``times``, the coefficients run through the sites at the first time, then at the second, and so on."""
+
+    kind, term = "field", Field
+    geometry: GraphGeometry
+
+    def __init__(self, axes: Axes, coords: Array, lonlat: bool, times: Array | None = None) -> None:
+        self.axes, self.coords, self.lonlat, self.times = axes, coords, lonlat, times
+
+    @classmethod
+    def learn(cls, term: Field, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
+        times, moment = np.unique(points[:, -1], return_inverse=True) if term.time else (None, 0)
+        basis = cls(axes, points[:, :-1] if term.time else points, term.lonlat, times)
+        recipe, m = as_graph(term.graph, default_graph()), len(basis.sites)
+        graph = recipe._for_rows(rows)._build(basis.sites)
+        if times is not None and len(times) > 1:
+            if m * len(times) > MOST_NODES:
+                raise ValueError(
+                    f"A field on {m:,} sites at {len(times):,} distinct times has more than {MOST_NODES:,} values. "
+                    f"Round {term.time!r} to periods, such as years."
+                )
+            gaps, weight = np.diff(times), check_number("time_weight", term.time_weight)
+            forward = sparse.diags_array(weight * np.median(gaps) / gaps, offsets=1)
+            product = sparse.kronsum(graph.adjacency, forward + forward.T, format="csr")
+            product.eliminate_zeros()
+            graph = SiteGraph(product, recipe.laplacian, recipe.order)
+        basis.index, basis.geometry = moment * m + basis.sites.of_row, GraphGeometry(graph)
+        return basis
+
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites(self.coords, self.lonlat)
+
+    def at(self, points: Array) -> Matrix:
+        if self.times is None:
+            return interpolation_weights(self.sites, points)
+        near, m = sparse.coo_array(interpolation_weights(self.sites, points[:, :-1])), len(self.sites)
+        position = np.interp(points[near.row, -1], self.times, np.arange(len(self.times)))
+        before, after, share = np.floor(position).astype(int), np.ceil(position).astype(int), position % 1
+        entries = np.r_[near.data * (1 - share), near.data * share]
+        where = np.tile(near.row, 2), np.r_[before * m + near.col, after * m + near.col]
+        return sparse.csr_array((entries, where), shape=(len(points), m * len(self.times)))
+
+    def export(self) -> dict[str, Any]:
+        return {"coords": self.coords, "lonlat": self.lonlat, "times": self.times}
+
+    def panels(self, title: str, points: Array, values: Array, margin: Array | None, coefs: Array) -> list[Panel]:
+        names = self.axes.names
+        if self.times is None:
+            marked = None if margin is None else np.abs(values) > margin
+            return [Map(title, points, names, values, self.lonlat, False, marked, "band includes zero")]
+        layers = self._offset(points, values, coefs) + coefs.reshape(len(self.times), -1)
+        limits, coords = np.quantile(layers, [0.01, 0.99]), self.sites.coords
+        return [
+            Map(f"{title} at {names[-1]} {self.times[k]:g}", coords, names, layers[k], self.lonlat, limits=limits)
+            for k in np.unique(np.linspace(0, len(layers) - 1, 6).round().astype(int))
+        ]
+
+
+BASES: tuple[type[Basis], ...] = (StepBasis, CurveBasis, DeviationBasis, FieldBasis)
+
+
+def learn_basis(term: Function, axes: Axes, points: Array, weights: Array, rows: Array) -> Basis:
+    return next(kind for kind in BASES if isinstance(term, kind.term)).learn(term, axes, points, weights, rows)
+
+
+def export_basis(basis: Basis) -> dict[str, Any]:
+    return {"kind": basis.kind, "axes": asdict(basis.axes), **basis.export()}
+
+
+def restore_basis(state: dict[str, Any]) -> Basis:
+    kinds: dict[str, Any] = {kind.kind: kind for kind in BASES}
+    own = {name: value for name, value in state.items() if name not in ("kind", "axes")}
+    return kinds[state["kind"]](Axes.restore(state["axes"]), **own)

@@ -1,0 +1,78 @@
+"""What the penalties and the centring of some coefficients refer to. Each part is built when first asked for."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array, Sparse
+from svcqr_cvx.geometry.graphs import SiteGraph
+from svcqr_cvx.geometry.splines import Splines
+from svcqr_cvx.model.constraints import Centred
+from svcqr_cvx.model.penalties.quadratic import Roughness
+from svcqr_cvx.model.penalties.variation import chain_differences
+
+
+class Geometry:
+    """Coefficients in a row, each with a mass that counts in their mean."""
+
+    is_chain = True
+
+    def __init__(self, masses: Array) -> None:
+        self.masses, self.size = masses, len(masses)
+
+    @cached_property
+    def differences(self) -> Sparse:
+        return chain_differences(self.size)
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        return Roughness(self.differences, np.ones((self.size, 1)), "D")
+
+    @cached_property
+    def centring(self) -> Centred:
+        return Centred(self.masses)
+
+
+class GraphGeometry(Geometry):
+    is_chain = False
+
+    def __init__(self, graph: SiteGraph) -> None:
+        super().__init__(graph.degree)
+        self.graph = graph
+
+    @cached_property
+    def differences(self) -> Sparse:
+        return self.graph.differences
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        return Roughness(self.graph.root, self.graph.null_space, self.graph.symbol)
+
+    @cached_property
+    def centring(self) -> Centred:
+        return Centred(self.graph.degree, self.graph.component)
+
+
+class SplineGeometry(Geometry):
+    def __init__(self, splines: Splines) -> None:
+        super().__init__(splines.integrals)
+        self.splines = splines
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        root, line = self.splines.roughness()
+        return Roughness(root, np.column_stack([np.ones(self.size), line]), "Ω^½·")
+
+
+class DeviationGeometry(Geometry):
+    """``count`` curves end to end, on a basis in which equal coefficients add nothing to the fit."""
+
+    def __init__(self, splines: Splines, exact: bool, count: int) -> None:
+        super().__init__(np.tile(splines.integrals, count))
+        self.splines, self.exact, self.count = splines, exact, count
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        (root, line), each = self.splines.roughness(self.exact), sparse.eye_array(self.count)
+        return Roughness(sparse.kron(each, root), sparse.kron(each, line[:, None]), "Ω^½·")

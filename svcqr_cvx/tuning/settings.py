@@ -1,0 +1,48 @@
+"""An estimator's parameters, apart from the estimator."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+from svcqr_cvx.solving import SEARCH_TOL, PathSolver
+
+
+class Options(NamedTuple):
+    """How folds and bootstraps are run."""
+
+    n_jobs: int | None = None
+    random_state: int | None = 0
+    verbose: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Each parameter is an attribute. A ``quiet`` fit repeats no warning or check that an earlier one has made."""
+
+    params: Mapping[str, Any]
+    quiet: bool = False
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("params", ()):
+            raise AttributeError(name)
+        return self.params[name]
+
+    def changed(self, **params: Any) -> Self:
+        return replace(self, params={**self.params, **params})
+
+    def for_refit(self, **params: Any) -> Self:
+        """For one of many fits to other rows or weights, or at another quantile."""
+        rough = {"solver": "auto", "tol": max(self.tol, SEARCH_TOL), "max_iter": None, "n_jobs": 1, "verbose": False}
+        return replace(self.changed(**rough | params), quiet=True)
+
+    @property
+    def options(self) -> Options:
+        return Options(self.n_jobs, self.random_state, self.verbose)
+
+    def path_solver(self) -> PathSolver:
+        return PathSolver(self.solver, self.tol, self.max_iter)
+
+    def warn(self, message: str | None) -> None:
+        if message and not self.quiet:
+            warnings.warn(message, UserWarning, stacklevel=4)
