@@ -9,8 +9,10 @@ import pandas as pd
 import pytest
 
 import svcqr_cvx as sv
+from svcqr_cvx.io.archive import VERSION
 from tests.cases import CASES, sample
 
+FIXTURES = Path(__file__).parent / "fixtures"
 every = pytest.mark.parametrize("method", CASES)
 
 
@@ -73,10 +75,16 @@ def test_a_later_format_is_refused_by_name(tmp_path):
         sv.load(tmp_path)
 
 
-@pytest.mark.parametrize("name", [*CASES, "declared", "levels"])
-def test_version_1_files_open_whole(name):
-    folder, new = Path(__file__).parent / "fixtures" / "v1", sample(6, 1)[0]
-    fit = sv.load(folder / f"{name}.svcqr")
+def test_every_estimator_has_a_fixture_of_todays_version():
+    assert {path.stem for path in (FIXTURES / f"v{VERSION}").glob("*.svcqr")} == {*CASES, "declared", "levels"}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("v*/*.svcqr")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_files_of_every_version_open_whole(path):
+    folder, name, new = path.parent, path.stem, sample(6, 1)[0]
+    fit = sv.load(path)
     found = np.column_stack([fit.predict(new), fit.predict_interval(new, 0.8)])
     np.testing.assert_allclose(found, np.loadtxt(folder / f"{name}.txt"), atol=1e-4 if name == "local" else 1e-10)
     assert "Certificate: certified" in str(fit.summary())

@@ -10,7 +10,7 @@ from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 from svcqr_cvx.results.fit import Fit, Source
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
-from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.settings import Settings
@@ -32,7 +32,7 @@ class Solved(Source):
     solution: Solution
     coefs: Coefs
     read: Callable[[Coefs], Estimates]
-    model: Declaration | None = None
+    model: DeclaredModel | None = None
     support: Support | None = None
     rows: Array | None = None
 
@@ -61,7 +61,7 @@ class Solved(Source):
 def fitted(
     settings: Settings,
     data: Training,
-    model: Declaration,
+    model: DeclaredModel,
     problem: Problem,
     solution: Solution,
     levels: Mapping[str, Any],

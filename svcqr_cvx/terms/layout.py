@@ -11,7 +11,7 @@ from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.formula import Factor, parse_formula
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Axes, Training
-from svcqr_cvx.terms.declaration import INTERCEPT, Piece
+from svcqr_cvx.terms.declared import INTERCEPT, Piece
 from svcqr_cvx.terms.kinds import Field, Function, Linear, as_list
 from svcqr_cvx.terms.penalties import CustomPenalty, Penalties
 

@@ -14,7 +14,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.solving import PathSolver
-from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.tuning.folds import Split, given_folds, is_fold_count, random_folds
 from svcqr_cvx.tuning.held_out import HeldOut, batch_sums
 from svcqr_cvx.tuning.parallel import parallel_map, progress_bar
@@ -22,12 +22,12 @@ from svcqr_cvx.tuning.settings import Settings
 
 Step = tuple[Coefs, dict[str, float]]
 """The coefficients of one candidate, and measures of them such as their ``size``."""
-PathRule = Callable[[Declaration, Sequence[Any], PathSolver], Iterable[Step]]
+PathRule = Callable[[DeclaredModel, Sequence[Any], PathSolver], Iterable[Step]]
 """Solves the candidates of a path on the training rows of one fold, with any pilot that they need."""
 
 
 def in_turn(
-    size: Callable[[Declaration, Coefs], float], model: Declaration, path: Sequence[Any], solver: PathSolver
+    size: Callable[[DeclaredModel, Coefs], float], model: DeclaredModel, path: Sequence[Any], solver: PathSolver
 ) -> Iterator[Step]:
     """The rule for a model that needs no pilot, whose candidates are its levels by name."""
     for levels in path:
@@ -63,7 +63,7 @@ class CrossValidation:
 
     settings: Settings
     data: Training
-    model: Declaration
+    model: DeclaredModel
     rule: PathRule
     folds: Callable[[int], list[Split]] | None = None
 
@@ -112,7 +112,7 @@ class CrossValidation:
 
 
 def _fold(
-    model: Declaration,
+    model: DeclaredModel,
     rule: PathRule,
     splits: list[Split],
     groups: Array,

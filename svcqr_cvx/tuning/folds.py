@@ -50,11 +50,11 @@ def blocks(points: Array, n_blocks: int) -> Array:
 def given_folds(cv: Any, X: Any, y: Any, kept: Array, groups: Array) -> list[Split]:
     """The splits of a scikit-learn splitter, or a list of them, renumbered for the rows in the mask ``kept``.
 
-    A splitter that takes groups gets ``groups``, such as the subjects.
+    A splitter that takes ``groups`` gets them, such as the subjects.
     """
-    groups = np.full(len(kept), -1)
-    groups[kept] = groups
-    extra = {"groups": groups} if "Group" in type(cv).__name__ else {}
+    labels = np.full(len(kept), -1)
+    labels[kept] = groups
+    extra = {"groups": labels} if "Group" in type(cv).__name__ else {}
     number, splits = np.cumsum(kept) - 1, []
     for pair in cv.split(X, y, **extra) if hasattr(cv, "split") else cv:
         train, test = (np.arange(len(kept))[np.asarray(rows)] for rows in pair)

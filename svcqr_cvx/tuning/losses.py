@@ -11,7 +11,7 @@ from svcqr_cvx.model.losses import LOSSES
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.smoothed import KERNELS, SmoothedLoss
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.scaling import as_counts, robust_scale, weighted_quantile
 from svcqr_cvx.tuning.pilots import noise_pilot
 from svcqr_cvx.tuning.settings import Settings
@@ -39,7 +39,7 @@ def unit_bandwidth(quantile: float, n_columns: int, weights: Array) -> float:
     )
 
 
-def error_scale(model: Declaration, pilot: Callable[[Declaration], Problem], n_columns: int = 1) -> float:
+def error_scale(model: DeclaredModel, pilot: Callable[[DeclaredModel], Problem], n_columns: int = 1) -> float:
     """A robust standard deviation of the errors, from median fits that are penalised at the level of the noise.
 
     Each is smoothed in proportion to the scale found so far.

@@ -16,7 +16,7 @@ from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
-from svcqr_cvx.terms.declaration import INTERCEPT, Declaration, Piece
+from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
 from svcqr_cvx.terms.estimates import Estimates, classify
 from svcqr_cvx.terms.kinds import Steps
 from svcqr_cvx.terms.penalties import TotalVariation
@@ -48,7 +48,7 @@ def fit_additive(settings: Settings, data: Training) -> Fit:
     return fitted(settings, data, model, problem, solution, levels, read=read, cv_results=results, places=places)
 
 
-def _declare(settings: Settings, data: Training) -> Declaration:
+def _declare(settings: Settings, data: Training) -> DeclaredModel:
     names, weights = data.schema.encoder.names, data.weights
     if (width := len(names)) < len(weights):
         x = dense(data.covariates)
@@ -59,7 +59,7 @@ def _declare(settings: Settings, data: Training) -> Declaration:
         Piece(f"f[{name}]", Steps(name, penalty=TotalVariation()), (0,), ("alpha",), axes, name)
         for name, axes in zip(names, data.axes, strict=True)
     ]
-    model = replace(Declaration.of(data, [INTERCEPT, *steps], CheckLoss(), settings.standardize), total_weight=1.0)
+    model = replace(DeclaredModel.of(data, [INTERCEPT, *steps], CheckLoss(), settings.standardize), total_weight=1.0)
 
     def bandwidth() -> float:
         scale = error_scale(model, _at_unit_level) if settings.standardize else 1.0
@@ -68,15 +68,15 @@ def _declare(settings: Settings, data: Training) -> Declaration:
     return replace(model, loss=choose_loss(settings.loss, settings, bandwidth))
 
 
-def _at_unit_level(model: Declaration) -> Problem:
+def _at_unit_level(model: DeclaredModel) -> Problem:
     return model.problem({"alpha": 1.0})
 
 
-def _count_jumps(model: Declaration, coefs: Coefs) -> int:
+def _count_jumps(model: DeclaredModel, coefs: Coefs) -> int:
     return sum(int(np.count_nonzero(np.diff(values))) for values in coefs.values())
 
 
-def _read(model: Declaration, coefs: Coefs) -> Estimates:
+def _read(model: DeclaredModel, coefs: Coefs) -> Estimates:
     """Each covariate's effect is its step function, and its coefficient that function's least-squares slope."""
     found = model.read(coefs)
     coef, present, varies = found.coef.copy(), *np.zeros((2, len(found.names)), dtype=bool)

@@ -12,7 +12,7 @@ from svcqr_cvx.model.losses.custom import CustomLoss
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
-from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.layout import check_terms, lay_out
 from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
@@ -26,7 +26,7 @@ def fit_declared(settings: Settings, data: Training) -> Fit:
     pieces, grids = lay_out(check_terms(settings.terms), data, not settings.quiet)
     data = data.over(*(piece.axes for piece in pieces if piece.axes))
     loss = _loss(settings, data, len(pieces) - 1 + data.covariates.shape[1])
-    model = Declaration.of(data, pieces, loss, settings.standardize, centre=False)
+    model = DeclaredModel.of(data, pieces, loss, settings.standardize, centre=False)
     levels, results = settings.params.get("tuned"), None
     if levels is None:
         levels, results = tune(model, grids, CrossValidation(settings, data, model, partial(in_turn, _size)))
@@ -45,7 +45,7 @@ def _loss(settings: Settings, data: Training, width: int) -> Loss:
     return choose_loss(settings.loss, settings, lambda: spread * unit_bandwidth(settings.quantile, width, data.weights))
 
 
-def _size(model: Declaration, coefs: Coefs) -> int:
+def _size(model: DeclaredModel, coefs: Coefs) -> int:
     """A function counts as one coefficient."""
     present = [piece for piece in model.pieces[1:] if piece.name in coefs]
     return int(sum(coefs[p.name].any() if p.axes else np.count_nonzero(coefs[p.name]) for p in present))

@@ -8,7 +8,7 @@ import pandas as pd
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.model.penalties.quadratic import Quadratic
 from svcqr_cvx.model.penalties.variation import Fused, Variation
-from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.cross_validation import CrossValidation
 
@@ -18,7 +18,7 @@ EQUAL = 1e-4
 """Held-out losses this close are a tie, which the larger level wins."""
 
 
-def plausible_level(model: Declaration, name: str) -> float:
+def plausible_level(model: DeclaredModel, name: str) -> float:
     """A level at which the penalty is about as strong as the noise in the rows that bear on one coefficient."""
     spread = robust_scale(model.y, model.weights)
     slope, guesses = float(np.abs(model.loss.derivative(np.array([-spread, spread]))).mean()), []
@@ -76,7 +76,7 @@ class _Walk:
 
 
 def tune(
-    model: Declaration, grids: Mapping[str, Array | None], search: CrossValidation
+    model: DeclaredModel, grids: Mapping[str, Array | None], search: CrossValidation
 ) -> tuple[dict[str, float], pd.DataFrame | None]:
     start = {k: plausible_level(model, k) if grid is None else float(grid[len(grid) // 2]) for k, grid in grids.items()}
     if not (open_levels := [name for name, grid in grids.items() if grid is None or len(grid) > 1]):

@@ -19,7 +19,7 @@ from svcqr_cvx.model.solution import Coefs, Solution
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.solving import PathSolver
-from svcqr_cvx.terms.declaration import INTERCEPT, Declaration, Piece
+from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
 from svcqr_cvx.terms.kinds import Linear
 from svcqr_cvx.terms.penalties import Group, Lasso, Ridge
 from svcqr_cvx.terms.scaling import as_counts, collinearity
@@ -54,7 +54,7 @@ class Rule:
         share = settings.l1_ratio if penalty == "elastic_net" else 1.0
         return cls(penalty, share, concavity, check_flag("adaptive", settings.adaptive))
 
-    def adapted(self, model: Declaration) -> Declaration:
+    def adapted(self, model: DeclaredModel) -> DeclaredModel:
         if not self.adaptive or self.penalty == "none":
             return model
         pilot = noise_pilot(_with_unit_norm(model), as_counts(model.weights))[0][COEF]
@@ -73,7 +73,7 @@ class Rule:
             coefs = solve(model.reshaped({(COEF, "norm"): tangent}).problem(levels))
         return coefs
 
-    def __call__(self, model: Declaration, path: Sequence[Mapping[str, float]], solver: PathSolver) -> Iterator[Step]:
+    def __call__(self, model: DeclaredModel, path: Sequence[Mapping[str, float]], solver: PathSolver) -> Iterator[Step]:
         model = self.adapted(model)
         for levels in path:
             coefs = self.minimise(model, levels["alpha"], solver.estimate)
@@ -122,11 +122,11 @@ def coefficient_path(fit: Fit) -> pd.DataFrame | None:
     return pd.DataFrame(remember(fit, "path", "path_", work), alphas, list(fit.names[1:]))
 
 
-def _with_unit_norm(model: Declaration) -> Problem:
+def _with_unit_norm(model: DeclaredModel) -> Problem:
     return model.problem({"norm": 1.0, "ridge": 0.0})
 
 
-def _declare(settings: Settings, data: Training, penalty: str) -> Declaration:
+def _declare(settings: Settings, data: Training, penalty: str) -> DeclaredModel:
     """``y_scale`` is that of the errors, the unit in which ridge and concave penalties measure β."""
     names, (lasso, group) = data.schema.encoder.names, _norms(settings, data.schema.encoder)
     sums: dict[str, Any] = {
@@ -137,7 +137,7 @@ def _declare(settings: Settings, data: Training, penalty: str) -> Declaration:
     }
     penalties, levels = sums.get(penalty, (lasso, ("norm",)))
     pieces = INTERCEPT, Piece(COEF, Linear(names, penalties), tuple(range(1, len(names) + 1)), levels)
-    model = replace(Declaration.of(data, pieces, CheckLoss(), settings.standardize), total_weight=1.0)
+    model = replace(DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize), total_weight=1.0)
     width, scale = len(names), 1.0
     if settings.bandwidth is None and penalty == "none" and width <= WIDEST_GRAM:
         width = model.unpenalised.free_space.whitener.shape[1] - 1  # collinear columns add nothing to the fit

@@ -16,7 +16,7 @@ from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
-from svcqr_cvx.terms.declaration import Declaration, Piece
+from svcqr_cvx.terms.declared import DeclaredModel, Piece
 from svcqr_cvx.terms.kinds import Field, Linear
 from svcqr_cvx.terms.layout import placed
 from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
@@ -38,7 +38,7 @@ def fit_spatial(settings: Settings, data: Training) -> Fit:
     for j in np.flatnonzero(has_field).tolist():
         # Each norm has a level of its own, which is alpha times the field's weight.
         pieces.append(Piece(name := f"deviation[{names[j]}]", field, (j,), (name, "smoothness"), axes))
-    model = Declaration.of(data, pieces, CheckLoss(settings.quantile), settings.standardize)
+    model = DeclaredModel.of(data, pieces, CheckLoss(settings.quantile), settings.standardize)
     canvas: Any = next(iter(model.bases.values()), None)
     canvas = canvas or FieldBasis.learn(field, axes, data.places[axes], data.weights, model.rows)
     unweighted, sites = WeightedFields(model, canvas.geometry), canvas.sites

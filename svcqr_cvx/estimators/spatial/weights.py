@@ -14,7 +14,7 @@ from svcqr_cvx.model.penalties.separable import L1
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Solution
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver
-from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.cross_validation import Step
 from svcqr_cvx.tuning.levels import Levels
@@ -30,7 +30,7 @@ LOOSE, RIDGE = 1e-12, 1e-10
 class WeightedFields:
     """A model whose first term holds the global columns, with a weight on the norm of each of the others."""
 
-    model: Declaration
+    model: DeclaredModel
     geometry: Any
     weights: Array | float = 1.0
 
@@ -65,7 +65,7 @@ class WeightedFields:
         return bool(np.sum((geometry.roughness.root @ x) ** 2) < LOOSE * system.size)
 
     @cached_property
-    def _ridged(self) -> Declaration:
+    def _ridged(self) -> DeclaredModel:
         roughness = self.geometry.roughness
         ridge = np.sqrt(RIDGE * roughness.system.size) * sparse.eye_array(self.geometry.size)
         ridged = Quadratic(1.0, Roughness(sparse.vstack([roughness.root, ridge])))
@@ -113,7 +113,7 @@ class WeightedFields:
 
 
 def solve_fold(
-    alpha_max: float, gamma: float | None, model: Declaration, path: Sequence[Levels], solver: PathSolver
+    alpha_max: float, gamma: float | None, model: DeclaredModel, path: Sequence[Levels], solver: PathSolver
 ) -> Iterator[Step]:
     """A path of rising levels at one smoothness, from the fold's own pilot. ``gamma`` is None for unit weights."""
     fields, solution = WeightedFields(model, next((basis.geometry for basis in model.bases.values()), None)), None

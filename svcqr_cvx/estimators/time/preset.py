@@ -21,7 +21,7 @@ from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import DeviationBasis
-from svcqr_cvx.terms.declaration import INTERCEPT, Declaration, Piece
+from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
 from svcqr_cvx.terms.estimates import Estimates, classify
 from svcqr_cvx.terms.kinds import DeviationCurves, Linear
 from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
@@ -92,7 +92,7 @@ def _check(settings: Settings, roles: dict[str, list[str]]) -> None:
         raise ValueError("demean=True needs subject, the column within whose values the means are taken.")
 
 
-def _declare(settings: Settings, data: Training, splines: Splines) -> Declaration:
+def _declare(settings: Settings, data: Training, splines: Splines) -> DeclaredModel:
     names, (axes,), subjects = data.schema.effect_names, data.axes, data.groups
     pieces = [INTERCEPT, Piece(CONSTANT, Linear(names[1:], Lasso()), tuple(range(1, len(names))), ("alpha_constant",))]
     has_curve = np.r_[settings.varying_intercept, data.candidates(settings.varying)] & (splines.end > splines.start)
@@ -101,7 +101,7 @@ def _declare(settings: Settings, data: Training, splines: Splines) -> Declaratio
         by, exact = [names[j] for j in effects], settings.roughness == "exact"
         curves = DeviationCurves(axes.names, by, penalty, splines=splines, exact=exact)
         pieces.append(Piece(CURVES, curves, effects, ("alpha", "smoothness"), axes))
-    model = Declaration.of(data, pieces, SquaredLoss(), settings.standardize)
+    model = DeclaredModel.of(data, pieces, SquaredLoss(), settings.standardize)
     model = replace(model, total_weight=1.0, within=subjects if settings.demean else None)
 
     def bandwidth() -> float:
@@ -112,7 +112,7 @@ def _declare(settings: Settings, data: Training, splines: Splines) -> Declaratio
     return replace(model, loss=loss, total_weight=0.5 if isinstance(loss, SquaredLoss) else 1.0)
 
 
-def _read(settings: Settings, model: Declaration, levels: Levels, coefs: Coefs) -> Estimates:
+def _read(settings: Settings, model: DeclaredModel, levels: Levels, coefs: Coefs) -> Estimates:
     """Where no lasso acts on them, constant effects count as zero up to a threshold."""
     found, threshold = model.read(coefs), 0.0 if levels.alpha_constant else settings.threshold or 0.0
     if levels.alpha and not levels.alpha_constant and settings.threshold is None:

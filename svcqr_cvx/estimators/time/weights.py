@@ -11,7 +11,7 @@ from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.solving import PathSolver
-from svcqr_cvx.terms.declaration import Declaration
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.scaling import as_counts, level_factor, robust_scale
 from svcqr_cvx.tuning.cross_validation import Step
 from svcqr_cvx.tuning.levels import Levels
@@ -24,7 +24,7 @@ CONSTANT, CURVES = "constant", "curves"
 class WeightedCurves:
     """A model of an intercept, constants and maybe curves. With ``adaptive``, a pilot fit weights both norms."""
 
-    model: Declaration
+    model: DeclaredModel
     adaptive: bool = False
 
     @property
@@ -52,7 +52,7 @@ class WeightedCurves:
         return coefs, [level / level_factor(self.model.loss, self.model.y_scale, 1) for level in levels]
 
     @cached_property
-    def _weighted(self) -> Declaration:
+    def _weighted(self) -> DeclaredModel:
         norms = {key: shape for key, shape in self.model.shapes.items() if key[1] != "smoothness"}
         return self.model.reshaped({key: adaptive_norm(norm, self.pilot[0][key[0]]) for key, norm in norms.items()})
 
@@ -66,7 +66,7 @@ class WeightedCurves:
         return int(np.count_nonzero(coefs[CONSTANT])), int(curves)
 
 
-def solve_fold(adaptive: bool, model: Declaration, path: Sequence[Levels], solver: PathSolver) -> Iterator[Step]:
+def solve_fold(adaptive: bool, model: DeclaredModel, path: Sequence[Levels], solver: PathSolver) -> Iterator[Step]:
     """A curve counts as three constants."""
     curves = WeightedCurves(model, adaptive)
     for levels in path:

@@ -52,7 +52,7 @@ INTERCEPT = Piece("intercept", Linear(()), (0,))
 
 
 @dataclass(frozen=True, eq=False)
-class Declaration:
+class DeclaredModel:
     """Σ wℓ(y − the pieces' fits) + their penalties.
 
     Attributes
@@ -151,7 +151,7 @@ class Declaration:
             block = left * (column_norms(left) > 1e-10 * column_norms(block))
         return with_intercept(block) if 0 in effects else block
 
-    def _design(self, piece: Piece, trained: "Declaration") -> Design:
+    def _design(self, piece: Piece, trained: "DeclaredModel") -> Design:
         if piece.axes is None:
             return Columns(self._columns(piece.effects))
         basis, by = trained.bases[piece.name], self.multiplied(piece.effects)
