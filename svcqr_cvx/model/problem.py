@@ -1,120 +1,25 @@
-"""The one declaration that the solvers and the certificate all read."""
+"""The public face of a declaration: it can be certified, and written out in CVXPY."""
 
-from collections import deque
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_finite, check_weights, listing
-from svcqr_cvx.model.duality import FreeSpace, feasible_rows, lower_bound, without_faint_norms
-from svcqr_cvx.model.links import Link, Links
-from svcqr_cvx.model.losses.base import Loss
-from svcqr_cvx.model.multipliers import guess_multipliers
-from svcqr_cvx.model.solution import Certificate, Coefs, Dual
+from svcqr_cvx.model.declaration import Declaration
+from svcqr_cvx.model.proof.certifying import certify
+from svcqr_cvx.model.proof.repair import feasible_rows
+from svcqr_cvx.model.solution import Certificate, Dual
 from svcqr_cvx.model.terms import Term
 
 
-class _Shared:
-    """Set-up work that the problems of one path have in common."""
-
-    def __init__(self) -> None:
-        self.free_spaces: deque[Any] = deque(maxlen=3)
-        self.gap_floor = 0.0
-        self.bound_at_zero: float | None = None
-
-
-_NO_LINKS = Links([], {})
-
-
-class Problem:
+class Problem(Declaration):
     """Minimise Σᵢ weightsᵢ · loss(yᵢ − Σ terms' fits) + Σ terms' penalties, under the terms' constraints.
 
     ``couplings`` are constraints that tie terms together. Coefficients are passed as a dict from the name of each
     term to an array. Printing a problem shows its mathematics.
     """
 
-    def __init__(
-        self,
-        y: Array,
-        loss: Loss,
-        terms: Iterable[Term],
-        weights: Array | float | None = None,
-        couplings: Iterable[Link] = (),
-    ) -> None:
-        self.y, self.loss, self.couplings = np.asarray(y, dtype=float), loss, tuple(couplings)
-        check_finite("y", self.y)
-        self.weights, self._shared = check_weights("weights", weights, len(self.y)), _Shared()
-        self._take(terms)
-
-    def _take(self, terms: Iterable[Term]) -> None:
-        self.terms = tuple(terms)
-        if len({term.name for term in self.terms}) < len(self.terms):
-            raise ValueError(f"Terms need distinct names, got {listing(term.name for term in self.terms)}.")
-        for term in self.terms:
-            if term.design.shape[0] != len(self.y):
-                raise ValueError(f"Term {term.name!r} has {term.design.shape[0]} rows; y has {len(self.y)}.")
-        self.is_unusual = bool(self.couplings) or any(term.links for term in self.terms) or not self.is_built_in
-        """Whether it has links or a user's own pieces, which only general solvers take."""
-
-    def __str__(self) -> str:
-        fit = " − ".join(f"A[{term.name}]ᵢ·{term.name}" for term in self.terms)
-        costs = [f"{p.level:.4g}·{p.formula(t.name)}" for t in self.terms for p in t.penalties if p.level > 0]
-        limits = [f"{t.name} is centred" for t in self.terms if t.constraint]
-        limits += [link.label for link in (*(k for t in self.terms for k in t.limits), *self.couplings)]
-        lines = [f"minimise    Σᵢ wᵢ·{self.loss}(yᵢ − {fit})", *(f"          + {cost}" for cost in costs)]
-        lines += [f"{'' if k else 'subject to':<12}{limit}" for k, limit in enumerate(limits)]
-        sizes = ", ".join(f"{term.name} ({term.size:,})" for term in self.terms)
-        return "\n".join([*lines, f"over        {sizes}; {len(self.y):,} rows"])
-
-    def __repr__(self) -> str:
-        return f"Problem({len(self.y)} rows, {self.loss}, terms {listing(t.name for t in self.terms)})"
-
     def with_terms(self, terms: Iterable[Term]) -> "Problem":
-        """The same rows and loss with other terms, such as the next point of a path. Set-up work is shared."""
-        other = Problem.__new__(Problem)
-        other.y, other.loss, other.couplings = self.y, self.loss, self.couplings
-        other.weights, other._shared = self.weights, self._shared
-        other._take(terms)
-        return other
-
-    @cached_property
-    def links(self) -> Links:
-        """The rows besides the loss's that have multipliers: each term's, and then the couplings."""
-        each = [*(link for term in self.terms for link in term.links), *self.couplings]
-        return Links(each, {term.name: term.size for term in self.terms}) if each else _NO_LINKS
-
-    def link_forces(self, multipliers: Array | None) -> Coefs:
-        """M'μ for each term that a link touches."""
-        return {} if multipliers is None else {name: m.T @ multipliers for name, m in self.links.matrices.items()}
-
-    @property
-    def is_built_in(self) -> bool:
-        """Whether no piece is a user's own."""
-        return self.loss.built_in and all(term.norm.built_in for term in self.terms if term.norm)
-
-    @property
-    def is_proven(self) -> bool:
-        """Whether every piece has a dual bound, so that certificates owe nothing to a solver."""
-        return self.loss.is_proven and all(term.norm.is_proven for term in self.terms if term.norm)
-
-    def zeros(self) -> Coefs:
-        return {term.name: np.zeros(term.size) for term in self.terms}
-
-    def residual(self, coefs: Mapping[str, Array]) -> Array:
-        residual = self.y.copy()
-        for term in self.terms:
-            if coefs[term.name].any():
-                residual -= term.design.apply(coefs[term.name])
-        return residual
-
-    def objective(self, coefs: Mapping[str, Any]) -> float:
-        """The objective, whether or not the constraints hold."""
-        checked = self._checked(coefs)
-        fit = float(self.weights @ self.loss.value(self.residual(checked)))
-        return fit + sum(term.penalty(checked[term.name]) for term in self.terms)
+        return self._sharing(Problem, terms)
 
     def certify(
         self,
@@ -136,83 +41,14 @@ class Problem:
         quick : bool
             Skip the sparse factorisations that tighten the bound. For solvers that check as they go.
         """
-        checked = self._checked(coefs)
-        objective = self.objective(checked)
-        divisor = max(objective, self.gap_floor())
-        enough = objective - tol * divisor
-        # Zero multipliers are always feasible, and settle a perfect fit.
-        bound = self._bound_at_zero() if self.is_proven else -np.inf
-        if dual is None:
-            guesses: Iterable[Dual] = map(Dual, guess_multipliers(self, checked))
-        else:
-            guesses = [dual if isinstance(dual, Dual) else Dual(np.asarray(dual, dtype=float))]
-        for guess in guesses if bound < enough else ():
-            if guess.rows.shape != self.y.shape:
-                raise ValueError(f"dual must hold {len(self.y)} values, got shape {guess.rows.shape}.")
-            bound = max(bound, lower_bound(self, checked, guess, -np.inf if quick else enough))
-            if bound < enough and not quick and (relaxed := without_faint_norms(self, guess.rows)):
-                bound = max(bound, lower_bound(relaxed, checked, guess, enough))
-            if bound >= enough:
-                break
-        gap = max(objective - bound, 0) / divisor
-        return Certificate(objective, bound, gap, self.violation(checked), tol, self.is_proven)
-
-    def violation(self, coefs: Mapping[str, Array]) -> float:
-        """The largest breach of a constraint, relative to the size of the coefficients."""
-        breaches = [term.centring.violation(coefs[term.name]) for term in self.terms if term.centring]
-        if self.links:
-            # Coefficients too small to move the fit cannot breach anything by much.
-            spread = 1e-3 * (np.abs(self.y - np.median(self.y)).mean() or np.abs(self.y).mean() or 1.0)
-            floors = {term.name: spread / term.design.typical_entry() for term in self.terms}
-            breaches += [link.violation(coefs, floors) for link in self.links.each]
-        return max(breaches, default=0.0)
+        return certify(self, coefs, dual, tol, quick)
 
     def to_cvxpy(self) -> Any:
         """The declaration as a ``cvxpy.Problem``, unscaled, with variables named after the terms."""
-        from svcqr_cvx.model.program import Program
+        from svcqr_cvx.model.program import Program  # CVXPY is slow to import
 
         return Program(self).cvxpy
 
     def feasible_rows(self, rows: Array) -> Array:
         """Multipliers near ``rows`` that lie in the loss's domain and are orthogonal to every free column."""
         return feasible_rows(self, rows)
-
-    @cached_property
-    def box(self) -> tuple[Array, Array]:
-        """The interval of each row's multiplier."""
-        low, high = self.loss.domain
-        counted = self.weights > 0
-        return self.weights * np.where(counted, low, 0), self.weights * np.where(counted, high, 0)
-
-    @cached_property
-    def free_space(self) -> Any:
-        """The directions that no penalty or constraint holds back, as a :class:`FreeSpace` or its like."""
-        known = self._shared.free_spaces
-        space = next((space for space in known if space.serves(self.terms)), None)
-        if space is None:
-            own = self.terms[0].design.own_space(self.terms[0]) if len(self.terms) == 1 else None
-            known.append(space := own or FreeSpace(self.terms, len(self.y)))
-        return space
-
-    def _bound_at_zero(self) -> float:
-        if self._shared.bound_at_zero is None:
-            self._shared.bound_at_zero = 0.0 - float(self.weights @ self.loss.conjugate(np.zeros_like(self.y)))
-        return self._shared.bound_at_zero
-
-    def gap_floor(self) -> float:
-        """Objectives below this count as a perfect fit, whose gap is judged against the size of y instead."""
-        if not self._shared.gap_floor:
-            spread = self.weights @ self.loss.value(self.y - np.median(self.y))
-            rounding = self.weights @ (self.loss.value(1e-8 * self.y) + self.loss.value(-1e-8 * self.y))
-            self._shared.gap_floor = float(max(1e-6 * spread, rounding, 1e-300))
-        return self._shared.gap_floor
-
-    def _checked(self, coefs: Mapping[str, Any]) -> Coefs:
-        if set(coefs) != {term.name for term in self.terms}:
-            raise ValueError(f"coefs needs the keys {listing(t.name for t in self.terms)}; got {listing(coefs)}.")
-        checked = {name: np.asarray(values, dtype=float) for name, values in coefs.items()}
-        for term in self.terms:
-            if checked[term.name].shape != (term.size,):
-                raise ValueError(f"coefs[{term.name!r}] needs {term.size} values, got {checked[term.name].shape}.")
-            check_finite(f"coefs[{term.name!r}]", checked[term.name])
-        return checked

@@ -1,18 +1,16 @@
 """A problem written out in CVXPY."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from svcqr_cvx.linalg.column_space import times
+from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.links import Link
 from svcqr_cvx.model.penalties.variation import Variation
 from svcqr_cvx.model.solution import Coefs, Dual
 from svcqr_cvx.model.terms import Term
-
-if TYPE_CHECKING:
-    from svcqr_cvx.model.problem import Problem
 
 
 class Program:
@@ -22,7 +20,7 @@ class Program:
     and columns and objective are scaled to match. Conic solvers' tolerances assume numbers of order 1.
     """
 
-    def __init__(self, problem: "Problem", unit: float | None = None, origin: Coefs | None = None) -> None:
+    def __init__(self, problem: Declaration, unit: float | None = None, origin: Coefs | None = None) -> None:
         self._problem, self._origin = problem, origin or problem.zeros()
         self._unit = unit or 1.0
         loss, factor = problem.loss.rescaled(self._unit)
@@ -65,7 +63,7 @@ class Program:
             constraints.append(slack == 0 if np.isinf(link.low) else slack <= 0)
         return 0.0 if link.is_constraint else level * cp.norm1(slack)
 
-    def serves(self, problem: "Problem") -> bool:
+    def serves(self, problem: Declaration) -> bool:
         """Whether ``problem`` differs from the compiled one in positive penalty levels only."""
         mine = self._problem
         return (
@@ -75,7 +73,7 @@ class Program:
             and all(map(_same_but_for_levels, problem.terms, mine.terms))
         )
 
-    def set_levels(self, problem: "Problem") -> None:
+    def set_levels(self, problem: Declaration) -> None:
         for term in problem.terms:
             for position, penalty in enumerate(term.penalties):
                 if (term.name, position) in self._levels:

@@ -20,7 +20,7 @@ from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.joint import Joint, JointProblem
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.repair import feasible_multipliers
+from svcqr_cvx.model.proof.repair import feasible_multipliers
 from svcqr_cvx.model.solution import Dual, Solution
 
 # With fewer deviations than this, the interior point is the quicker.

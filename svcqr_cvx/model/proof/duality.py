@@ -5,85 +5,24 @@ into the loss's domain and made orthogonal to the free columns, and then shrunk 
 Links are further rows, with multipliers of their own.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.column_space import ColumnSpace, side_by_side
-from svcqr_cvx.model.conjugates import ConjugateBound, bound_conjugate, solve_anchor
+from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.penalties.separable import Separable, SparseGroup
+from svcqr_cvx.model.proof.conjugates import ConjugateBound, bound_conjugate, solve_anchor
+from svcqr_cvx.model.proof.repair import feasible_multipliers, feasible_rows
 from svcqr_cvx.model.solution import Coefs, Dual
-from svcqr_cvx.model.terms import Term
 
-if TYPE_CHECKING:
-    from svcqr_cvx.model.problem import Problem
-
-# The cosine at which a vector counts as orthogonal to a column.
-ORTHOGONAL = 1e-14
 # A norm's limit, relative to the pull that noise has on its group.
 FAINT = 1e-6
 
 
-class FreeSpace(ColumnSpace):
-    """The columns along which coefficients move at no cost."""
-
-    def __init__(self, terms: Sequence[Term], n_rows: int) -> None:
-        self._terms = [term for term in terms if term.outside_norm().any()]
-        self._directions = [term.free_directions() for term in self._terms]
-        pairs = zip(self._terms, self._directions, strict=True)
-        super().__init__(side_by_side([t.free_columns(d) for t, d in pairs if d.shape[1]], n_rows))
-
-    def serves(self, terms: Sequence[Term]) -> bool:
-        """Whether ``terms`` have this same free space."""
-        others = [term for term in terms if term.outside_norm().any()]
-        return len(others) == len(self._terms) and all(map(_equally_free, others, self._terms))
-
-    def fit(self, y: Array) -> Coefs:
-        """The least-squares fit along these directions, for the terms that have any."""
-        coefficients = self.coefficients(y)
-        return self.spread(coefficients + self.coefficients(y - self.columns @ coefficients))
-
-    def spread(self, coefficients: Array) -> Coefs:
-        """Coefficients of the free columns, as coefficients of the terms that they come from."""
-        pieces = np.split(coefficients, np.cumsum([d.shape[1] for d in self._directions]))
-        return {t.name: d @ piece for t, d, piece in zip(self._terms, self._directions, pieces, strict=False)}
-
-
-def _equally_free(a: Term, b: Term) -> bool:
-    return (
-        (a.name, a.design, a.centring) == (b.name, b.design, b.centring)
-        and (a.quadratic and a.quadratic.roughness) is (b.quadratic and b.quadratic.roughness)
-        and np.array_equal(a.outside_norm(), b.outside_norm())
-    )
-
-
-def feasible_rows(problem: "Problem", rows: Array) -> Array:
-    (low, high), space = problem.box, problem.free_space
-    u = np.clip(np.nan_to_num(rows, nan=0.0, posinf=0.0, neginf=0.0), low, high)
-    if np.isfinite(problem.loss.domain).all():
-        # Moving only the rows with room to spare costs little: theirs are the residuals near zero.
-        for _ in range(5):
-            if space.overlap(u) <= ORTHOGONAL:
-                return u
-            room = (u - low) * (high - u) / np.where(high > low, high - low, 1.0)
-            u = np.clip(space.remove(u, room), low, high)
-    for _ in range(4):
-        if space.overlap(u) <= ORTHOGONAL:
-            return u
-        u = space.remove(u, problem.weights)
-        outside = (u < low) | (u > high)
-        u = u * (np.clip(u, low, high)[outside] / u[outside]).min(initial=1.0)
-    return u if space.overlap(u) <= 100 * ORTHOGONAL else np.zeros_like(u)
-
-
-def lower_bound(problem: "Problem", coefs: Coefs, dual: Dual, enough: float) -> float:
+def lower_bound(problem: Declaration, coefs: Coefs, dual: Dual, enough: float) -> float:
     """The bound from ``dual``. If it falls short of ``enough``, better anchors are solved for."""
     if problem.links:
-        from svcqr_cvx.model.repair import feasible_multipliers
-
         u, linked = feasible_multipliers(problem, dual.rows, dual.links)
     else:
         u, linked = feasible_rows(problem, dual.rows), np.empty(0)
@@ -107,7 +46,7 @@ def lower_bound(problem: "Problem", coefs: Coefs, dual: Dual, enough: float) -> 
     return bound
 
 
-def without_faint_norms(problem: "Problem", rows: Array) -> "Problem | None":
+def without_faint_norms(problem: Declaration, rows: Array) -> Declaration | None:
     """The problem less any groups whose penalty is so faint that rounding alone would exceed it, or None.
 
     Dropping a penalty lowers the optimum, so a bound on that problem is one on this.
@@ -126,7 +65,7 @@ def without_faint_norms(problem: "Problem", rows: Array) -> "Problem | None":
     return None if terms == list(problem.terms) else problem.with_terms(terms)
 
 
-def _dual_objective(problem: "Problem", u: Array, linear: float, parts: list[ConjugateBound], coefs: Coefs) -> float:
+def _dual_objective(problem: Declaration, u: Array, linear: float, parts: list[ConjugateBound], coefs: Coefs) -> float:
     shrink = 1 / max(1.0, *(part.dual_norm for part in parts))
     weights = problem.weights
     unit = np.clip(shrink * u / np.where(weights > 0, weights, 1.0), *problem.loss.domain)

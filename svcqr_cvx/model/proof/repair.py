@@ -1,6 +1,4 @@
-"""Feasible multipliers for a problem with links, where rows and links must balance together."""
-
-from typing import TYPE_CHECKING
+"""Move a guess at the multipliers to a feasible point nearby."""
 
 import numpy as np
 from scipy import sparse
@@ -8,15 +6,35 @@ from scipy import sparse
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.column_space import column_norms
 from svcqr_cvx.linalg.normal import NormalSystem
-
-if TYPE_CHECKING:
-    from svcqr_cvx.model.problem import Problem
+from svcqr_cvx.model.declaration import Declaration
 
 # The cosine at which the multipliers count as orthogonal to a free column. What is left is charged to the bound.
-ORTHOGONAL = 1e-13
+ORTHOGONAL = 1e-14
+# The same where those of rows and links must balance together.
+BALANCED = 1e-13
 
 
-def feasible_multipliers(problem: "Problem", rows: Array, given: Array | None) -> tuple[Array, Array]:
+def feasible_rows(problem: Declaration, rows: Array) -> Array:
+    """Multipliers near ``rows`` that lie in the loss's domain and are orthogonal to every free column."""
+    (low, high), space = problem.box, problem.free_space
+    u = np.clip(np.nan_to_num(rows, nan=0.0, posinf=0.0, neginf=0.0), low, high)
+    if np.isfinite(problem.loss.domain).all():
+        # Moving only the rows with room to spare costs little: theirs are the residuals near zero.
+        for _ in range(5):
+            if space.overlap(u) <= ORTHOGONAL:
+                return u
+            room = (u - low) * (high - u) / np.where(high > low, high - low, 1.0)
+            u = np.clip(space.remove(u, room), low, high)
+    for _ in range(4):
+        if space.overlap(u) <= ORTHOGONAL:
+            return u
+        u = space.remove(u, problem.weights)
+        outside = (u < low) | (u > high)
+        u = u * (np.clip(u, low, high)[outside] / u[outside]).min(initial=1.0)
+    return u if space.overlap(u) <= 100 * ORTHOGONAL else np.zeros_like(u)
+
+
+def feasible_multipliers(problem: Declaration, rows: Array, given: Array | None) -> tuple[Array, Array]:
     """The nearest multipliers of rows and links, within their intervals, that exert no force in a free direction."""
     links, n = problem.links, len(rows)
     low, high = np.r_[problem.box[0], links.low], np.r_[problem.box[1], links.high]
@@ -35,7 +53,7 @@ def feasible_multipliers(problem: "Problem", rows: Array, given: Array | None) -
     floor = column_norms(columns[:n]) * np.linalg.norm(u[:n])
     for _ in range(6):
         force = columns.T @ u
-        if (np.abs(force) <= ORTHOGONAL * (magnitudes.T @ np.abs(u) + floor + 1e-3 * floor.mean())).all():
+        if (np.abs(force) <= BALANCED * (magnitudes.T @ np.abs(u) + floor + 1e-3 * floor.mean())).all():
             return u[:n], u[n:]
         room = np.minimum(u - low, high - u)
         room[:n] = np.where(np.isinf(room[:n]), problem.weights * np.abs(u[:n]).max() / problem.weights.max(), room[:n])

@@ -1,7 +1,6 @@
 """Guesses at the dual solution from coefficients alone."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -9,13 +8,11 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.column_space import column_norms
+from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.solution import Coefs
 
-if TYPE_CHECKING:
-    from svcqr_cvx.model.problem import Problem
 
-
-def guess_multipliers(problem: "Problem", coefs: Coefs) -> Iterator[Array]:
+def guess_multipliers(problem: Declaration, coefs: Coefs) -> Iterator[Array]:
     """Ever more laborious guesses.
 
     The loss's derivative is the answer except at a corner. Which residuals are at the corner is known only to
@@ -33,7 +30,7 @@ def guess_multipliers(problem: "Problem", coefs: Coefs) -> Iterator[Array]:
     yield slope
 
 
-def _balance(problem: "Problem", coefs: Coefs, slope: Array, cornered: Array) -> Array:
+def _balance(problem: Declaration, coefs: Coefs, slope: Array, cornered: Array) -> Array:
     """Set the cornered rows' multipliers so that the coefficients are stationary, by least squares."""
     terms, (low, high) = problem.terms, problem.box
     # Only where the norm has a gradient is stationarity an equation.
