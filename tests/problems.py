@@ -7,7 +7,7 @@ from svcqr_cvx.geometry.graphs import KNNGraph
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Columns, Indexed
-from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.smoothed import KERNELS, SmoothedLoss
 from svcqr_cvx.model.losses.squared import SquaredLoss
@@ -26,14 +26,14 @@ def pick(rng, options):
     return options[rng.integers(len(options))]
 
 
-def level(rng, low, high):
+def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def make_loss(rng, name):
     quantile = pick(rng, [0.1, 0.3, 0.5, 0.8])
     if name in KERNELS:
-        return SmoothedLoss(quantile, name, level(rng, 0.1, 1))
+        return SmoothedLoss(quantile, name, log_uniform(rng, 0.1, 1))
     return CheckLoss(quantile) if name == "check" else SquaredLoss()
 
 
@@ -49,10 +49,10 @@ def column_term(rng, n, penalty, name="x"):
     x = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
     if rng.random() < 0.3:
         x = sparse.csr_array(x * (rng.random((n, p)) < 0.3))
-    groups, alpha = rng.permutation(np.arange(p) // 3), level(rng, 0.5, 20)
+    groups, alpha = rng.permutation(np.arange(p) // 3), log_uniform(rng, 0.5, 20)
     single, joint = rng.uniform(0.5, 2, p), rng.uniform(0.5, 2, groups.max() + 1)
     single[0] = joint[1] = 0.0
-    ridge = Quadratic(level(rng, 0.1, 10), Roughness.ridge(p))
+    ridge = Quadratic(log_uniform(rng, 0.1, 10), Roughness.ridge(p))
     penalties = {
         "none": (),
         "lasso": (L1(alpha, single),),
@@ -73,7 +73,9 @@ def linear(seed, loss, penalty):
 def step_term(rng, n, name):
     values, index = np.unique(rng.normal(size=n).round(pick(rng, [1, 6])), return_inverse=True)
     design = Indexed(np.ones(n), index, len(values))
-    return Term(name, design, (Fused(level(rng, 1, 10)),), Centred(np.bincount(index))), 2 * np.sign(values[index])
+    return Term(name, design, (Fused(log_uniform(rng, 1, 10)),), Centred(np.bincount(index))), 2 * np.sign(
+        values[index]
+    )
 
 
 def additive(seed, loss, n=80):
@@ -88,7 +90,7 @@ def field_terms(rng, n, count, jumps=False):
     options = [["gaussian", "self-tuning"], ["normalized", "combinatorial"], [1, 2]]
     sites = Sites(coords)
     graph = KNNGraph(5, *(pick(rng, choice) for choice in options))._build(sites)
-    rough = Quadratic(level(rng, 0.05, 20), Roughness(graph.root, graph.null_space))
+    rough = Quadratic(log_uniform(rng, 0.05, 20), Roughness(graph.root, graph.null_space))
     centred, x, terms = Centred(graph.degree, graph.component), rng.normal(size=(count, n)), []
     alpha = pick(rng, [0.0, 0.3, 1.0, 3.0])
     for j in range(count):
@@ -96,7 +98,7 @@ def field_terms(rng, n, count, jumps=False):
         if jumps:
             penalties = (
                 *(p for p in penalties if rng.random() < 0.5),
-                Variation(level(rng, 0.1, 1), graph.differences),
+                Variation(log_uniform(rng, 0.1, 1), graph.differences),
             )
         terms.append(Term(f"field{j}", Indexed(x[j], sites.of_row, len(sites)), penalties, centred))
     return [Term("global", Columns(x.T)), *terms], x[0] * 3 * np.sin(4 * coords[:, 0])
@@ -115,14 +117,16 @@ def combination(seed, n=60):
     if "columns" in kinds:
         term, part = column_term(rng, n, pick(rng, PENALTIES))
         identity = sparse.eye_array(term.size, format="csr")
-        sign = Link({"x": identity}, np.zeros(term.size))
-        bounds = Link({"x": sparse.vstack([identity, -identity], format="csr")}, np.repeat([-0.2, -0.7], term.size))
+        sign = LinearConstraint({"x": identity}, np.zeros(term.size))
+        bounds = LinearConstraint(
+            {"x": sparse.vstack([identity, -identity], format="csr")}, np.repeat([-0.2, -0.7], term.size)
+        )
         centred = pick(rng, [None, None, Centred(np.ones(term.size))])
         terms.append(Term("x", term.design, term.penalties, centred, pick(rng, [(), (sign,), (bounds,)])))
         signal += part
     if "steps" in kinds:
         term, part = step_term(rng, n, "f")
-        rising = Link({"f": chain_differences(term.size)}, np.zeros(term.size - 1))
+        rising = LinearConstraint({"f": chain_differences(term.size)}, np.zeros(term.size - 1))
         penalties, limits = pick(rng, [(term.penalties, ()), (term.penalties, (rising,)), ((), (rising,))])
         terms.append(Term("f", term.design, penalties, term.constraint, limits))
         signal += part
@@ -146,6 +150,6 @@ def local(seed, loss, norms):
     site, order, column = np.indices(design.layout).reshape(3, -1)
     groups = site * p + column if norms == "within" else (order > 0) * p + column
     weights = rng.uniform(0.5, 2, groups.max() + 1) * ((np.arange(groups.max() + 1) % p > 0) | (norms == "across"))
-    penalties = () if norms == "none" else (GroupNorm(level(rng, 0.2, 5), groups, weights),)
+    penalties = () if norms == "none" else (GroupNorm(log_uniform(rng, 0.2, 5), groups, weights),)
     kernel = np.exp(-8 * (offsets**2).sum(axis=1))
     return Problem(y[rows.ravel()], make_loss(rng, loss), [Term("local", design, penalties)], kernel)

@@ -1,4 +1,7 @@
-"""A loss without a conic form, minimised through a sequence of quadratic models of it."""
+"""Damped proximal Newton, for a loss without a conic form: a conic solver minimises each quadratic model of it.
+
+z = argmin ½Σ wᵢcᵢ(fitᵢ(x) + ℓ'(rᵢ)/cᵢ − fitᵢ(z))² + penalties(z),  x ← x + t(z − x),  c = ℓ''(r), floored
+"""
 
 from collections.abc import Callable, Iterator
 

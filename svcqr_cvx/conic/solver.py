@@ -1,4 +1,8 @@
-"""Solve a problem with Clarabel, SCS or OSQP, tightening their tolerances until the certificate holds."""
+"""Solve a problem with Clarabel, SCS or OSQP, tightening their tolerances until the certificate holds.
+
+Clarabel is an interior-point method and the other two are ADMM, on min ½x'Px + q'x with b − Ax in a cone. They are
+asked for tol/10², tol/10⁴ and tol/10⁶ in turn.
+"""
 
 import os
 import warnings
@@ -94,7 +98,7 @@ class ConicSolver(Solver):
                 program.cvxpy.unpack_results(raw, chain, inverse)
             except cp.SolverError:
                 return None
-        if program.cvxpy.status == cp.INFEASIBLE and problem.links:
+        if program.cvxpy.status == cp.INFEASIBLE and problem.linear_constraints:
             raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")
         self._n_iter += program.cvxpy.solver_stats.num_iters or 0
         return program.solution()

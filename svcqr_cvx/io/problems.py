@@ -11,7 +11,7 @@ from scipy import sparse
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Columns, Design, Indexed
-from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.losses import LOSSES
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.custom import UnsavedLoss
@@ -59,7 +59,7 @@ def problem_text(problem: Problem, solution: Solution | None = None, title: str 
         "weights": problem.weights,
         "loss": export_loss(problem.loss),
         "terms": [_term(term) for term in problem.terms],
-        "couplings": [_link(link) for link in problem.couplings],
+        "couplings": [_constraint(constraint) for constraint in problem.couplings],
     }
     if solution:
         dual = {"rows": solution.dual.rows, "links": solution.dual.links, "anchors": solution.dual.anchors}
@@ -74,7 +74,7 @@ def read_problem(path: Path) -> tuple[Problem, tuple[Coefs, Dual] | None]:
         if state["format"] != FORMAT:
             raise ValueError(f"its format is not {FORMAT!r}")
         if 1 <= (version := int(state["version"])) <= VERSION:
-            terms, couplings = map(_Reader().term, state["terms"]), map(_read_link, state.get("couplings", []))
+            terms, couplings = map(_Reader().term, state["terms"]), map(_read_constraint, state.get("couplings", []))
             problem = Problem(_floats(state["y"]), restore_loss(state["loss"]), terms, state.get("weights"), couplings)
             if not (found := state.get("solution")):
                 return problem, None
@@ -117,14 +117,17 @@ def _read_matrix(state: dict[str, Any]) -> Matrix:
     return sparse.csr_array((_floats(state["values"]), tuple(places)), shape=tuple(state["shape"]))
 
 
-def _link(link: Link) -> dict[str, Any]:
-    kind, matrices = "equal" if np.isinf(link.low) else "at_least", {k: _matrix(m) for k, m in link.matrices.items()}
-    return {"kind": kind, "label": link.label, "matrices": matrices, "target": link.target}
+def _constraint(constraint: LinearConstraint) -> dict[str, Any]:
+    kind, matrices = (
+        "equal" if np.isinf(constraint.low) else "at_least",
+        {k: _matrix(m) for k, m in constraint.matrices.items()},
+    )
+    return {"kind": kind, "label": constraint.label, "matrices": matrices, "target": constraint.target}
 
 
-def _read_link(state: dict[str, Any]) -> Link:
+def _read_constraint(state: dict[str, Any]) -> LinearConstraint:
     matrices = {name: sparse.csr_array(_read_matrix(matrix)) for name, matrix in state["matrices"].items()}
-    return Link(
+    return LinearConstraint(
         matrices,
         _floats(state["target"]),
         {"equal": -np.inf, "at_least": 0.0}[state["kind"]],
@@ -158,7 +161,7 @@ def _term(term: Term) -> dict[str, Any]:
     state: dict[str, Any] = {"name": term.name, "labels": term.labels, "design": _matrix(design.matrix())}
     state["penalties"] = [_penalty(p, term.size) for p in term.penalties if p.level > 0 or isinstance(p, GroupNorm)]
     state["centred"] = centred and {"weights": centred.normal, "parts": centred.parts}
-    state["limits"] = [_link(link) for link in term.limits]
+    state["limits"] = [_constraint(constraint) for constraint in term.limits]
     if isinstance(design, Windows):
         state["windows"] = {
             "x": _matrix(design.x),
@@ -185,7 +188,7 @@ class _Reader:
             centred, Centred(_floats(centred["weights"]), _indices(centred["parts"], size))
         )
         penalties = tuple(self._penalty(penalty, size) for penalty in state.get("penalties", []))
-        limits, labels = tuple(map(_read_link, state.get("limits", []))), state.get("labels")
+        limits, labels = tuple(map(_read_constraint, state.get("limits", []))), state.get("labels")
         return Term(state["name"], design, penalties, centring, limits, tuple(labels) if labels else None)
 
     def _design(self, state: dict[str, Any]) -> Design:

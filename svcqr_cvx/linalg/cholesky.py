@@ -44,7 +44,7 @@ class ShiftedSystem:
         return self._solver
 
     def solve(self, shift: Array | float, b: Array) -> Array:
-        """A shift of zero is raised to rounding level, so that a singular M can be factorised."""
+        """A shift of zero is raised to the size of rounding, so that a singular M can be factorised."""
         return self._factorise(shift).solve(b)
 
     def factors(self, shift: Array | float) -> Factors:

@@ -103,20 +103,20 @@ class ColumnSpace:
         """The largest cosine between ``u`` and a column."""
         return float(np.abs(self.columns.T @ u / self.norms).max(initial=0) / (np.linalg.norm(u) or 1.0))
 
-    def remove(self, u: Array, freedom: Array) -> Array:
-        """The nearest vector to ``u`` that is orthogonal to the columns, moving row i at cost 1/freedomᵢ."""
+    def remove(self, u: Array, weights: Array) -> Array:
+        """The nearest vector to ``u`` that is orthogonal to the columns, moving row i at cost 1/weightsᵢ."""
         if self._iterative:
-            root = np.sqrt(freedom)
+            root = np.sqrt(weights)
             return u - root * self._iterate(root, self.columns.T @ u / self.norms, adjoint=True)
-        movable = np.flatnonzero(freedom)
+        movable = np.flatnonzero(weights)
         rows, whitener = self.columns[movable], self.whitener
         if self.ill_conditioned and not sparse.issparse(rows):
-            inner = gram(rows @ whitener, freedom[movable])
+            inner = gram(rows @ whitener, weights[movable])
         else:
-            inner = whitener.T @ gram(rows, freedom[movable]) @ whitener
+            inner = whitener.T @ gram(rows, weights[movable]) @ whitener
         step = np.linalg.pinv(inner, rcond=1e-14, hermitian=True) @ (whitener.T @ (self.columns.T @ u))
         moved = u.copy()
-        moved[movable] -= freedom[movable] * (rows @ (whitener @ step))
+        moved[movable] -= weights[movable] * (rows @ (whitener @ step))
         return moved
 
     def _iterate(self, row_scale: Array, target: Array, adjoint: bool) -> Array:

@@ -62,8 +62,8 @@ def apply(x: Array, starts: Array, rows: Array, basis: Array, coefs: Array) -> A
 @compiled
 def adjoint(x: Array, starts: Array, rows: Array, basis: Array, u: Array) -> Array:
     packs, d = x.shape[1] // WIDTH, basis.shape[1]
-    force = np.empty((len(starts) - 1, d, x.shape[1]))
-    for t in range(len(force)):
+    out = np.empty((len(starts) - 1, d, x.shape[1]))
+    for t in range(len(out)):
         for k in range(0, d, 3):
             second, third = np.uint64(min(k + 1, d - 1)), np.uint64(min(k + 2, d - 1))
             for pack in range(packs):
@@ -72,10 +72,10 @@ def adjoint(x: Array, starts: Array, rows: Array, basis: Array, u: Array) -> Arr
                     row = splat(u[i]) * load(x, rows[i] * packs + pack)
                     a = a + row * splat(basis[i, np.uint64(k)])
                     b, c = b + row * splat(basis[i, second]), c + row * splat(basis[i, third])
-                store(force, (t * d + k) * packs + pack, a)
-                store(force, (t * d + np.intp(second)) * packs + pack, b)
-                store(force, (t * d + np.intp(third)) * packs + pack, c)
-    return force
+                store(out, (t * d + k) * packs + pack, a)
+                store(out, (t * d + np.intp(second)) * packs + pack, b)
+                store(out, (t * d + np.intp(third)) * packs + pack, c)
+    return out
 
 
 @compiled

@@ -10,7 +10,7 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_finite, check_weights, listing
 from svcqr_cvx.model.free_space import FreeSpace
-from svcqr_cvx.model.links import Link, Links
+from svcqr_cvx.model.linear_constraints import LinearConstraint, LinearConstraints
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.model.terms import Term
@@ -25,7 +25,7 @@ class _Shared:
         self.bound_at_zero: float | None = None
 
 
-_NO_LINKS = Links([], {})
+_UNCONSTRAINED = LinearConstraints([], {})
 _Kind = TypeVar("_Kind", bound="Declaration")
 
 
@@ -38,7 +38,7 @@ class Declaration:
         loss: Loss,
         terms: Iterable[Term],
         weights: Array | float | None = None,
-        couplings: Iterable[Link] = (),
+        couplings: Iterable[LinearConstraint] = (),
     ) -> None:
         self.y, self.loss, self.couplings = np.asarray(y, dtype=float), loss, tuple(couplings)
         check_finite("y", self.y)
@@ -52,14 +52,16 @@ class Declaration:
         for term in self.terms:
             if term.design.shape[0] != len(self.y):
                 raise ValueError(f"Term {term.name!r} has {term.design.shape[0]} rows; y has {len(self.y)}.")
-        self.is_unusual = bool(self.couplings) or any(term.links for term in self.terms) or not self.is_built_in
-        """Whether it has links or a user's own pieces, which only general solvers take."""
+        self.is_unusual = (
+            bool(self.couplings) or any(term.linear_constraints for term in self.terms) or not self.is_built_in
+        )
+        """Whether it has linear constraints or a user's own pieces, which only general solvers take."""
 
     def __str__(self) -> str:
         fit = " − ".join(f"A[{term.name}]ᵢ·{term.name}" for term in self.terms)
         costs = [f"{p.level:.4g}·{p.formula(t.name)}" for t in self.terms for p in t.penalties if p.level > 0]
         limits = [f"{t.name} is centred" for t in self.terms if t.constraint]
-        limits += [link.label for link in (*(k for t in self.terms for k in t.limits), *self.couplings)]
+        limits += [constraint.label for constraint in (*(k for t in self.terms for k in t.limits), *self.couplings)]
         lines = [f"minimise    Σᵢ wᵢ·{self.loss}(yᵢ − {fit})", *(f"          + {cost}" for cost in costs)]
         lines += [f"{'' if k else 'subject to':<12}{limit}" for k, limit in enumerate(limits)]
         sizes = ", ".join(f"{term.name} ({term.size:,})" for term in self.terms)
@@ -80,14 +82,18 @@ class Declaration:
         return other
 
     @cached_property
-    def links(self) -> Links:
+    def linear_constraints(self) -> LinearConstraints:
         """The rows besides the loss's that have multipliers: each term's, and then the couplings."""
-        each = [*(link for term in self.terms for link in term.links), *self.couplings]
-        return Links(each, {term.name: term.size for term in self.terms}) if each else _NO_LINKS
+        each = [*(constraint for term in self.terms for constraint in term.linear_constraints), *self.couplings]
+        return LinearConstraints(each, {term.name: term.size for term in self.terms}) if each else _UNCONSTRAINED
 
-    def link_forces(self, multipliers: Array | None) -> Coefs:
-        """M'μ for each term that a link touches."""
-        return {} if multipliers is None else {name: m.T @ multipliers for name, m in self.links.matrices.items()}
+    def negative_constraint_gradients(self, multipliers: Array | None) -> Coefs:
+        """M'μ, the negative gradient of μ'(target − Mx), for each term that a linear constraint touches."""
+        return (
+            {}
+            if multipliers is None
+            else {name: m.T @ multipliers for name, m in self.linear_constraints.matrices.items()}
+        )
 
     @property
     def is_built_in(self) -> bool:
@@ -118,11 +124,11 @@ class Declaration:
     def violation(self, coefs: Mapping[str, Array]) -> float:
         """The largest breach of a constraint, relative to the size of the coefficients."""
         breaches = [term.centring.violation(coefs[term.name]) for term in self.terms if term.centring]
-        if self.links:
+        if self.linear_constraints:
             # Coefficients too small to move the fit cannot breach anything by much.
             spread = 1e-3 * (np.abs(self.y - np.median(self.y)).mean() or np.abs(self.y).mean() or 1.0)
             floors = {term.name: spread / term.design.typical_entry() for term in self.terms}
-            breaches += [link.violation(coefs, floors) for link in self.links.each]
+            breaches += [constraint.violation(coefs, floors) for constraint in self.linear_constraints.each]
         return max(breaches, default=0.0)
 
     @cached_property

@@ -9,14 +9,14 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.model.designs import Padded
-from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.losses.stacked import StackedLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 
 
 class JointProblem(Problem):
-    """Remembers its levels, for a solver that works on them one at a time."""
+    """Remembers its quantiles, for a solver that works on them one at a time."""
 
     joint: "Joint"
 
@@ -31,14 +31,16 @@ class Joint:
             for term in problem.terms:
                 design, limits = Padded(term.design, position, len(problems)), [_renamed(k, label) for k in term.limits]
                 terms.append(replace(term, name=f"{term.name}@{label}", design=design, limits=tuple(limits)))
-            couplings += [_renamed(link, label) for link in problem.couplings]
+            couplings += [_renamed(constraint, label) for constraint in problem.couplings]
         for (low, below), (high, above) in pairwise(zip(problems, labels, strict=True)):
             matrices = {
                 f"{term.name}@{label}": sign * sparse.csr_array(term.design.matrix())
                 for sign, problem, label in ((-1, low, below), (1, high, above))
                 for term in problem.terms
             }
-            couplings.append(Link(matrices, high.y - low.y, label=f"fit@{above} ≥ fit@{below} on every row"))
+            couplings.append(
+                LinearConstraint(matrices, high.y - low.y, label=f"fit@{above} ≥ fit@{below} on every row")
+            )
         y, weights = (np.concatenate([getattr(problem, name) for problem in problems]) for name in ("y", "weights"))
         loss = StackedLoss(tuple(problem.loss for problem in problems), len(problems[0].y))
         self.problem = JointProblem(y, loss, terms, weights, couplings)
@@ -49,16 +51,18 @@ class Joint:
         coefs, anchors = self.merge([s.coefs for s in solutions]), self.merge([s.dual.anchors for s in solutions])
         own, shared = list[Array](), list[Array]()
         for problem, solution in zip(self.parts, solutions, strict=True):
-            links = np.zeros(len(problem.links)) if solution.dual.links is None else solution.dual.links
-            cut = len(links) - sum(len(link.target) for link in problem.couplings)
-            own, shared = [*own, links[:cut]], [*shared, links[cut:]]
-        links = np.concatenate([*own, *shared, np.zeros((len(solutions) - 1) * len(self.parts[0].y))])
-        dual = Dual(np.concatenate([solution.dual.rows for solution in solutions]), anchors, links)
+            multipliers = (
+                np.zeros(len(problem.linear_constraints)) if solution.dual.links is None else solution.dual.links
+            )
+            cut = len(multipliers) - sum(len(constraint.target) for constraint in problem.couplings)
+            own, shared = [*own, multipliers[:cut]], [*shared, multipliers[cut:]]
+        multipliers = np.concatenate([*own, *shared, np.zeros((len(solutions) - 1) * len(self.parts[0].y))])
+        dual = Dual(np.concatenate([solution.dual.rows for solution in solutions]), anchors, multipliers)
         n_iter = sum(solution.n_iter for solution in solutions)
         return Solution(coefs, dual, self.problem.certify(coefs, dual, tol), solutions[0].solver, n_iter)
 
-    def merge(self, levels: Sequence[Coefs]) -> Coefs:
-        pairs = zip(levels, self.labels, strict=True)
+    def merge(self, by_quantile: Sequence[Coefs]) -> Coefs:
+        pairs = zip(by_quantile, self.labels, strict=True)
         return {f"{name}@{label}": x for coefs, label in pairs for name, x in coefs.items()}
 
     def split(self, coefs: Coefs) -> list[Coefs]:
@@ -68,7 +72,9 @@ class Joint:
         ]
 
 
-def _renamed(link: Link, label: str) -> Link:
+def _renamed(constraint: LinearConstraint, label: str) -> LinearConstraint:
     return replace(
-        link, matrices={f"{name}@{label}": m for name, m in link.matrices.items()}, label=f"{link.label} @{label}"
+        constraint,
+        matrices={f"{name}@{label}": m for name, m in constraint.matrices.items()},
+        label=f"{constraint.label} @{label}",
     )

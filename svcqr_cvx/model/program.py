@@ -7,7 +7,7 @@ import numpy as np
 
 from svcqr_cvx.linalg.column_space import times
 from svcqr_cvx.model.declaration import Declaration
-from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.penalties.variation import Variation
 from svcqr_cvx.model.solution import Coefs, Dual
 from svcqr_cvx.model.terms import Term
@@ -31,8 +31,8 @@ class Program:
         self._levels: dict[tuple[str, int], Any] = {}
 
         residual = cp.Variable(len(problem.y), name="residual")
-        constraints: list[Any] = []
-        total, objective = residual, loss.expression(residual, problem.weights / mean_weight, constraints)
+        needs: list[Any] = []
+        total, objective = residual, loss.expression(residual, problem.weights / mean_weight, needs)
         for term in (term for term in problem.terms if term.size):
             scale = self._scales[term.name] = term.natural_scale() if unit else 1.0
             matrix = times(term.design.matrix(), scale)
@@ -43,25 +43,27 @@ class Program:
                     level = self._levels[term.name, position] = cp.Parameter(nonneg=True)
                     objective += level * penalty.expression(x if penalty.degree else self._unit * scale * x)
             if term.centring:
-                constraints.append(term.centring.expression(x))
-        self._links: list[tuple[Any, float, Any]] = []
-        for link in problem.links.each:
-            objective += self._add_link(link, constraints, bool(unit))
+                needs.append(term.centring.expression(x))
+        self._equations: list[tuple[Any, float, Any]] = []
+        for constraint in problem.linear_constraints.each:
+            objective += self._add_constraint(constraint, needs, bool(unit))
         self._fit = total == problem.residual(self._origin) / self._unit
-        self.cvxpy = cp.Problem(cp.Minimize(objective), [self._fit, *constraints])
+        self.cvxpy = cp.Problem(cp.Minimize(objective), [self._fit, *needs])
         self.set_levels(problem)
 
-    def _add_link(self, link: Link, constraints: list[Any], rescale: bool) -> Any:
-        """Append a link's constraints, and return its cost."""
-        matrices = {name: times(m, self._scales[name]) for name, m in link.matrices.items() if name in self._scales}
+    def _add_constraint(self, constraint: LinearConstraint, needs: list[Any], rescale: bool) -> Any:
+        """Append a linear constraint's equations to ``needs``, and return its cost."""
+        matrices = {
+            name: times(m, self._scales[name]) for name, m in constraint.matrices.items() if name in self._scales
+        }
         size = max(float(abs(matrix).max()) for matrix in matrices.values()) or 1.0 if rescale else 1.0
-        slack, level = cp.Variable(len(link.target)), cp.Parameter(nonneg=True)
+        slack, level = cp.Variable(len(constraint.target)), cp.Parameter(nonneg=True)
         sides = sum((matrix / size) @ self._variables[name] for name, matrix in matrices.items())
-        constraints.append(equation := slack + sides == link.residual(self._origin) / (size * self._unit))
-        self._links.append((equation, size * self._unit / self._objective_unit, level))
-        if link.is_constraint:
-            constraints.append(slack == 0 if np.isinf(link.low) else slack <= 0)
-        return 0.0 if link.is_constraint else level * cp.norm1(slack)
+        needs.append(equation := slack + sides == constraint.residual(self._origin) / (size * self._unit))
+        self._equations.append((equation, size * self._unit / self._objective_unit, level))
+        if constraint.is_hard:
+            needs.append(slack == 0 if np.isinf(constraint.low) else slack <= 0)
+        return 0.0 if constraint.is_hard else level * cp.norm1(slack)
 
     def serves(self, problem: Declaration) -> bool:
         """Whether ``problem`` differs from the compiled one in positive penalty levels only."""
@@ -79,8 +81,8 @@ class Program:
                 if (term.name, position) in self._levels:
                     stretch = (self._unit * self._scales[term.name]) ** (penalty.degree or 0)
                     self._levels[term.name, position].value = penalty.level * stretch / self._objective_unit
-        for link, (_, factor, level) in zip(problem.links.each, self._links, strict=True):
-            level.value = 0.0 if link.is_constraint else link.high * factor
+        for constraint, (_, factor, level) in zip(problem.linear_constraints.each, self._equations, strict=True):
+            level.value = 0.0 if constraint.is_hard else constraint.high * factor
 
     def solution(self) -> tuple[Coefs, Dual] | None:
         """Coefficients and multipliers in the problem's own units, if the solver returned any."""
@@ -91,9 +93,9 @@ class Program:
         for name, x in self._variables.items():
             scale = self._scales[name]
             coefs[name] = coefs[name] + self._unit * (scale * x.value if np.isscalar(scale) else scale @ x.value)
-        linked = [-np.ravel(equation.dual_value) / factor for equation, factor, _ in self._links]
+        multipliers = [-np.ravel(equation.dual_value) / factor for equation, factor, _ in self._equations]
         rows = -np.asarray(self._fit.dual_value) * self._objective_unit / self._unit
-        return coefs, Dual(rows, links=np.concatenate(linked) if linked else None)
+        return coefs, Dual(rows, links=np.concatenate(multipliers) if multipliers else None)
 
 
 def _same_but_for_levels(a: Term, b: Term) -> bool:

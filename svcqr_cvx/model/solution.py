@@ -67,7 +67,7 @@ class Dual:
     ----------
     rows : one multiplier per row, near weight × ℓ'(residual)
     anchors : by term, where to take the tangent of its quadratic penalty; by default at the coefficients
-    links : one multiplier for each row of the problem's links; by default zeros
+    links : one multiplier for each row of the problem's linear constraints; by default zeros
     """
 
     rows: Array

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 from svcqr_cvx.model.terms import Term
@@ -18,7 +18,7 @@ class Solver(ABC):
     rank: int | None = None
     """``solver="auto"`` takes the accepting solver of lowest rank. One without a rank runs only by name."""
     general = False
-    """Whether it can be offered problems with links or with a user's own pieces."""
+    """Whether it can be offered problems with linear constraints or with a user's own pieces."""
     hands_over = False
     """Whether, under ``solver="auto"``, the interior-point method takes over when it stops short."""
     takes_perfect_fits = False
@@ -46,8 +46,12 @@ class Solver(ABC):
 
 def free_fit(problem: Problem) -> Coefs:
     """The least-squares fit along the directions that cost nothing."""
-    unlinked = problem.with_terms(t for t in problem.terms if not t.links) if problem.links else problem
-    return problem.zeros() | unlinked.free_space.fit(problem.y)
+    unconstrained = (
+        problem.with_terms(t for t in problem.terms if not t.linear_constraints)
+        if problem.linear_constraints
+        else problem
+    )
+    return problem.zeros() | unconstrained.free_space.fit(problem.y)
 
 
 def typical_size(values: Array) -> float:
@@ -60,19 +64,23 @@ def with_exact_zeros(problem: Problem, coefs: Coefs, dual: Dual, tol: float, nam
     """Finish an interior point, whose zeros are only small, into the sparsest solution that still certifies.
 
     Near the optimum a coefficient is small exactly where its norm has slack, so a proximal step tells which. The
-    same holds for the rows of a link: bounds are met exactly, and flat stretches made flat.
+    same holds for the rows of a linear constraint: bounds are met exactly, and flat stretches made flat.
     """
     coefs = {term.name: term.project(coefs[term.name]) for term in problem.terms}
-    dual, pushes = Dual(dual.rows, coefs, dual.links), problem.link_forces(dual.links)
-    terms = [term for term in problem.terms if (term.norm or term.links) and term.size]
+    dual = Dual(dual.rows, coefs, dual.links)
+    from_constraints = problem.negative_constraint_gradients(dual.links)
+    terms = [term for term in problem.terms if (term.norm or term.linear_constraints) and term.size]
     if terms:
         unit = typical_size(problem.y - np.median(problem.y)) / typical_size(dual.rows)
-        pulls = {t.name: t.pull(coefs[t.name], dual.rows, pushes.get(t.name, 0.0)) for t in terms}
+        negative_gradients = {
+            t.name: t.negative_gradient(coefs[t.name], dual.rows, from_constraints.get(t.name, 0.0)) for t in terms
+        }
         steps = {t.name: unit / (t.design.squares(np.ones_like(problem.y)).mean() or 1.0) for t in terms}
-        linked = {} if dual.links is None else dict(problem.links.split(dual.links))
+        multipliers = {} if dual.links is None else dict(problem.linear_constraints.split(dual.links))
     for fraction in (1.0, 1e-2, 1e-4) if terms else ():
         snapped = coefs | {
-            t.name: _snap(t, coefs[t.name], pulls[t.name], linked, fraction * steps[t.name]) for t in terms
+            t.name: _snap(t, coefs[t.name], negative_gradients[t.name], multipliers, fraction * steps[t.name])
+            for t in terms
         }
         certificate = problem.certify(snapped, dual, tol)
         if certificate.certified:
@@ -80,14 +88,16 @@ def with_exact_zeros(problem: Problem, coefs: Coefs, dual: Dual, tol: float, nam
     return Solution(coefs, dual, problem.certify(coefs, dual, tol), name, n_iter)
 
 
-def _snap(term: Term, x: Array, pull: Array, linked: dict[Link, Array], step: float) -> Array:
+def _snap(
+    term: Term, x: Array, negative_gradient: Array, multipliers: dict[LinearConstraint, Array], step: float
+) -> Array:
     if term.norm:
-        x = term.norm.snap(x, pull, step)
-    for link in term.links:
-        if link in linked and np.isfinite(link.low):
-            x = link.tighten(x, linked[link], step)
-    if term.constraint and term.links and len(np.unique(x)) <= term.constraint.matrix.shape[0]:
+        x = term.norm.snap(x, negative_gradient, step)
+    for constraint in term.linear_constraints:
+        if constraint in multipliers and np.isfinite(constraint.low):
+            x = constraint.tighten(x, multipliers[constraint], step)
+    if term.constraint and term.linear_constraints and len(np.unique(x)) <= term.constraint.matrix.shape[0]:
         return np.zeros_like(x)  # flat on every part, and centred
-    if term.constraint and term.links and not term.norm and x.all():
+    if term.constraint and term.linear_constraints and not term.norm and x.all():
         return term.constraint.project(x, np.ones(term.size))  # a shift keeps flat stretches flat
     return term.project(x)

@@ -10,7 +10,7 @@ from svcqr_cvx.arrays import Array, Matrix, Sparse
 from svcqr_cvx.linalg.column_space import ColumnSpace, gram
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Design
-from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.penalties.base import Norm, Penalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic
 from svcqr_cvx.model.penalties.variation import Variation
@@ -28,7 +28,7 @@ class Term:
     design: Design
     penalties: tuple[Penalty, ...] = ()
     constraint: Centred | None = None
-    limits: tuple[Link, ...] = ()
+    limits: tuple[LinearConstraint, ...] = ()
     labels: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
@@ -41,7 +41,7 @@ class Term:
 
     @cached_property
     def centring(self) -> Centred | None:
-        """The constraint, where projecting on it is enough for the dual bound. Otherwise it is one of the links."""
+        """The constraint, where projecting on it is enough for the dual bound. Otherwise it gets multipliers."""
         if self.norm:
             return self.constraint if self.norm.absorbs_centring else None
         return self.constraint if self.quadratic or not (self.variations or self.limits) else None
@@ -51,16 +51,16 @@ class Term:
         return [p for p in self.penalties if isinstance(p, Variation) and p.level > 0 and p.differences.shape[0]]
 
     @cached_property
-    def links(self) -> list[Link]:
+    def linear_constraints(self) -> list[LinearConstraint]:
         """The variations, the limits, and last the centring if it needs multipliers."""
-        links = [
-            Link({self.name: p.differences}, np.zeros(p.differences.shape[0]), -p.level, p.level)
+        constraints = [
+            LinearConstraint({self.name: p.differences}, np.zeros(p.differences.shape[0]), -p.level, p.level)
             for p in self.variations
         ] + list(self.limits)
         if self.constraint and not self.centring:
             matrix = self.constraint.matrix
-            links.append(Link({self.name: matrix}, np.zeros(matrix.shape[0]), -np.inf))
-        return links
+            constraints.append(LinearConstraint({self.name: matrix}, np.zeros(matrix.shape[0]), -np.inf))
+        return constraints
 
     @property
     def size(self) -> int:
@@ -77,7 +77,7 @@ class Term:
     @property
     def is_plain(self) -> bool:
         """Whether nothing penalises or constrains the coefficients."""
-        return not (self.norm or self.quadratic or self.constraint or self.links)
+        return not (self.norm or self.quadratic or self.constraint or self.linear_constraints)
 
     def penalty(self, x: Array) -> float:
         return sum(p.value(x) for p in self.penalties if p.level > 0) if x.any() else 0.0
@@ -88,16 +88,19 @@ class Term:
             return x
         return self.centring.project(x, np.ones(self.size) if self.norm and self.norm.ignores_shifts else None)
 
-    def project_force(self, force: Array) -> Array:
-        """The transpose of :meth:`project`: the part of a force that centred vectors feel."""
+    def project_gradient(self, gradient: Array) -> Array:
+        """The transpose of :meth:`project`: the part of a gradient, of either sign, that acts on centred vectors."""
         if self.centring and self.norm and self.norm.ignores_shifts:
-            return force - self.centring.normal * (force.sum() / self.centring.normal.sum())
-        return self.project(force)
+            return gradient - self.centring.normal * (gradient.sum() / self.centring.normal.sum())
+        return self.project(gradient)
 
-    def pull(self, x: Array, u: Array, linked: Array | float = 0.0) -> Array:
-        """What the norm must balance at ``x``: A'u and the links' force, less the quadratic's gradient."""
-        force = self.design.adjoint(u) + linked
-        return self.project_force(force - self.quadratic.gradient(x) if self.quadratic else force)
+    def negative_gradient(self, x: Array, u: Array, from_constraints: Array | float = 0.0) -> Array:
+        """Of all but the norm, whose subgradient it is at the optimum: A'u + M'μ − ∇quadratic(x), projected.
+
+        ``from_constraints`` is M'μ, for the linear constraints and their multipliers.
+        """
+        linear = self.design.adjoint(u) + from_constraints
+        return self.project_gradient(linear - self.quadratic.gradient(x) if self.quadratic else linear)
 
     def natural_scale(self) -> Matrix | float:
         """What takes a variable of order 1 to the coefficients: a number, or a matrix if nothing binds them.
@@ -116,7 +119,7 @@ class Term:
         return self.norm.unpenalised(self.size) if self.norm else np.ones(self.size, dtype=bool)
 
     def free_directions(self) -> Sparse:
-        """Columns that span the changes of x which cost nothing and keep the centring. Links are not counted."""
+        """Columns that span the changes of x which cost nothing and keep the centring, linear constraints apart."""
         outside = self.outside_norm()
         identity = sparse.eye_array(self.size, format="csc")
         if not outside.any() or not (self.quadratic or self.centring):

@@ -84,8 +84,8 @@ class WindowSpace:
             return 0.0
         return float(np.abs(self._design.adjoint(u)[self._free] / self._norms).max() / (np.linalg.norm(u) or 1.0))
 
-    def remove(self, u: Array, freedom: Array) -> Array:
-        root = np.sqrt(freedom)
+    def remove(self, u: Array, weights: Array) -> Array:
+        root = np.sqrt(weights)
         return u - root * windowed.least_squares(*self._design.arrays, self._mask, root, self._design.adjoint(u), True)
 
     def fit(self, y: Array) -> Coefs:

@@ -48,7 +48,7 @@ def null_fit(problem: Problem) -> Solution:
 def zeroing_level(term: Term, u: Array) -> float:
     """The least level of the term's norm at which multipliers ``u`` leave it at zero."""
     assert term.norm is not None
-    return term.norm.level * term.norm.dual_norm(term.project_force(term.design.adjoint(u)))
+    return term.norm.level * term.norm.dual_norm(term.project_gradient(term.design.adjoint(u)))
 
 
 def noise_level(term: Term, u: Array, counts: Array) -> float:

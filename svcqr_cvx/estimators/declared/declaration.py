@@ -14,7 +14,7 @@ from svcqr_cvx.estimators.declared.terms import Function, Linear
 from svcqr_cvx.estimators.scaling import level_factor
 from svcqr_cvx.linalg.column_space import dense
 from svcqr_cvx.model.designs import Columns
-from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.penalties.base import Penalty
 from svcqr_cvx.model.problem import Problem
@@ -88,7 +88,7 @@ class Declared:
     @cached_property
     def _lowered(self) -> tuple[Problem, list[list[Penalty]]]:
         """The problem without penalties, and each piece's at a level of 1."""
-        terms, shapes, couplings = [Term(INTERCEPT, Columns(np.ones((len(self.y), 1))))], [], list[Link]()
+        terms, shapes, couplings = [Term(INTERCEPT, Columns(np.ones((len(self.y), 1))))], [], list[LinearConstraint]()
         home = {
             j: (p.name, k, len(p.columns)) for p in self.pieces if not p.is_function for k, j in enumerate(p.columns)
         }

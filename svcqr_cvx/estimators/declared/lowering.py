@@ -12,7 +12,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_option, check_weights
 from svcqr_cvx.estimators.declared.bases import Geometry
 from svcqr_cvx.estimators.declared.penalties import CustomPenalty, Group, Lasso, Ridge, Smooth, TotalVariation
-from svcqr_cvx.model.links import Link
+from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.penalties.base import Norm, Penalty
 from svcqr_cvx.model.penalties.custom import OwnPenalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
@@ -75,7 +75,9 @@ def _total(norms: Sequence[Norm], x: Any) -> Any:
     return sum(norm.level * norm.expression(x) for norm in norms)
 
 
-def constraints(spec: Any, name: str, scale: Array, constant: tuple[str, int, int] | None = None) -> list[Link]:
+def constraints(
+    spec: Any, name: str, scale: Array, constant: tuple[str, int, int] | None = None
+) -> list[LinearConstraint]:
     """Bounds and order in the user's units, where a coefficient is ``scale`` times its effect.
 
     ``constant`` gives the term, position and size of a coefficient that the bounds count along with each of these.
@@ -94,7 +96,7 @@ def constraints(spec: Any, name: str, scale: Array, constant: tuple[str, int, in
                     (np.full(len(rows), sign), where), shape=(len(rows), constant[2])
                 )
                 whole = f"{name} + its constant effect"
-            links.append(Link(matrices, sign * (bound * scale)[rows], label=f"{whole} {symbol} {given}"))
+            links.append(LinearConstraint(matrices, sign * (bound * scale)[rows], label=f"{whole} {symbol} {given}"))
     if (bounds[0] > bounds[1]).any() or (
         spec.centred and not constant and (bounds[0].min() > 0 or bounds[1].max() < 0)
     ):
@@ -102,5 +104,5 @@ def constraints(spec: Any, name: str, scale: Array, constant: tuple[str, int, in
     if spec.monotone is not None and size > 1:
         sign = 1.0 if check_option("monotone", spec.monotone, ["increasing", "decreasing"]) == "increasing" else -1.0
         rising = sparse.csr_array(sign * chain_differences(size) @ sparse.diags_array(scale[0] / scale))
-        links.append(Link({name: rising}, np.zeros(size - 1), label=f"{name} is {spec.monotone}"))
+        links.append(LinearConstraint({name: rising}, np.zeros(size - 1), label=f"{name} is {spec.monotone}"))
     return links

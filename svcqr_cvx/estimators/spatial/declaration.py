@@ -135,7 +135,7 @@ class SpatialModel:
 
     def zeroing_alpha(self, constant_fit: Solution) -> float:
         """The least alpha at which every field is zero under unit weights, and so under any larger ones."""
-        pulls = [field.pull(np.zeros(field.size), constant_fit.dual.rows) for field in self._fields]
+        pulls = [field.negative_gradient(np.zeros(field.size), constant_fit.dual.rows) for field in self._fields]
         return max(map(float, map(np.linalg.norm, pulls)), default=0.0) or 1.0
 
     def adaptive_weights(

@@ -1,7 +1,9 @@
-"""Algorithm 2 of Man, Pan, Tan and Zhou: block descent over step functions, on an exact total-variation prox.
+"""Backfitting, or block coordinate descent over step functions: Algorithm 2 of Man, Pan, Tan and Zhou.
 
-Each block takes one damped Newton step, which is a weighted prox. Sweeps are extrapolated. The check loss is
-reached by the method of multipliers, whose inner problems are smooth.
+    x ← argmin_z ½Σₖ dₖ(zₖ − xₖ − gₖ/dₖ)² + level·TV(z)
+
+for each function in turn, where gₖ sums wℓ'(r) over the rows of step k and dₖ their damped curvatures. Sweeps are
+extrapolated. The check loss is reached by the method of multipliers, whose inner problems are smooth.
 """
 
 from typing import cast
@@ -12,7 +14,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.anderson import Anderson
 from svcqr_cvx.fast.smooth_losses import damp, evaluate, loss_code
 from svcqr_cvx.linalg.compiling import compiled
-from svcqr_cvx.linalg.taut_string import fuse
+from svcqr_cvx.linalg.dynamic_programme import fuse
 from svcqr_cvx.model.designs import Indexed
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.penalties.variation import Fused
@@ -86,10 +88,10 @@ class _Iterate:
             )
 
     def coefs(self) -> Coefs:
-        level, *steps = np.split(self.state[: self.ends[-1]], self.ends[1:-1])
+        offset, *steps = np.split(self.state[: self.ends[-1]], self.ends[1:-1])
         coefs = {t.name: t.project(x) * bool(np.ptp(x)) for t, x in zip(self.terms, steps, strict=True)}
         moved = sum(x[0] - coefs[t.name][0] for t, x in zip(self.terms, steps, strict=True))
-        return coefs | {self.intercept: self.base + level + moved}
+        return coefs | {self.intercept: self.base + offset + moved}
 
 
 @compiled
@@ -113,11 +115,11 @@ def _sweep(
         before = loss + levels[j] * np.abs(np.diff(x)).sum()
         while True:
             damp(code, residual, weights, damping, curvature)
-            stiffness, pull = np.full(len(x), 1e-12 * curvature.mean()), np.zeros(len(x))
+            stiffness, negative_gradient = np.full(len(x), 1e-12 * curvature.mean()), np.zeros(len(x))
             for i in range(n):
                 stiffness[index[j, i]] += curvature[i]
-                pull[index[j, i]] += u[i]
-            new = fuse(x + pull / stiffness, stiffness, levels[j])
+                negative_gradient[index[j, i]] += u[i]
+            new = fuse(x + negative_gradient / stiffness, stiffness, levels[j])
             moved = residual - (new - x)[index[j]]
             loss = evaluate(code, moved, weights, u, curvature)
             if loss + levels[j] * np.abs(np.diff(new)).sum() <= before * (1 + 1e-13) or damping > 100:

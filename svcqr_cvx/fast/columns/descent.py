@@ -1,7 +1,7 @@
 """Block coordinate descent on a quadratic plus separable norms, with exact block solves and Newton steps.
 
 The problem is min ½(x − x₀)'H(x − x₀) − g'(x − x₀) + Σⱼ singleⱼ|xⱼ| + Σ_b joint_b‖x_b‖. Block b holds the coefficients
-from ``starts[b]``. The pull g − H(x − x₀) is kept up to date as x moves.
+from ``starts[b]``. The negative gradient g − H(x − x₀) is kept up to date as x moves.
 """
 
 import numpy as np
@@ -80,19 +80,21 @@ def solve_block(
 
 
 @compiled
-def _sweep(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint: Array, work: Array) -> float:
+def _sweep(
+    h: Array, negative_gradient: Array, x: Array, starts: Array, single: Array, joint: Array, work: Array
+) -> float:
     """One pass over the blocks. Returns about twice the decrease."""
     k, moved = starts[-1], 0.0
     target, z = work[-1], work[-2]
     for b in range(len(joint)):
         at, size = starts[b], starts[b + 1] - starts[b]
         if size == 1:
-            wanted = pull[at] + h[at, at] * x[at]
+            wanted = negative_gradient[at] + h[at, at] * x[at]
             shrunk = max(abs(wanted) - single[at] - joint[b], 0.0)
             z[0] = np.sign(wanted) * shrunk / h[at, at] if h[at, at] > 0 else 0.0
         else:
             for i in range(size):
-                z[i], target[i] = x[at + i], pull[at + i]
+                z[i], target[i] = x[at + i], negative_gradient[at + i]
                 for j in range(size):
                     target[i] += h[at + i, at + j] * x[at + j]
             solve_block(h, at, size, target, single, joint[b], z, work)
@@ -101,12 +103,12 @@ def _sweep(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint:
             if change != 0:
                 x[j] = z[i]
                 moved += h[j, j] * change * change
-                add_multiple(pull, -change, h[j], k)
+                add_multiple(negative_gradient, -change, h[j], k)
     return moved
 
 
 @compiled
-def _newton(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint: Array) -> float:
+def _newton(h: Array, negative_gradient: Array, x: Array, starts: Array, single: Array, joint: Array) -> float:
     """A Newton step on the coefficients at which the norms are smooth. Returns the decrease."""
     k = starts[-1]
     free, block, slope, lengths, count = (
@@ -121,7 +123,7 @@ def _newton(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint
         for j in range(starts[b], starts[b + 1]):
             if (x[j] != 0 or single[j] == 0) and (lengths[b] > 0 or joint[b] == 0) and h[j, j] > 0:
                 held = single[j] * np.sign(x[j]) + (joint[b] * x[j] / lengths[b] if joint[b] > 0 else 0.0)
-                free[count], block[count], slope[count] = j, b, pull[j] - held
+                free[count], block[count], slope[count] = j, b, negative_gradient[j] - held
                 count += 1
     matrix = np.empty((count, count))
     for a in range(count):
@@ -145,7 +147,7 @@ def _newton(h: Array, pull: Array, x: Array, starts: Array, single: Array, joint
     forward(matrix, count, slope)
     backward(matrix, count, slope)
     step = _stop_at_zeros(matrix, slope[:count], x[free[:count]], single[free[:count]] > 0)
-    return _search(h, pull, x, starts, single, joint, free[:count], block, step)
+    return _search(h, negative_gradient, x, starts, single, joint, free[:count], block, step)
 
 
 @compiled
@@ -182,7 +184,15 @@ def _stop_at_zeros(factor: Array, direction: Array, x: Array, cornered: Array) -
 
 @compiled
 def _search(
-    h: Array, pull: Array, x: Array, starts: Array, single: Array, joint: Array, free: Array, block: Array, step: Array
+    h: Array,
+    negative_gradient: Array,
+    x: Array,
+    starts: Array,
+    single: Array,
+    joint: Array,
+    free: Array,
+    block: Array,
+    step: Array,
 ) -> float:
     """Go along ``step`` while it pays. A coefficient or group that would pass through zero stops there."""
     k, before, length = starts[-1], norm_value(x, starts, single, joint), 1.0
@@ -202,11 +212,11 @@ def _search(
                 trial[j] = 0.0
             add_multiple(bent, trial[j] - x[j], h[j], k)
         for j in free:
-            gain += (trial[j] - x[j]) * (pull[j] - bent[j] / 2)
+            gain += (trial[j] - x[j]) * (negative_gradient[j] - bent[j] / 2)
         gain += before - norm_value(trial, starts, single, joint)
         if gain > 0:
             x[:k] = trial
-            add_multiple(pull, -1.0, bent, k)
+            add_multiple(negative_gradient, -1.0, bent, k)
             return gain
         length /= 3
     return 0.0
@@ -214,14 +224,21 @@ def _search(
 
 @compiled
 def minimise(
-    h: Array, pull: Array, x: Array, starts: Array, single: Array, joint: Array, enough: float, share: float
+    h: Array,
+    negative_gradient: Array,
+    x: Array,
+    starts: Array,
+    single: Array,
+    joint: Array,
+    enough: float,
+    share: float,
 ) -> None:
-    """Update ``x`` and ``pull`` until what is left to gain is below ``enough``, or ``share`` of what was gained."""
+    """Update ``x`` and its gradient until the gain left is below ``enough``, or ``share`` of what was gained."""
     k, widest = starts[-1], np.diff(starts).max()
     work = np.empty((widest + 3, widest))
     gained, last, since = 0.0, np.inf, 0
     for _ in range(3000):
-        moved = _sweep(h, pull, x, starts, single, joint, work)
+        moved = _sweep(h, negative_gradient, x, starts, single, joint, work)
         gained, since = gained + moved / 2, since + 1
         goal, rate = max(enough, share * gained), min(moved / last, 0.999)
         if moved == 0 or (since > 1 and moved * rate / (1 - rate) <= goal) or moved <= 1e-3 * goal:
@@ -229,7 +246,7 @@ def minimise(
         last = moved
         # A factorisation costs about k/16 sweeps. It pays once descent looks like needing more than that.
         if since > 2 and (since > 3 + k // 16 or np.log(goal / moved * (1 - rate)) / np.log(rate) > 4 + k / 12):
-            gain = _newton(h, pull, x, starts, single, joint)
+            gain = _newton(h, negative_gradient, x, starts, single, joint)
             if (gain <= 1e-3 * goal and moved <= goal) or (share > 0 and gained + gain > 30 * enough):
                 return
             gained, last, since = gained + gain, np.inf, 0
@@ -240,14 +257,14 @@ def minimise_by_rows(
     columns: Array,
     curvature: Array,
     rough: Array,
-    pull: Array,
+    negative_gradient: Array,
     x: Array,
     starts: Array,
     single: Array,
     joint: Array,
     enough: float,
 ) -> None:
-    """The same without a Gram matrix, for more columns than one could hold. ``pull`` stays as it is."""
+    """The same without a Gram matrix, for more columns than one could hold. The gradient stays as it is."""
     n, widest = len(curvature), rough.shape[1]
     work, blocks, begun = np.empty((widest + 3, widest)), rough[: starts[-1]].copy(), x[: starts[-1]].copy()
     target, z, bent = work[-1], work[-2], np.zeros(n)
@@ -262,7 +279,7 @@ def minimise_by_rows(
         for b in range(len(joint)):
             at, size = starts[b], starts[b + 1] - starts[b]
             for i in range(size):
-                z[i], target[i] = x[at + i], pull[at + i] - dot(columns[at + i], bent, n)
+                z[i], target[i] = x[at + i], negative_gradient[at + i] - dot(columns[at + i], bent, n)
                 for j in range(size):
                     target[i] += blocks[at + i, j] * x[at + j] - rough[at + i, j] * (x[at + j] - begun[at + j])
             solve_block(blocks[at:], 0, size, target, single[at:], joint[b], z, work)

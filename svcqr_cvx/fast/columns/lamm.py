@@ -1,4 +1,6 @@
-"""Algorithm 1 of Man, Pan, Tan and Zhou: local adaptive majorise-minimisation.
+"""Local adaptive majorise-minimisation (LAMM), a proximal gradient method: Algorithm 1 of Man, Pan, Tan and Zhou.
+
+    x ← prox_{penalties/φ}(x + A'u/φ),  u = wℓ'(r),  with φ raised until its parabola majorises the loss at the new x
 
 The sparse-group update shrinks by the norm of the soft-thresholded vector, where the paper prints that of the
 unthresholded one. It stops on the certified gap and not on the length of a step.
@@ -38,11 +40,11 @@ class LAMM(Solver):
         least = LEAST_CURVATURE * 1e-2 * float(weights @ problem.loss.curvature(np.zeros_like(residual)))
         phi, check_at = 100 * least, 10
         for n_iter in range(1, limit + 1):
-            pulls, phi = [term.design.adjoint(u) for term in problem.terms], max(least, phi / INFLATION)
+            negative_gradients, phi = [term.design.adjoint(u) for term in problem.terms], max(least, phi / INFLATION)
             while True:
                 trial: Coefs = {
                     t.name: _prox(t, coefs[t.name] + g / phi, 1 / phi)
-                    for t, g in zip(problem.terms, pulls, strict=True)
+                    for t, g in zip(problem.terms, negative_gradients, strict=True)
                 }
                 squares = sum(np.sum((trial[name] - coefs[name]) ** 2) for name in coefs)
                 moved = problem.residual(trial)

@@ -1,5 +1,8 @@
 """Proximal Newton on a working set, with block coordinate descent for each step.
 
+    z = argmin ½(z − x)'H(z − x) − g'(z − x) + norms(z),  x ← x + t(z − x)
+
+Here g is the negative gradient of the loss and the quadratics, H is near their Hessian, and t comes from backtracking.
 Along a path it keeps the columns, their Gram matrix and the last two solutions, from which it extrapolates.
 """
 
@@ -73,7 +76,7 @@ class ProximalNewton(Solver):
         chosen.admit(np.unique(chosen.shape.groups[free | (x != 0)]))
         chosen.x[:] = x[chosen.index]
         chosen.rows[0] -= chosen.x @ chosen.columns[: len(chosen.x)]
-        self._pull: Array | None = None
+        self._negative_gradient: Array | None = None
         self._checked_at = np.zeros((2, len(problem.terms)))
         return chosen
 
@@ -84,7 +87,7 @@ class ProximalNewton(Solver):
         shape = chosen.shape
         single, joint = levels[0][chosen.term_of] * shape.single, levels[0][chosen.term_of_block] * shape.joint
         limits, code, n_iter = shape._replace(single=single, joint=joint), loss_code(problem.loss), 0
-        if self._pull is not None:
+        if self._negative_gradient is not None:
             self._admit(chosen, limits, 0.97)
         # After a long stride more columns will enter, so look for them before finishing without them.
         scouting = bool(self._levels and chosen.outside.any() and (levels[0] < 0.85 * self._levels[-1][0]).any())
@@ -112,7 +115,7 @@ class ProximalNewton(Solver):
             ):
                 break
             self._checked_at = levels
-            self._pull = np.concatenate([term.design.adjoint(chosen.rows[1]) for term in problem.terms])
+            self._negative_gradient = np.concatenate([term.design.adjoint(chosen.rows[1]) for term in problem.terms])
             if not converged or not (self._admit(chosen, limits, NEAR if scouting else 1.0) or scouting):
                 break
             hint, scouting = chosen.x, False
@@ -122,19 +125,22 @@ class ProximalNewton(Solver):
         return coefs, n_iter, converged
 
     def _is_far_from_entering(self, chosen: WorkingColumns, limits: Parts, levels: Array) -> bool:
-        """The strong rule, with twice its margin: a pull seldom rises faster than the level falls. It spares the
-        fits of a search a pass over all columns, and the next pass puts right any that it missed."""
-        if self._pull is None or np.count_nonzero(levels[0]) != 1 or levels[1].any():
+        """The strong rule, with twice its margin: a gradient seldom grows faster than the level falls. It spares
+        the fits of a search a pass over all columns, and the next pass puts right any that it missed."""
+        if self._negative_gradient is None or np.count_nonzero(levels[0]) != 1 or levels[1].any():
             return False
         fall = self._checked_at[0].max() / levels[0].max() - 1
-        return 0 < fall < 0.2 and not ((chosen.excess(limits, self._pull, 1 - 2 * fall) > 0) & chosen.outside).any()
+        return (
+            0 < fall < 0.2
+            and not ((chosen.excess(limits, self._negative_gradient, 1 - 2 * fall) > 0) & chosen.outside).any()
+        )
 
     def _admit(self, chosen: WorkingColumns, limits: Parts, share: float) -> bool:
-        """If any block's pull exceeds this share of its limit, take it in with all that are near theirs."""
-        assert self._pull is not None
-        if not ((chosen.excess(limits, self._pull, share) > 0) & chosen.outside).any():
+        """If any block's gradient exceeds this share of its limit, take it in with all that are near theirs."""
+        assert self._negative_gradient is not None
+        if not ((chosen.excess(limits, self._negative_gradient, share) > 0) & chosen.outside).any():
             return False
-        excess = chosen.excess(limits, self._pull, NEAR)
+        excess = chosen.excess(limits, self._negative_gradient, NEAR)
         blocks = np.flatnonzero((excess > 0) & chosen.outside)
         if len(blocks) > (most := max(30, len(chosen.blocks))):
             blocks = np.sort(blocks[np.argsort(-excess[blocks])[:most]])

@@ -86,7 +86,7 @@ def newton_steps(
     residual, slope, used = rows[0], rows[1], rows[2]
     curvature, moved, trial_residual, gradient = np.empty(n), np.empty(n), np.empty(n), np.empty(k)
     value = evaluate(code, residual, weights, slope, curvature) + _penalty(x, starts, single, joint, rough, gradient)
-    goal, promise, pull, trial = hint.copy(), 0.0, np.empty(k), np.empty(k)
+    goal, promise, negative_gradient, trial = hint.copy(), 0.0, np.empty(k), np.empty(k)
     for count in range(limit + 1):
         moved[:] = 0.0
         for j in range(k):
@@ -114,14 +114,16 @@ def newton_steps(
             damping = max(damping / 5, LEAST_DAMPING) if length == 1 else min(damping * 3, 1.0)
         damp(code, residual, weights, damping, curvature)
         for j in range(k):
-            pull[j] = dot(columns[j], slope, n) - gradient[j]
+            negative_gradient[j] = dot(columns[j], slope, n) - gradient[j]
         goal[:] = x
         if len(gram):
             _refresh(coarse, k, curvature, used, gram)
-            minimise(gram, pull.copy(), goal, starts, single, joint, 0.1 * tol * value, 3e-2 if code[0] else 0.0)
+            minimise(
+                gram, negative_gradient.copy(), goal, starts, single, joint, 0.1 * tol * value, 3e-2 if code[0] else 0.0
+            )
         else:
-            minimise_by_rows(columns, curvature, rough, pull, goal, starts, single, joint, tol * value)
+            minimise_by_rows(columns, curvature, rough, negative_gradient, goal, starts, single, joint, tol * value)
         promise = norm_value(x, starts, single, joint) - norm_value(goal, starts, single, joint)
         for j in range(k):
-            promise += pull[j] * (goal[j] - x[j])
+            promise += negative_gradient[j] * (goal[j] - x[j])
     return limit, damping, False

@@ -37,7 +37,7 @@ class WorkingColumns:
         self.index, self.blocks, self.starts = np.empty(0, np.intp), np.empty(0, np.intp), np.zeros(1, np.intp)
         self.x, self.earlier = np.empty(0), np.empty(0)
         self.columns, self.gram = np.empty((0, len(problem.y))), np.empty((0, 0))
-        self.coarse = self.columns
+        self.coarse: Array = self.columns
         """The columns in the precision of the Gram matrix."""
         self.rows = np.array([problem.y, 0 * problem.y, 0 * problem.y])
         """The residuals, their multipliers, and the curvatures that the Gram matrix was made with."""
@@ -62,9 +62,13 @@ class WorkingColumns:
                 self.shape.single[self.ends[k] : self.ends[k + 1]] = blocks_of(term).single
         self.problem = problem
 
-    def excess(self, limits: Parts, pull: Array, share: float) -> Array:
-        """How far each block's pull exceeds a share of what its norms can hold at zero."""
-        return np.abs(pull) - share * (limits.single + limits.joint) if self._are_single else limits.excess(pull, share)
+    def excess(self, limits: Parts, gradient: Array, share: float) -> Array:
+        """How far each block's gradient exceeds a share of what its norms can hold at zero."""
+        return (
+            np.abs(gradient) - share * (limits.single + limits.joint)
+            if self._are_single
+            else limits.excess(gradient, share)
+        )
 
     def admit(self, blocks: Array) -> None:
         """Take in the columns of some blocks, given in rising order."""

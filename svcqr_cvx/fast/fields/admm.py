@@ -1,4 +1,8 @@
-"""The ADMM of Hou, Meng and Tian, corrected so that it converges to the optimum.
+"""Over-relaxed ADMM with a symmetric Gauss–Seidel sweep: that of Hou, Meng and Tian, corrected so that it converges.
+
+    s = prox_{loss/ρ}(a),  z = prox_{norms/κρ}(b),  a ← a + 1.6(y − fit − s),  b ← b + 1.6(δ − z)
+
+In between, one sweep over θ and δ lowers roughness(δ) + ½ρ‖y − fit + a − 2s‖² + ½κρ‖δ + b − 2z‖². κ is ``tie``.
 
 The centring is inside each field's linear solve, not a projection after it. The sweep over the free columns and
 the fields runs forward and then back, which makes them one block of a two-block method. It stops on the gap.
@@ -66,7 +70,7 @@ class _Iterate:
         self._use(fields.curvature())
         self.row_sum[:] = fields.problem.y - self.free_part - fields.fit(deviations) + u / self.rho
         self.delta[:] = deviations * self.scale
-        self.field_sum[:] = self.delta + (fields.force(u) - fields.roughness_gradient(deviations)) / (
+        self.field_sum[:] = self.delta + (fields.negative_gradient(u) - fields.roughness_gradient(deviations)) / (
             self.rho * self.scale
         )
         self._earlier = self._halves()
@@ -96,8 +100,10 @@ class _Iterate:
         forward = range(len(self.x))
         for j in (*forward, *forward[-2::-1]):
             rest += self.x[j] * self.delta[j, site]
-            pull = np.bincount(site, self.x[j] * rest, fields.n_sites) + self.tie[j] * (2 * z[j] - self.field_sum[j])
-            self.delta[j] = self.solves[j](self.rho * pull)
+            right_side = np.bincount(site, self.x[j] * rest, fields.n_sites) + self.tie[j] * (
+                2 * z[j] - self.field_sum[j]
+            )
+            self.delta[j] = self.solves[j](self.rho * right_side)
             rest -= self.x[j] * self.delta[j, site]
         correction = fields.project(rest)
         self.free_part += correction

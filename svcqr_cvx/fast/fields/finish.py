@@ -65,14 +65,14 @@ def anchors(fields: Fields, deviations: Array, u: Array, newton: Newton | None) 
     """Where to take the tangents of the roughness, for the feasible multipliers ``u``."""
     if newton:
         curvature = _curvature(fields, deviations)
-        imbalance = fields.force(u) - fields.roughness_gradient(deviations)
+        imbalance = fields.negative_gradient(u) - fields.roughness_gradient(deviations)
         imbalance -= np.where(np.isfinite(curvature), curvature, 0)[:, None] * deviations
         deviations = deviations + newton(imbalance, curvature)
     return {term.name: row for term, row in zip(fields.terms, deviations, strict=True)}
 
 
 def pliancy(fields: Fields, deviations: Array) -> Array:
-    """How far each deviation moves under a unit force, while the others stay."""
+    """How far each deviation moves per unit of negative gradient, while the others stay."""
     diagonal = fields.roughness.system.diagonal if fields.roughness else np.zeros(fields.n_sites)
     stiffness = 2 * fields.smoothness[:, None] * diagonal + _curvature(fields, deviations)[:, None]
     # A site with next to no penalty would otherwise take the whole of any correction.

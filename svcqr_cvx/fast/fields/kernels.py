@@ -80,10 +80,10 @@ def row_multipliers(
         stiffness = 1 / (count * total(softness) + 1)
         wanted = rho * stiffness * (target[i] - total(fit))
         u[i] = min(max(wanted, low[i]), high[i])
-        push, cornered = splat(u[i] * count / rho), splat(stiffness * (u[i] == wanted))
+        step, cornered = splat(u[i] * count / rho), splat(stiffness * (u[i] == wanted))
         for pack in range(packs):
             xi = load(x, pack * n + i)
-            z = two * load(smooth, pack * n_sites + site[i]) - load(state, pack * n + i) + xi * push
+            z = two * load(smooth, pack * n_sites + site[i]) - load(state, pack * n + i) + xi * step
             store(lengths, pack, load(lengths, pack) + splat(share[i]) * z * z)
             store(slopes, pack, load(slopes, pack) + cornered * (xi * z) * (xi * z))
     return lengths, slopes

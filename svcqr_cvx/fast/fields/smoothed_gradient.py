@@ -1,7 +1,9 @@
-"""The smoothed proximal-gradient method of Hou, Meng and Tian, corrected so that it converges to the optimum.
+"""Smoothed proximal gradient (FISTA on a Moreau envelope): that of Hou, Meng and Tian, corrected to converge.
+
+    u = clip(ū + r/h) to the loss's interval,  δ ← prox_{t·norms}(Π(δ + t(X'u − ∇roughness(δ)))),  at extrapolated δ
 
 Fields are projected orthogonally and then shrunk, which is the true proximal map. Each stage of the continuation
-centres the Moreau envelope on the last stage's multipliers, so the bias of smoothing vanishes before h does.
+centres the Moreau envelope on the last stage's multipliers ū, so the bias of smoothing vanishes before h does.
 """
 
 import numpy as np
@@ -52,7 +54,7 @@ def _stage(
     for n_iter in range(1, limit + 1):
         u = np.clip(centre + (y - ahead_free - fields.fit(ahead)) / h, low, high)
         new_free = ahead_free + free_step * fields.project(u)
-        descent = fields.force(u) - fields.roughness_gradient(ahead)
+        descent = fields.negative_gradient(u) - fields.roughness_gradient(ahead)
         new = fields.shrink(fields.centre(ahead + steps[:, None] * descent), steps)
         free_gradient, gradient = (new_free - ahead_free) / free_step, (new - ahead) / steps[:, None]
         free_move, move = new_free - free_part, new - deviations

@@ -1,7 +1,9 @@
-"""Fields beside columns with a lasso penalty.
+"""Fields beside columns with a lasso penalty, by data augmentation and Douglas–Rachford splitting.
 
-Since ρ(r) + ρ(−r) = |r|, the lasso is two more rows of check loss for each column. That problem is one for
-splitting. Its near-zero columns are then dropped and it is solved again, which leaves them exactly zero.
+    level·|β| = (level/c)·(ρ(cβ) + ρ(−cβ)),  for any c > 0
+
+So the lasso is two more rows of check loss for each column, and that problem is one for splitting. Its near-zero
+columns are then dropped and it is solved again, which leaves them exactly zero.
 """
 
 from dataclasses import replace
@@ -78,8 +80,8 @@ class SparseColumns(WorkingSet):
         lifted = Problem(np.r_[problem.y, extra], problem.loss, terms, np.r_[problem.weights, weights])
         if start is not None:
             middle = weights * sum(problem.loss.domain) / 2
-            push = np.clip(term.design.adjoint(start.dual.rows), -bounds, bounds)[kept][penalised] / (2 * lengths)
-            dual = Dual(np.r_[start.dual.rows, middle + np.r_[-push, push]])
+            offset = np.clip(term.design.adjoint(start.dual.rows), -bounds, bounds)[kept][penalised] / (2 * lengths)
+            dual = Dual(np.r_[start.dual.rows, middle + np.r_[-offset, offset]])
             start = replace(start, coefs=start.coefs | {term.name: start.coefs[term.name][kept]}, dual=dual)
         solution = super().solve(lifted, tol / 2, max_iter, start)
         coefs = solution.coefs | {term.name: np.zeros(term.size)}

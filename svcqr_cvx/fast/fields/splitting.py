@@ -1,5 +1,7 @@
 """Douglas–Rachford splitting between the rows and the graph.
 
+    a = prox_{graph/ρ}(w),  b = prox_{rows/ρ}(2a − w),  w ← w + 1.8(b − a)
+
 Each row gets its own copy of the deviations at its site and of the free columns' fit. One half of the problem,
 the loss and the norms, then has a closed-form proximal map row by row. The other half, roughness and centring,
 is a solve with one sparse factor that all fields share. Neither half is linearised, so large smoothness and
@@ -79,9 +81,9 @@ class Splitting:
     def _start_at(self, free_part: Array, deviations: Array, u: Array) -> None:
         """The state that would be a fixed point if these were the solution."""
         fields = self.fields
-        force, norms = fields.centre(fields.force(u)), np.linalg.norm(deviations, axis=1)
-        held = np.where(norms[:, None] > 0, deviations, force)
-        lengths = np.where(norms > 0, norms, np.maximum(np.linalg.norm(force, axis=1), fields.alpha))
+        negative_gradient, norms = fields.centre(fields.negative_gradient(u)), np.linalg.norm(deviations, axis=1)
+        held = np.where(norms[:, None] > 0, deviations, negative_gradient)
+        lengths = np.where(norms > 0, norms, np.maximum(np.linalg.norm(negative_gradient, axis=1), fields.alpha))
         held *= (fields.alpha / np.where(lengths > 0, lengths, 1))[:, None]
         at_sites = deviations * self.scale[:, None] - held / (self.rho * self.scale[:, None])
         self.u = u[self.rows]

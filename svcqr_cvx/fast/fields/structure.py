@@ -58,8 +58,8 @@ class Fields:
     def fit(self, deviations: Array) -> Array:
         return np.einsum("ji,ji->i", self.x, deviations.take(self.site, axis=1))
 
-    def force(self, u: Array) -> Array:
-        """xⱼ'u at each site, for every field."""
+    def negative_gradient(self, u: Array) -> Array:
+        """Of the loss: xⱼ'u at each site, for every field."""
         return self._stack([term.design.adjoint(u) for term in self.terms])
 
     def centre(self, deviations: Array) -> Array:

@@ -1,4 +1,9 @@
-"""The default solver for fields: splitting on those that may be non-zero, and the interior point for the rest."""
+"""The default solver for fields: a working-set method around Douglas–Rachford splitting.
+
+    solve on the set;  set ← set ∪ {j : ‖Π xⱼ'u‖ > alphaⱼ},  where Π centres and u holds the multipliers
+
+An empty set leaves linear quantile regression, which goes to the interior point.
+"""
 
 from dataclasses import replace
 
@@ -68,4 +73,4 @@ class WorkingSet(FieldSolver):
 
 def _called_for(fields: Fields, u: Array) -> Array:
     """The fields that cannot stay at zero under these multipliers."""
-    return np.linalg.norm(fields.centre(fields.force(u)), axis=1) > fields.alpha
+    return np.linalg.norm(fields.centre(fields.negative_gradient(u)), axis=1) > fields.alpha

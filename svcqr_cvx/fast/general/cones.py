@@ -71,14 +71,15 @@ class Cones:
         extra = self._apply(Point(head, (wanted.tail - head[self.owners] * lam.tail) / lam.head[self.owners]), -1)
         return Point(extra.head - self.z.head, extra.tail - self.z.tail)
 
-    def force(self, target: Point) -> Array:
+    def dual_step(self, target: Point) -> Array:
+        """The change of the tail of z if the members stood still."""
         return target.tail + (2 * self.w.head * target.head / self.corner)[self.owners] * self.w.tail
 
     def direction(self, target: Point, change: Array) -> tuple[Point, Point]:
         """Δs and Δz that go with a change of the members."""
         t = (self.eta**2 * target.head + 2 * self.w.head * self._inner(self.w.tail, change)) / self.corner
         bent = self._diagonal * change - self._inner(self._border, change)[self.owners] * self._border
-        return Point(t, change), Point(np.zeros(self.count), self.force(target) - bent)
+        return Point(t, change), Point(np.zeros(self.count), self.dual_step(target) - bent)
 
     def speed(self, direction: tuple[Point, Point]) -> float:
         """The reciprocal of the longest step that stays in every cone."""

@@ -1,4 +1,9 @@
-"""ADMM that needs only proximal maps, and so takes a user's own loss or penalty."""
+"""Over-relaxed consensus ADMM, which needs only proximal maps, and so takes a user's own loss or penalty.
+
+    r = prox_{pieces/ρ}(v),  β = argmin ½β'Hβ + ½Σᵢ ρᵢ(t − Kβ + v − 2r)ᵢ² with Cβ = c,  v ← v + 1.6(t − Kβ − r)
+
+K stacks the design, the boxed rows and the copied coefficients, and t their targets.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -92,8 +97,10 @@ class _Iterate:
         stacked, v = self.stacked, self.state / self.root
         self.residual = self._prox(v)
         self.u = self.rho * (v - self.residual)
-        pull = self.rho * (self.target - self.residual) + self.u
-        b = stacked.force(pull[: self.n_rows]) + np.bincount(self.copied, pull[self.n_rows :], stacked.size)
+        right_side = self.rho * (self.target - self.residual) + self.u
+        b = stacked.adjoint(right_side[: self.n_rows]) + np.bincount(
+            self.copied, right_side[self.n_rows :], stacked.size
+        )
         self.beta, nu = self.solve(b, stacked.c_target)
         self.nu = -nu
         fit = np.concatenate([stacked.fit(self.beta), self.beta[self.copied]])

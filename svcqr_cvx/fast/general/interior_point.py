@@ -1,4 +1,10 @@
-"""The general fast solver: an interior-point method on a working set, for any combination of built-in pieces."""
+"""The general fast solver: Mehrotra's primal-dual interior-point method on a working set, for any built-in pieces.
+
+    (K'DK + H + the cones' Hessian) Δβ = K'(u + Δu₀) − Hβ + the cones' terms,  Δu = Δu₀ − DKΔβ
+
+K stacks the design and the boxed rows, D is the barrier's stiffness, and Δu₀ is the step that the multipliers would
+take if the fit stood still. ``newton`` takes the steps.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +32,7 @@ class InteriorPoint(Solver):
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
         screen = Screen(problem, start)
         solution = self._follow(problem, screen, tol, 0.6 * tol, max_iter)
-        if problem.links and solution.certificate.violation > 1e-4 and solution.n_iter != max_iter:
+        if problem.linear_constraints and solution.certificate.violation > 1e-4 and solution.n_iter != max_iter:
             _check_feasible(problem)
         if solution.certificate.certified or max_iter or solution.certificate.shortfall > 100 * tol:
             return solution
@@ -54,14 +60,17 @@ class InteriorPoint(Solver):
 
 def _check_feasible(problem: Problem) -> None:
     """A linear program settles whether the steps failed because there is no feasible point."""
-    from scipy.optimize import LinearConstraint, milp
+    from scipy import optimize
 
-    links = problem.links
-    terms, hard = [term for term in problem.terms if term.name in links.matrices], np.isinf(links.high)
-    rows, target = sparse.hstack([links.matrices[term.name] for term in terms], format="csr")[hard], links.target[hard]
-    conditions = [LinearConstraint(rows, target, np.where(np.isinf(links.low[hard]), target, np.inf))]
+    constraints = problem.linear_constraints
+    terms, hard = [term for term in problem.terms if term.name in constraints.matrices], np.isinf(constraints.high)
+    rows, target = (
+        sparse.hstack([constraints.matrices[term.name] for term in terms], format="csr")[hard],
+        constraints.target[hard],
+    )
+    conditions = [optimize.LinearConstraint(rows, target, np.where(np.isinf(constraints.low[hard]), target, np.inf))]
     if any(term.centring for term in terms):
         blocks = [term.centring.matrix if term.centring else sparse.csr_array((1, term.size)) for term in terms]
-        conditions.append(LinearConstraint(sparse.block_diag(blocks, format="csr"), 0, 0))
-    if milp(np.zeros(rows.shape[1]), constraints=conditions, bounds=(-np.inf, np.inf)).status == INFEASIBLE:
+        conditions.append(optimize.LinearConstraint(sparse.block_diag(blocks, format="csr"), 0, 0))
+    if optimize.milp(np.zeros(rows.shape[1]), constraints=conditions, bounds=(-np.inf, np.inf)).status == INFEASIBLE:
         raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")

@@ -43,7 +43,7 @@ def interior_points(problem: Problem, gaps: tuple[float, ...], limit: int) -> It
             last = last or (gap < 1e-7 * gaps[-1] and iterate.infeasibility < 1e-12)
             if gap <= pending[0] or last:
                 yield Stop(coefs, stacked.dual(iterate.rows.u, iterate.nu), gap, n_iter, last)
-                pending = [level for level in pending[:-1] if level < gap] + pending[-1:]
+                pending = [goal for goal in pending[:-1] if goal < gap] + pending[-1:]
         if last:
             return
 
@@ -103,9 +103,9 @@ class _Iterate:
         misfit = stacked.c_target - stacked.c @ self.beta if len(self.nu) else self.nu
         mu, bent = 0.0, None
         for refined in (False, True):  # the predictor only steers
-            b = imbalance + stacked.force(rows.u + rows.force(mu), self.nu)
+            b = imbalance + stacked.adjoint(rows.u + rows.dual_step(mu), self.nu)
             if cones.count:
-                b[cones.members] += cones.force(target := cones.target(mu, bent))
+                b[cones.members] += cones.dual_step(target := cones.target(mu, bent))
             beta, nu = solve(b, misfit, refined)
             speeds = np.array(rows.complete(change := stacked.fit(beta)))
             if cones.count:

@@ -1,4 +1,4 @@
-"""The rows of the interior-point method: those of the loss, of the lasso and of the links, all treated alike.
+"""The rows of the interior-point method: those of the loss, of the lasso and of the constraints, all treated alike.
 
 A row's residual is ψ(u) + above − below, where ψ inverts the derivative of a smooth loss and is zero otherwise.
 ``above`` is complementary to the room between u and the top of its interval, ``below`` to that at the bottom.
@@ -21,7 +21,7 @@ class Rows:
         spare = np.minimum(start / (self.u - low), 1e4)
         self.above = np.where(has_top, np.maximum(residual, 0) + spare, 0.0)
         self.below = np.where(has_bottom, np.maximum(-residual, 0) + spare, 0.0)
-        self.stiffness, self._misfit, self._force, self._up, self._down = np.empty((5, len(low)))
+        self.stiffness, self._misfit, self._dual_step, self._up, self._down = np.empty((5, len(low)))
         self._step = np.zeros((3, len(low)))
         self.complementarity = self.move(0.0, 0.0)
 
@@ -31,16 +31,18 @@ class Rows:
         _linearise(*state, residual, slope, self.stiffness, self._misfit, self._up, self._down)
         self._step[:] = 0.0
 
-    def force(self, mu: float) -> Array:
+    def dual_step(self, mu: float) -> Array:
         """The change of u if the fit stood still, aiming at ``mu`` and correcting for the last direction."""
         self._mu = mu
-        _force(self.above, self.below, self._up, self._down, self.stiffness, self._misfit, self._step, mu, self._force)
-        return self._force
+        _dual_step(
+            self.above, self.below, self._up, self._down, self.stiffness, self._misfit, self._step, mu, self._dual_step
+        )
+        return self._dual_step
 
     def complete(self, change: Array) -> tuple[float, float]:
         """Find the direction that goes with a change of the fit. Returns 1 over the longest primal and dual steps."""
         state = self.above, self.below, self._up, self._down
-        return _complete(*state, self.stiffness, self._force, change, self._mu, self._step)
+        return _complete(*state, self.stiffness, self._dual_step, change, self._mu, self._step)
 
     def move(self, length: float, dual_length: float) -> float:
         self.complementarity = _move(
@@ -70,7 +72,7 @@ def _linearise(
 
 
 @compiled
-def _force(
+def _dual_step(
     above: Array,
     below: Array,
     up: Array,
@@ -94,14 +96,14 @@ def _complete(
     up: Array,
     down: Array,
     stiffness: Array,
-    force: Array,
+    dual_step: Array,
     change: Array,
     mu: float,
     step: Array,
 ) -> tuple[float, float]:
     speed = dual_speed = 0.0
-    for i in range(len(force)):
-        du = force[i] - stiffness[i] * change[i]
+    for i in range(len(dual_step)):
+        du = dual_step[i] - stiffness[i] * change[i]
         rise = (mu + step[1, i] * step[0, i] + above[i] * du) * up[i] - above[i]
         fall = (mu - step[2, i] * step[0, i] - below[i] * du) * down[i] - below[i]
         step[0, i], step[1, i], step[2, i] = du, rise, fall

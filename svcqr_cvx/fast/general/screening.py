@@ -19,7 +19,7 @@ from svcqr_cvx.model.terms import Term
 from svcqr_cvx.model.windows import Windows
 
 NEAR = 0.9
-"""A group joins along with the violators when its pull is this fraction of what its norm can hold."""
+"""A group joins along with the violators when its gradient is this fraction of what its norm can hold."""
 
 
 class _Groups:
@@ -30,11 +30,13 @@ class _Groups:
         self.term, self.level, self.parts = term, term.norm.level, term.norm.parts(term.size)
         self.kept = self.parts.norms((x != 0) + 1.0 * term.outside_norm()) > 0
 
-    def admit(self, pull: Array) -> bool:
-        """Let in the groups that pull hardest. Returns whether any left out was over its limit."""
-        violated = (self.parts.excess(pull, self.level)[~self.kept] > 0).any()
+    def admit(self, negative_gradient: Array) -> bool:
+        """Let in the groups with the largest gradients. Returns whether any left out was over its limit."""
+        violated = (self.parts.excess(negative_gradient, self.level)[~self.kept] > 0).any()
         limit = self.parts.joint + self.parts.norms(self.parts.single)
-        urgency = np.where(self.kept, 0.0, self.parts.excess(pull, NEAR * self.level) / np.where(limit > 0, limit, 1))
+        urgency = np.where(
+            self.kept, 0.0, self.parts.excess(negative_gradient, NEAR * self.level) / np.where(limit > 0, limit, 1)
+        )
         self._wanted = np.argsort(-urgency)[: min(max(20, self.kept.sum()), (urgency > 0).sum())]
         return bool(violated)
 
@@ -59,9 +61,9 @@ class _Knots:
         assert term.norm is not None
         self.term, self.level, self.kept, self._rounds = term, term.norm.level, np.diff(x) != 0, 0
 
-    def admit(self, pull: Array) -> bool:
-        """Where the running sum of the pull passes the level, let in its peaks."""
-        self._height = height = np.abs(np.cumsum(pull)[:-1]) / self.level
+    def admit(self, negative_gradient: Array) -> bool:
+        """Where the running sum of the gradient passes the level, let in its peaks."""
+        self._height = height = np.abs(np.cumsum(negative_gradient)[:-1]) / self.level
         stretch = np.cumsum(self.kept | (height <= 1))
         over = np.flatnonzero((height > 1) & ~self.kept)
         ranked = over[np.lexsort((-height[over], stretch[over]))]
@@ -100,7 +102,7 @@ class Screen:
 
     def __init__(self, problem: Problem, start: Solution | None) -> None:
         self.problem, self._sets = problem, dict[str, _Groups | _Knots]()
-        self._rows = [np.ones(len(link.target), dtype=bool) for link in problem.couplings]
+        self._rows = [np.ones(len(coupling.target), dtype=bool) for coupling in problem.couplings]
         size = sum(term.size for term in problem.terms)
         if (
             size <= 40
@@ -109,13 +111,15 @@ class Screen:
         ):
             return
         coefs = start.coefs if start else free_fit(problem)
-        for term in (term for term in problem.terms if not term.links and not isinstance(term.design, Windows)):
+        for term in (
+            term for term in problem.terms if not term.linear_constraints and not isinstance(term.design, Windows)
+        ):
             if isinstance(term.norm, Fused):
                 self._sets[term.name] = _Knots(term, coefs[term.name])
             elif isinstance(term.norm, Separable) and (start or not term.constraint):
                 self._sets[term.name] = _Groups(term, coefs[term.name])
         if start:
-            self._rows = [np.full(len(link.target), np.isinf(link.low)) for link in problem.couplings]
+            self._rows = [np.full(len(coupling.target), np.isinf(coupling.low)) for coupling in problem.couplings]
         slopes = problem.weights * problem.loss.derivative(problem.residual(coefs))
         self._review(
             coefs, Dual(start.dual.rows if start else slopes - problem.weights * slopes.sum() / problem.weights.sum())
@@ -133,24 +137,31 @@ class Screen:
                 smaller, self._expand[term.name] = self._sets[term.name].reduced()
             terms.append(smaller if term.name in self._sets else term)
         names, couplings = {term.name for term in terms if term}, []
-        for link, rows in zip(problem.couplings, self._rows, strict=True):
+        for coupling, rows in zip(problem.couplings, self._rows, strict=True):
             matrices = {
-                k: m[rows] @ self._expand[k] if k in self._expand else m[rows] for k, m in link.matrices.items()
+                k: m[rows] @ self._expand[k] if k in self._expand else m[rows] for k, m in coupling.matrices.items()
             }
             if rows.any():
                 couplings.append(
-                    replace(link, matrices={k: matrices[k] for k in matrices if k in names}, target=link.target[rows])
+                    replace(
+                        coupling,
+                        matrices={k: matrices[k] for k in matrices if k in names},
+                        target=coupling.target[rows],
+                    )
                 )
         return Problem(problem.y, problem.loss, filter(None, terms), problem.weights, couplings)
 
     def expanded(self, coefs: Coefs, dual: Dual) -> tuple[Coefs, Dual]:
         """A solution of the reduced problem, as one of the whole."""
         whole = self.problem.zeros() | {k: self._expand[k] @ x if k in self._expand else x for k, x in coefs.items()}
-        if not self.problem.links:
+        if not self.problem.linear_constraints:
             return whole, dual
-        links, own = np.zeros(len(self.problem.links)), len(self.problem.links) - sum(map(len, self._rows))
-        links[np.concatenate([np.ones(own, dtype=bool), *self._rows])] = () if dual.links is None else dual.links
-        return whole, Dual(dual.rows, links=links)
+        mu, own = (
+            np.zeros(len(self.problem.linear_constraints)),
+            len(self.problem.linear_constraints) - sum(map(len, self._rows)),
+        )
+        mu[np.concatenate([np.ones(own, dtype=bool), *self._rows])] = () if dual.links is None else dual.links
+        return whole, Dual(dual.rows, links=mu)
 
     def widen(self, coefs: Coefs, dual: Dual) -> bool:
         """Let in whatever this solution of the reduced problem shows to be missing. False if nothing is."""
@@ -159,11 +170,14 @@ class Screen:
         return missing
 
     def _review(self, coefs: Coefs, dual: Dual) -> bool:
-        pushes, missing, self._near = self.problem.link_forces(dual.links), False, []
+        from_constraints = self.problem.negative_constraint_gradients(dual.links)
+        missing, self._near = False, []
         for name, chosen in self._sets.items():
-            missing |= chosen.admit(chosen.term.pull(coefs[name], dual.rows, pushes.get(name, 0.0)))
-        for link, rows in zip(self.problem.couplings, self._rows, strict=True):
-            breach = link.residual(coefs)
+            missing |= chosen.admit(
+                chosen.term.negative_gradient(coefs[name], dual.rows, from_constraints.get(name, 0.0))
+            )
+        for coupling, rows in zip(self.problem.couplings, self._rows, strict=True):
+            breach = coupling.residual(coefs)
             missing |= bool((breach[~rows] > 0).any())
             self._near.append(breach > -0.1 * typical_size(breach))
         return missing

@@ -20,7 +20,7 @@ class Stacked:
     """Σ loss(y − Aβ) + Σ boxed rows(target − Mβ) + ½β'Hβ + Σ_g level_g‖β_g‖ + own penalties, with Cβ = c.
 
     A term's coefficients are its origin plus ``unit`` times its ``maps`` entry applied to its part of β. Multipliers
-    are in units of ``weight``. The lasso and the fused penalty become boxed rows, ahead of which come the links.
+    are in units of ``weight``. The lasso and the fused penalty become boxed rows, after the linear constraints.
     """
 
     def __init__(self, problem: Problem, windows: bool = True) -> None:
@@ -76,10 +76,10 @@ class Stacked:
         )
 
     def _stack_rows(self) -> None:
-        links, pieces = self.problem.links, []
-        if links:
-            rows = sum(self._placed(name, matrix) for name, matrix in links.matrices.items())
-            pieces.append((rows, links.residual(self.origin) / self.unit, links.low, links.high))
+        constraints, pieces = self.problem.linear_constraints, []
+        if constraints:
+            rows = sum(self._placed(name, matrix) for name, matrix in constraints.matrices.items())
+            pieces.append((rows, constraints.residual(self.origin) / self.unit, constraints.low, constraints.high))
         for term in self.terms:
             norm, extra = term.norm, []
             if isinstance(norm, Fused):
@@ -121,30 +121,30 @@ class Stacked:
         fit = self.windows.apply(beta) if self.windows else self.a @ beta
         return np.concatenate([fit, self._m_columns @ beta]) if len(self.target) else fit
 
-    def force(self, u: Array, nu: Array | None = None) -> Array:
-        """A'u + M'u, and with ``nu`` the equations' C'ν too."""
+    def adjoint(self, u: Array, nu: Array | None = None) -> Array:
+        """A'u + M'u, and with ``nu`` the equations' C'ν too. At the multipliers, it is the negative gradient."""
         n = len(self.y)
-        force = self.windows.adjoint(u[:n]) if self.windows else self._transposed @ u[:n]
+        total = self.windows.adjoint(u[:n]) if self.windows else self._transposed @ u[:n]
         if len(self.target):
-            force += self._m_transposed @ u[n:]
-        return force if nu is None or not len(nu) else force + self._c_transposed @ nu
+            total += self._m_transposed @ u[n:]
+        return total if nu is None or not len(nu) else total + self._c_transposed @ nu
 
     def coefs(self, beta: Array) -> Coefs:
         moves = {k: m @ beta[self.parts[k]] if np.ndim(m) else m * beta[self.parts[k]] for k, m in self.maps.items()}
         return {name: self.origin[name] + self.unit * move for name, move in moves.items()}
 
     def dual(self, u: Array, nu: Array) -> Dual:
-        n, linked = len(self.y), np.empty(len(self._equal))
-        linked[~self._equal], linked[self._equal] = u[n:], nu
-        links = (self.weight * linked / self._lengths)[: len(self.problem.links)]
-        return Dual(self.weight * u[:n], links=links if len(links) else None)
+        n, multipliers = len(self.y), np.empty(len(self._equal))
+        multipliers[~self._equal], multipliers[self._equal] = u[n:], nu
+        mu = (self.weight * multipliers / self._lengths)[: len(self.problem.linear_constraints)]
+        return Dual(self.weight * u[:n], links=mu if len(mu) else None)
 
 
 def _stands_alone(problem: Problem) -> bool:
     """Whether nothing but group norms acts on the one term, so that its normal equations fall into blocks."""
     (term,) = problem.terms
     grouped = term.norm is None or (isinstance(term.norm, Separable) and not term.norm.parts(term.size).single.any())
-    return grouped and not (problem.links or term.quadratic or term.constraint)
+    return grouped and not (problem.linear_constraints or term.quadratic or term.constraint)
 
 
 def _singles(norm: Separable, size: int) -> Array:

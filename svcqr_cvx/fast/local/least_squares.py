@@ -1,4 +1,9 @@
-"""Weighted least squares in each window, with or without a group lasso of its own, from the windows' Gram matrices."""
+"""Weighted least squares in each window, from its Gram matrix, by Cholesky or by block coordinate descent.
+
+    x ← argmin_z ½(z − x)'G(z − x) − g'(z − x) + Σ_b level_b‖z_b‖,  G = 2Z'WZ,  g = 2Z'Wr
+
+Without a group lasso that is x + G⁻¹g, and repeating it is iterative refinement.
+"""
 
 import numpy as np
 
@@ -15,7 +20,7 @@ from svcqr_cvx.model.windows import Windows
 
 
 def site_groups(windows: Windows) -> Array:
-    """One group for each column at each site: its level and its slopes."""
+    """One group for each column at each site: its coefficient and its slopes."""
     n_sites, _, p = windows.layout
     return np.broadcast_to(np.arange(n_sites * p).reshape(n_sites, 1, p), windows.layout).ravel()
 
@@ -42,8 +47,8 @@ class LocalLeastSquares(WindowSolver):
             u = 2 * problem.weights * problem.residual(coefs)
             if (certificate := problem.certify(coefs, u, tol)).certified:
                 break
-            # Squaring the design cost digits. The pull of the true residuals gives them back.
-            self._pull = self._ordered(windows.adjoint(u), windows)
+            # Squaring the design cost digits. The gradient at the true residuals gives them back.
+            self._negative_gradient = self._ordered(windows.adjoint(u), windows)
         return Solution({name: coefs[name]}, Dual(u), certificate, self.name, n_iter)
 
     def estimate(self, problem: Problem, tol: float, max_iter: int | None) -> Coefs | None:
@@ -52,7 +57,10 @@ class LocalLeastSquares(WindowSolver):
 
     def site_losses(self) -> Array:
         """Each site's weighted sum of squares at the last coefficients, without a pass over the windows."""
-        return np.maximum(self._sizes - np.einsum("tj,tj->t", self._x, self._pull + self._pull_at_zero) / 2, 0)
+        return np.maximum(
+            self._sizes - np.einsum("tj,tj->t", self._x, self._negative_gradient + self._negative_gradient_at_zero) / 2,
+            0,
+        )
 
     def _ordered(self, values: Array, windows: Windows) -> Array:
         """By site, with each group's entries side by side."""
@@ -64,10 +72,10 @@ class LocalLeastSquares(WindowSolver):
             return
         self._problem, self._order = problem, np.arange(windows.width).reshape(windows.layout[1:]).T.ravel()
         self._grams = np.ascontiguousarray(windows.grams(2 * problem.weights)[:, self._order][:, :, self._order])
-        self._pull = self._ordered(windows.adjoint(2 * problem.weights * problem.y), windows)
-        self._pull_at_zero = self._pull.copy()
+        self._negative_gradient = self._ordered(windows.adjoint(2 * problem.weights * problem.y), windows)
+        self._negative_gradient_at_zero = self._negative_gradient.copy()
         self._x, self._sizes = (
-            np.zeros_like(self._pull),
+            np.zeros_like(self._negative_gradient),
             np.add.reduceat(problem.weights * problem.y**2, windows.starts[:-1]),
         )
 
@@ -76,23 +84,23 @@ class LocalLeastSquares(WindowSolver):
         levels = np.zeros((windows.n_sites, windows.layout[2]))
         if isinstance(term.norm, GroupNorm):
             levels += term.norm.level * term.norm.weights.reshape(levels.shape)
-        _solve_sites(self._grams, self._pull, self._x, levels, accuracy * 1e-2 * self._sizes)
+        _solve_sites(self._grams, self._negative_gradient, self._x, levels, accuracy * 1e-2 * self._sizes)
         return {term.name: self._x[:, np.argsort(self._order)].ravel()}
 
 
 @compiled
-def _solve_sites(grams: Array, pull: Array, x: Array, levels: Array, enough: Array) -> None:
+def _solve_sites(grams: Array, negative_gradient: Array, x: Array, levels: Array, enough: Array) -> None:
     q = x.shape[1]
     starts, single, factor = np.arange(0, q + 1, q // levels.shape[1]), np.zeros(q), np.empty((q, q))
     for t in range(len(x)):
         if levels[t].any():
-            minimise(grams[t], pull[t], x[t], starts, single, levels[t], enough[t], 0.0)
+            minimise(grams[t], negative_gradient[t], x[t], starts, single, levels[t], enough[t], 0.0)
             continue
-        factor[:], step = grams[t], pull[t].copy()
+        factor[:], step = grams[t], negative_gradient[t].copy()
         cholesky(factor, q, 1e-13)
         forward(factor, q, step)
         backward(factor, q, step)
         for i in range(q):
             x[t, i] += step[i]
             for j in range(q):
-                pull[t, j] -= grams[t, i, j] * step[i]
+                negative_gradient[t, j] -= grams[t, i, j] * step[i]

@@ -1,4 +1,6 @@
-"""The iteration of Wang, Xu and Yan, corrected: reweighted ridge regression at each site.
+"""Majorise-minimisation (MM) by reweighted ridge regression at each site: that of Wang, Xu and Yan, corrected.
+
+    x ← (Z'DZ + diag(c))⁻¹ Z'(Dy + (τ − ½)w),  Dᵢ = wᵢ / 2√(rᵢ² + φ²),  c_g = level_g / √(‖x_g‖² + (φ/typical entry)²)
 
 Both the check loss and the norms are majorised by parabolas, with the factors of ½ and ¼ that the paper's (10) to
 (12) lose. The perturbation φ shrinks as the iteration settles, steps carry momentum, and the multipliers of the
@@ -36,8 +38,8 @@ class Majorisation(WindowSolver):
                 sizes = np.hypot(norm.norms(x), phi / windows.typical_entry())
                 ridge = (norm.level * norm.weights / sizes)[norm.groups]
             solve = system.factor(stiffness, ridge)
-            pull = windows.adjoint(stiffness * residual + tilt) - ridge * x
-            moved = x + solve(pull, np.empty(0))[0]
+            negative_gradient = windows.adjoint(stiffness * residual + tilt) - ridge * x
+            moved = x + solve(negative_gradient, np.empty(0))[0]
             if n_iter in (check_at, limit):
                 u = stiffness * (problem.y - windows.apply(moved)) + tilt
                 found.append(with_exact_zeros(problem, {term.name: moved}, Dual(u), tol, self.name, n_iter))
@@ -45,8 +47,8 @@ class Majorisation(WindowSolver):
                 if found[0].certificate.certified:
                     break
                 check_at += 10 + n_iter // 20
-            if pull @ (moved - x) < SETTLED * phi**2 / spread * problem.weights.sum():
+            if negative_gradient @ (moved - x) < SETTLED * phi**2 / spread * problem.weights.sum():
                 phi, run = max(phi / 2, 1e-10 * spread), 0
-            run = run + 1 if pull @ (moved - last) > 0 else 0
+            run = run + 1 if negative_gradient @ (moved - last) > 0 else 0
             x, last = moved + run / (run + 3) * (moved - last), moved
         return found[0]

@@ -1,4 +1,10 @@
-"""Weighted quantile regression in each window by the simplex method, starting from the site before it."""
+"""Barrodale and Roberts' simplex method for weighted quantile regression, in each window from the site before it.
+
+    β ← β ± t·B⁻¹eₖ,  with t the exact minimiser of Σ wρ(r) along that edge
+
+B holds the rows that are fitted exactly. Row k, whose multiplier is outside its interval, leaves it, and the row whose
+residual reaches zero at t enters.
+"""
 
 import numpy as np
 
@@ -145,7 +151,7 @@ def _pivot(
         turns = (i * 0.6180339887498949) ** 2
         residual[i] = y[i] + JITTER * spread * (turns - np.floor(turns) - 0.5)
     _interpolate(z, residual, inverse, corners, beta)
-    pull, entries, row, speed, ahead = np.empty(q), np.empty(q), np.empty(q), np.empty(m), np.empty(m)
+    negative_gradient, entries, row, speed, ahead = np.empty(q), np.empty(q), np.empty(q), np.empty(m), np.empty(m)
     for j in range(q):
         add_multiple(residual, -beta[j], z[j], m)
     for i in range(m):
@@ -154,11 +160,11 @@ def _pivot(
         if i >= 0:
             u[i] = residual[i] = 0.0
     for j in range(q):
-        pull[j] = dot(z[j], u, m)
+        negative_gradient[j] = dot(z[j], u, m)
     slack, stuck, count = 1e-12 * (high - low).mean(), np.zeros(q, np.bool_), 0
     ahead_bits = ahead.view(np.int64)
     while count < limit:
-        _entries(inverse, pull, entries)
+        _entries(inverse, negative_gradient, entries)
         k, steepest, gain = -1, 0.0, 0.0
         for j in range(q):
             i = corners[j]
@@ -186,7 +192,7 @@ def _pivot(
             if not ahead[nearest] < np.inf:
                 break
             if entering >= 0:
-                _set(z, u, pull, entering, low[entering] if u[entering] > 0 else high[entering])
+                _set(z, u, negative_gradient, entering, low[entering] if u[entering] > 0 else high[entering])
             entering, length, ahead[nearest] = nearest, ahead[nearest], np.inf
             gain -= (high[nearest] - low[nearest]) * abs(speed[nearest])
         if entering < 0:  # no row feels this direction: the window is singular
@@ -195,8 +201,8 @@ def _pivot(
         add_multiple(residual, -length, speed, m)
         if leaving >= 0:
             residual[leaving] = -sign * length
-            _set(z, u, pull, leaving, low[leaving] if sign > 0 else high[leaving])
-        _set(z, u, pull, entering, 0.0)
+            _set(z, u, negative_gradient, leaving, low[leaving] if sign > 0 else high[leaving])
+        _set(z, u, negative_gradient, entering, 0.0)
         row[:], residual[entering], corners[k] = z[:, entering], 0.0, entering
         _entries(inverse, row, entries)
         _exchange(inverse, k, entries)
@@ -204,8 +210,8 @@ def _pivot(
     _interpolate(z, y, inverse, corners, beta)
     for _ in range(2):
         for j in range(q):
-            pull[j] = dot(z[j], u, m)
-        _entries(inverse, pull, entries)
+            negative_gradient[j] = dot(z[j], u, m)
+        _entries(inverse, negative_gradient, entries)
         for k in range(q):
             if corners[k] >= 0:
                 u[corners[k]] -= entries[k]
@@ -239,7 +245,7 @@ def _least(bits: Array) -> int:
 
 
 @compiled
-def _set(z: Array, u: Array, pull: Array, i: int, value: float) -> None:
-    for j in range(len(pull)):
-        pull[j] += (value - u[i]) * z[j, i]
+def _set(z: Array, u: Array, negative_gradient: Array, i: int, value: float) -> None:
+    for j in range(len(negative_gradient)):
+        negative_gradient[j] += (value - u[i]) * z[j, i]
     u[i] = value

@@ -53,7 +53,7 @@ class Norm(Penalty):
 
     @property
     def absorbs_centring(self) -> bool:
-        """Whether the dual norm of a projected force is exact, so that centring needs no multiplier of its own."""
+        """Whether the dual norm of a projected gradient is exact, so that centring needs no multiplier of its own."""
         return self.ignores_shifts
 
     @property
@@ -87,6 +87,6 @@ class Norm(Penalty):
         point = x + step * near
         return (point - self.prox(point, float(step))) / step
 
-    def snap(self, x: Array, pull: Array, step: float) -> Array:
-        """``x`` with exact zeros where a proximal step along ``pull`` puts them."""
-        return np.where(self.prox(x + step * pull, step) == 0, 0.0, x)
+    def snap(self, x: Array, negative_gradient: Array, step: float) -> Array:
+        """``x`` with exact zeros where a proximal step along the negative gradient puts them."""
+        return np.where(self.prox(x + step * negative_gradient, step) == 0, 0.0, x)

@@ -99,9 +99,9 @@ class OwnPenalty(Norm):
         cp.Problem(cp.Minimize(step * self.level * self.shape(x) + cp.sum_squares(x - v) / 2)).solve("CLARABEL")
         return x.value
 
-    def snap(self, x: Array, pull: Array, step: float) -> Array:
-        moved = self.prox(x + step * pull, step)
-        return np.where(np.abs(moved) <= (0 if self._prox else 1e-7 * step * np.abs(pull).max()), 0.0, x)
+    def snap(self, x: Array, negative_gradient: Array, step: float) -> Array:
+        moved = self.prox(x + step * negative_gradient, step)
+        return np.where(np.abs(moved) <= (0 if self._prox else 1e-7 * step * np.abs(negative_gradient).max()), 0.0, x)
 
     def dual_norm(self, v: Array) -> float:
         return float(self._dual_norm(v / self.level)) if self._dual_norm else 0.0

@@ -19,9 +19,9 @@ class Parts(NamedTuple):
     def norms(self, x: Array) -> Array:
         return np.sqrt(np.bincount(self.groups, x * x, len(self.joint)))
 
-    def excess(self, pull: Array, level: float) -> Array:
-        """How far each group's pull exceeds what the norm at ``level`` can hold at zero."""
-        return self.norms(np.maximum(np.abs(pull) - level * self.single, 0)) - level * self.joint
+    def excess(self, gradient: Array, level: float) -> Array:
+        """How far each group's gradient, of either sign, exceeds what the norm at ``level`` can hold at zero."""
+        return self.norms(np.maximum(np.abs(gradient) - level * self.single, 0)) - level * self.joint
 
 
 class Separable(Norm):

@@ -26,7 +26,7 @@ class Fused(Norm):
         return cp.norm1(x[1:] - x[:-1]) if x.size > 1 else cp.Constant(0.0)
 
     def prox(self, v: Array, step: float) -> Array:
-        from svcqr_cvx.linalg.taut_string import fuse
+        from svcqr_cvx.linalg.dynamic_programme import fuse
 
         return fuse(np.ascontiguousarray(v), np.ones(len(v)), step * self.level)
 
@@ -34,15 +34,15 @@ class Fused(Norm):
         """For a ``v`` that sums to zero."""
         return float(np.abs(np.cumsum(v)[:-1]).max(initial=0)) / self.level
 
-    def snap(self, x: Array, pull: Array, step: float) -> Array:
+    def snap(self, x: Array, negative_gradient: Array, step: float) -> Array:
         jumps = np.diff(x)
-        kept = (np.abs(jumps - step * np.cumsum(pull)[:-1]) > step * self.level) & (jumps != 0)
+        kept = (np.abs(jumps - step * np.cumsum(negative_gradient)[:-1]) > step * self.level) & (jumps != 0)
         run = np.r_[0, np.cumsum(kept)]
         return (np.bincount(run, x) / np.bincount(run))[run] if kept.any() else np.zeros_like(x)
 
 
 class Variation(Penalty):
-    """level · ‖Dx‖₁, such as the total variation over a graph. Its dual is a link with a multiplier per row of D."""
+    """level · ‖Dx‖₁, such as the total variation over a graph. Its dual has a multiplier per row of D."""
 
     degree = 1
 

@@ -23,20 +23,20 @@ class ConjugateBound(NamedTuple):
     rest: Array
 
 
-def bound_conjugate(term: Term, force: Array, anchor: Array, x: Array, gross: float) -> ConjugateBound:
-    """``force`` is Π A'u for a u that is orthogonal to the free columns, and ``x`` the coefficients.
+def bound_conjugate(term: Term, v: Array, anchor: Array, x: Array, gross: float) -> ConjugateBound:
+    """``v`` is the negative gradient Π A'u for a u that is orthogonal to the free columns.
 
-    ``gross`` is the length of the force before links and centring cancelled any of it.
+    ``x`` is the coefficients, and ``gross`` the length of A'u before constraints and centring cancelled any of it.
     """
     norm, outside = term.norm, term.outside_norm()
-    value, tangent = 0.0, np.zeros_like(force)
+    value, tangent = 0.0, np.zeros_like(v)
     if term.quadratic and anchor.any():
         value, gradient = term.quadratic.value_and_gradient(anchor)
-        tangent = term.project_force(gradient)
+        tangent = term.project_gradient(gradient)
     stretch = 1.0
     if norm and norm.built_in and value and not outside.any():
-        stretch = _least_stretch(lambda t: norm.dual_norm(force - t * tangent))
-    rest = force - stretch * tangent
+        stretch = _least_stretch(lambda t: norm.dual_norm(v - t * tangent))
+    rest = v - stretch * tangent
     dual_norm = norm.dual_norm(rest) if norm else 0.0
     # Where no norm acts, the rest must vanish. What rounding leaves of it is charged to the bound.
     left = rest[outside]
@@ -60,8 +60,8 @@ def _least_stretch(dual_norm: Callable[[float], float]) -> float:
     return min(tried, key=lambda pair: (max(pair[1], 1 + 1e-13), pair[0]))[0]
 
 
-def solve_anchor(term: Term, force: Array, anchor: Array) -> Array:
-    """Move ``anchor`` towards the maximiser of force'x − R(x), at which the bound is exact.
+def solve_anchor(term: Term, v: Array, anchor: Array) -> Array:
+    """Move ``anchor`` towards the maximiser of v'x − R(x), at which the bound is exact.
 
     The norm is replaced by the quadratic that touches it at the anchor, so each step is one sparse solve.
     """
@@ -69,17 +69,17 @@ def solve_anchor(term: Term, force: Array, anchor: Array) -> Array:
     assert quadratic is not None
     if norm and not norm.built_in:
         return anchor
-    if norm and not anchor.any() and not term.outside_norm().any() and norm.dual_norm(force) <= 1:
+    if norm and not anchor.any() and not term.outside_norm().any() and norm.dual_norm(v) <= 1:
         return anchor
 
     def imbalance(x: Array) -> tuple[Array, Array]:
-        pull = force - term.project_force(quadratic.gradient(x))
-        held = norm.subgradient(x, pull) if norm else np.zeros_like(x)
-        return pull - held, held
+        negative_gradient = v - term.project_gradient(quadratic.gradient(x))
+        subgradient = norm.subgradient(x, negative_gradient) if norm else np.zeros_like(x)
+        return negative_gradient - subgradient, subgradient
 
-    rest, held = imbalance(anchor)
+    rest, subgradient = imbalance(anchor)
     stiff = 1e8 * quadratic.level * quadratic.roughness.system.size
-    curvature = np.divide(np.abs(held), np.abs(anchor), out=stiff * ~term.outside_norm(), where=anchor != 0)
+    curvature = np.divide(np.abs(subgradient), np.abs(anchor), out=stiff * ~term.outside_norm(), where=anchor != 0)
     solve: Callable[[Array], Array] = partial(quadratic.solve, curvature)
     if term.centring:
         solve = term.centring.restrict(solve)

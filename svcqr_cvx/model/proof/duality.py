@@ -2,7 +2,7 @@
 
 Every u gives the bound y'u − Σ wᵢ ℓ*(uᵢ/wᵢ) − Σ R*(A'u), the last sum running over terms. The guess is moved
 into the loss's domain and made orthogonal to the free columns, and then shrunk until every norm admits it.
-Links are further rows, with multipliers of their own.
+Linear constraints are further rows, with multipliers of their own.
 """
 
 from dataclasses import replace
@@ -16,23 +16,28 @@ from svcqr_cvx.model.proof.conjugates import ConjugateBound, bound_conjugate, so
 from svcqr_cvx.model.proof.repair import feasible_multipliers, feasible_rows
 from svcqr_cvx.model.solution import Coefs, Dual
 
-# A norm's limit, relative to the pull that noise has on its group.
+# A norm's limit, relative to the gradient that noise gives its group.
 FAINT = 1e-6
 
 
 def lower_bound(problem: Declaration, coefs: Coefs, dual: Dual, enough: float) -> float:
     """The bound from ``dual``. If it falls short of ``enough``, better anchors are solved for."""
-    if problem.links:
-        u, linked = feasible_multipliers(problem, dual.rows, dual.links)
+    if problem.linear_constraints:
+        u, mu = feasible_multipliers(problem, dual.rows, dual.links)
     else:
-        u, linked = feasible_rows(problem, dual.rows), np.empty(0)
-    pushes, linear = problem.link_forces(linked), float(problem.y @ u + problem.links.target @ linked)
+        u, mu = feasible_rows(problem, dual.rows), np.empty(0)
+    from_constraints = problem.negative_constraint_gradients(mu)
+    linear = float(problem.y @ u + problem.linear_constraints.target @ mu)
     gross = {term.name: term.design.adjoint(u) for term in problem.terms}
-    forces = {t.name: t.project_force(gross[t.name] + pushes.get(t.name, 0.0)) for t in problem.terms}
+    negative_gradients = {
+        t.name: t.project_gradient(gross[t.name] + from_constraints.get(t.name, 0.0)) for t in problem.terms
+    }
 
     def bound_at(anchors: Coefs) -> float:
         parts = [
-            bound_conjugate(t, forces[t.name], anchors[t.name], coefs[t.name], float(np.linalg.norm(gross[t.name])))
+            bound_conjugate(
+                t, negative_gradients[t.name], anchors[t.name], coefs[t.name], float(np.linalg.norm(gross[t.name]))
+            )
             for t in problem.terms
         ]
         return _dual_objective(problem, u, linear, parts, coefs)
@@ -41,7 +46,7 @@ def lower_bound(problem: Declaration, coefs: Coefs, dual: Dual, enough: float) -
     bound = bound_at(anchors)
     smooth = [term for term in problem.terms if term.quadratic]
     if bound < enough and smooth:
-        anchors |= {term.name: solve_anchor(term, forces[term.name], anchors[term.name]) for term in smooth}
+        anchors |= {term.name: solve_anchor(term, negative_gradients[term.name], anchors[term.name]) for term in smooth}
         bound = max(bound, bound_at(anchors))
     return bound
 

@@ -38,13 +38,16 @@ def _balance(problem: Declaration, coefs: Coefs, slope: Array, cornered: Array) 
     splits = np.cumsum([term.size for term in terms])[:-1]
 
     def imbalance(u: Array) -> Array:
-        pulls = [term.pull(coefs[term.name], u) for term in terms]
-        held = [t.norm.subgradient(coefs[t.name], p) if t.norm else 0.0 for t, p in zip(terms, pulls, strict=True)]
-        return np.concatenate([s * (p - h) for s, p, h in zip(scales, pulls, held, strict=True)])
+        pieces = []
+        for term, scale in zip(terms, scales, strict=True):
+            negative_gradient = term.negative_gradient(coefs[term.name], u)
+            subgradient = term.norm.subgradient(coefs[term.name], negative_gradient) if term.norm else 0.0
+            pieces.append(scale * (negative_gradient - subgradient))
+        return np.concatenate(pieces)
 
     def forward(change: Array) -> Array:
         u = np.bincount(cornered, change, len(slope))
-        return np.concatenate([s * t.project_force(t.design.adjoint(u)) for t, s in zip(terms, scales, strict=True)])
+        return np.concatenate([s * t.project_gradient(t.design.adjoint(u)) for t, s in zip(terms, scales, strict=True)])
 
     def backward(stacked: Array) -> Array:
         parts = zip(terms, scales, np.split(stacked, splits), strict=True)

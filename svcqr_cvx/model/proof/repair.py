@@ -10,7 +10,7 @@ from svcqr_cvx.model.declaration import Declaration
 
 # The cosine at which the multipliers count as orthogonal to a free column. What is left is charged to the bound.
 ORTHOGONAL = 1e-14
-# The same where those of rows and links must balance together.
+# The same where those of rows and linear constraints must balance together.
 BALANCED = 1e-13
 
 
@@ -35,16 +35,16 @@ def feasible_rows(problem: Declaration, rows: Array) -> Array:
 
 
 def feasible_multipliers(problem: Declaration, rows: Array, given: Array | None) -> tuple[Array, Array]:
-    """The nearest multipliers of rows and links, within their intervals, that exert no force in a free direction."""
-    links, n = problem.links, len(rows)
-    low, high = np.r_[problem.box[0], links.low], np.r_[problem.box[1], links.high]
-    u = np.r_[rows, np.zeros(len(links)) if given is None else given]
+    """The nearest multipliers of rows and constraints, in their intervals, with no gradient in a free direction."""
+    constraints, n = problem.linear_constraints, len(rows)
+    low, high = np.r_[problem.box[0], constraints.low], np.r_[problem.box[1], constraints.high]
+    u = np.r_[rows, np.zeros(len(constraints)) if given is None else given]
     u = np.clip(np.nan_to_num(u, nan=0.0, posinf=0.0, neginf=0.0), low, high)
     blocks = []
     for term in problem.terms:
         if (directions := term.free_directions()).shape[1]:
-            linked = links.matrices.get(term.name, sparse.csr_array((len(links), term.size)))
-            blocks.append(sparse.vstack([sparse.csr_array(term.free_columns(directions)), linked @ directions]))
+            matrix = constraints.matrices.get(term.name, sparse.csr_array((len(constraints), term.size)))
+            blocks.append(sparse.vstack([sparse.csr_array(term.free_columns(directions)), matrix @ directions]))
     if not blocks:
         return u[:n], u[n:]
     columns = sparse.hstack(blocks, format="csr")
@@ -52,14 +52,14 @@ def feasible_multipliers(problem: Declaration, rows: Array, given: Array | None)
     system, magnitudes = None, abs(columns)
     floor = column_norms(columns[:n]) * np.linalg.norm(u[:n])
     for _ in range(6):
-        force = columns.T @ u
-        if (np.abs(force) <= BALANCED * (magnitudes.T @ np.abs(u) + floor + 1e-3 * floor.mean())).all():
+        negative_gradient = columns.T @ u
+        if (np.abs(negative_gradient) <= BALANCED * (magnitudes.T @ np.abs(u) + floor + 1e-3 * floor.mean())).all():
             return u[:n], u[n:]
         room = np.minimum(u - low, high - u)
         room[:n] = np.where(np.isinf(room[:n]), problem.weights * np.abs(u[:n]).max() / problem.weights.max(), room[:n])
         system = system or NormalSystem(columns[~equal], equations=columns[equal])
-        step, shift = system.factor(room[~equal])(force, np.zeros(equal.sum()))
+        step, shift = system.factor(room[~equal])(negative_gradient, np.zeros(equal.sum()))
         u[~equal] -= room[~equal] * (columns @ step)[~equal]
         u[equal] -= shift
         u = np.clip(np.nan_to_num(u), low, high)
-    return np.zeros(n), np.zeros(len(links))
+    return np.zeros(n), np.zeros(len(constraints))

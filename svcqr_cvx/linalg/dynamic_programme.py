@@ -1,4 +1,4 @@
-"""The exact proximal map of total variation along a chain, in linear time."""
+"""Johnson's dynamic programme: the exact proximal map of total variation along a chain, in linear time."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from svcqr_cvx.linalg.compiling import compiled
 def fuse(target: Array, weights: Array, level: float) -> Array:
     """argmin ½Σ wᵢ(xᵢ − targetᵢ)² + level·Σ|xᵢ₊₁ − xᵢ|, for positive weights.
 
-    Dynamic programming: the derivative of the best cost so far is piecewise linear in the last value. Each step
+    The derivative of the best cost so far is piecewise linear in the last value. Each step
     clips it to ±level, which removes corners from both ends of a queue and adds one to each.
     """
     n = len(target)

@@ -1,8 +1,10 @@
-"""Exact quantile regression on many rows, most of which matter only through the side of the fit that they lie on.
+"""Portnoy and Koenker's preprocessing: exact quantile regression on many rows, most of which are pooled.
+
+    β ← argmin Σ_band wᵢρ(rᵢ) + ρ(Σ_above wᵢrᵢ) + ρ(Σ_below wᵢrᵢ),  r = y − Xβ
 
 A few smoothed Newton steps come near the optimum. The rows in a band around that fit go to the interior-point
-method, and those above and below it are pooled into one row each (Portnoy and Koenker). Any row that then turns
-out to be on the wrong side joins the band.
+method, and those above and below it are pooled into one row each. Any row that then turns out to be on the wrong
+side joins the band.
 """
 
 import numpy as np
@@ -18,7 +20,7 @@ from svcqr_cvx.model.solver import Solver
 from svcqr_cvx.model.terms import Term
 
 
-class Banded(Solver):
+class Preprocessing(Solver):
     name, rank, hands_over = "interior_point", 10, True
 
     def refusal(self, problem: Problem) -> str | None:

@@ -1,4 +1,4 @@
-"""Linear conditions beyond the loss's own rows: inequalities, equations and absolute differences."""
+"""Linear constraints beyond the loss's own rows: inequalities, equations and absolute differences."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from svcqr_cvx.arrays import Array, Sparse
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class LinearConstraint:
     """Rows r = target − Σ terms' matrix·x that cost max(low·r, high·r), so their multipliers lie in [low, high].
 
     The default interval makes them the constraint Σ matrix·x ≥ target, and (−∞, ∞) makes them equations.
@@ -24,7 +24,8 @@ class Link:
     label: str = "Mx ≥ b"
 
     @property
-    def is_constraint(self) -> bool:
+    def is_hard(self) -> bool:
+        """Whether the rows must hold. Otherwise a breach only costs, as under a variation."""
         return bool(np.isinf(self.high))
 
     def residual(self, coefs: Mapping[str, Array]) -> Array:
@@ -34,7 +35,7 @@ class Link:
         """The largest breach, relative to the largest side of any row. ``floors`` bounds each term's size below."""
         residual = self.residual(coefs)
         breach = float((np.abs(residual) if np.isinf(self.low) else residual).max(initial=0))
-        if not (self.is_constraint and breach):
+        if not (self.is_hard and breach):
             return 0.0
         sides = np.abs(self.target) + sum(
             abs(matrix) @ np.maximum(np.abs(coefs[name]), floors[name]) for name, matrix in self.matrices.items()
@@ -59,21 +60,21 @@ class Link:
         return x
 
 
-class Links:
-    """Several links as one set of rows."""
+class LinearConstraints:
+    """Several linear constraints as one set of rows."""
 
-    def __init__(self, links: Sequence[Link], sizes: Mapping[str, int]) -> None:
-        self.each = tuple(links)
-        counts = [len(link.target) for link in links]
-        self.target = np.concatenate([np.empty(0), *(link.target for link in links)])
-        self.low, self.high = (np.repeat([getattr(k, end) for k in links], counts) for end in ("low", "high"))
+    def __init__(self, constraints: Sequence[LinearConstraint], sizes: Mapping[str, int]) -> None:
+        self.each = tuple(constraints)
+        counts = [len(constraint.target) for constraint in constraints]
+        self.target = np.concatenate([np.empty(0), *(constraint.target for constraint in constraints)])
+        self.low, self.high = (np.repeat([getattr(k, end) for k in constraints], counts) for end in ("low", "high"))
         self._splits = np.cumsum(counts)[:-1]
         self.matrices = {
             name: sparse.vstack(
-                [k.matrices.get(name, sparse.csr_array((len(k.target), size))) for k in links], format="csr"
+                [k.matrices.get(name, sparse.csr_array((len(k.target), size))) for k in constraints], format="csr"
             )
             for name, size in sizes.items()
-            if any(name in link.matrices for link in links)
+            if any(name in constraint.matrices for constraint in constraints)
         }
 
     def __len__(self) -> int:
@@ -82,5 +83,5 @@ class Links:
     def residual(self, coefs: Mapping[str, Array]) -> Array:
         return self.target - sum(matrix @ coefs[name] for name, matrix in self.matrices.items())
 
-    def split(self, multipliers: Array) -> list[tuple[Link, Array]]:
+    def split(self, multipliers: Array) -> list[tuple[LinearConstraint, Array]]:
         return list(zip(self.each, np.split(multipliers, self._splits), strict=False))
