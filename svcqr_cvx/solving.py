@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from svcqr_cvx.checks import check_count, check_number, check_option
 from svcqr_cvx.conic.solver import OPTIONS, ConicSolver
 from svcqr_cvx.fast import fast_solvers
-from svcqr_cvx.fast.general.interior_point import InteriorPoint
+from svcqr_cvx.fast.general.hand_over import hand_over
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Certificate, Coefs, Dual, Solution
 from svcqr_cvx.model.solver import Solver, free_fit
@@ -61,9 +61,8 @@ class PathSolver:
                 if certificate.certified:
                     return Solution(coefs, dual, certificate, solver.name, 0)
         solution = solver.solve(problem, tol, self.max_iter, start)
-        if self.name == "auto" and solver.hands_over and not (solution.certificate.certified or self.max_iter):
-            rescue = InteriorPoint().solve(problem, tol, None, None)
-            return min(solution, rescue, key=lambda found: found.certificate.shortfall)
+        if self.name == "auto" and solver.hands_over and not self.max_iter:
+            return hand_over(problem, solution, tol, None, count_both=False)
         return solution
 
     def estimate(self, problem: Problem) -> Coefs:

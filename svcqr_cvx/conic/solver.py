@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from svcqr_cvx.conic.sequence import quadratic_model, solve_in_sequence
+from svcqr_cvx.model.linear_constraints import contradiction_error
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.model.solution import Coefs, Dual, Solution, best_of
 from svcqr_cvx.model.solver import Solver, free_fit, typical_size, with_exact_zeros
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ class ConicSolver(Solver):
         if not found:
             nothing = Dual(np.zeros_like(problem.y))
             return with_exact_zeros(problem, free_fit(problem), nothing, tol, self.name, self._n_iter)
-        return min(found, key=lambda solution: solution.certificate.shortfall)
+        return best_of(*found)
 
     def _points(
         self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None
@@ -99,7 +100,7 @@ class ConicSolver(Solver):
             except cp.SolverError:
                 return None
         if program.cvxpy.status == cp.INFEASIBLE and problem.linear_constraints:
-            raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")
+            raise contradiction_error()
         self._n_iter += program.cvxpy.solver_stats.num_iters or 0
         return program.solution()
 

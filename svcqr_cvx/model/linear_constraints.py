@@ -85,3 +85,8 @@ class LinearConstraints:
 
     def split(self, multipliers: Array) -> list[tuple[LinearConstraint, Array]]:
         return list(zip(self.each, np.split(multipliers, self._splits), strict=False))
+
+
+def contradiction_error() -> ValueError:
+    """What a solver raises once it has shown that there is no feasible point."""
+    return ValueError("The constraints contradict each other: no coefficients satisfy them all.")

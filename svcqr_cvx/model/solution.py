@@ -1,7 +1,7 @@
 """What a solver returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from svcqr_cvx.arrays import Array
@@ -84,3 +84,19 @@ class Solution:
     certificate: Certificate
     solver: str
     n_iter: int
+
+
+def best_of(*solutions: Solution) -> Solution:
+    """The one that is nearest to being certified, in gap and violation. The first wins a tie."""
+    return min(solutions, key=lambda solution: solution.certificate.shortfall)
+
+
+def first_certified(checked: Iterable[Solution]) -> Solution:
+    """Take a solver's iterates until one certifies. Failing that, the best, with the iterations of the last."""
+    best = None
+    for solution in checked:
+        if solution.certificate.certified:
+            return solution
+        best = replace(best_of(solution, best or solution), n_iter=solution.n_iter)
+    assert best is not None
+    return best

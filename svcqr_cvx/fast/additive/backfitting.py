@@ -19,7 +19,7 @@ from svcqr_cvx.model.designs import Indexed
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.penalties.variation import Fused
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.model.solution import Coefs, Dual, Solution, best_of
 from svcqr_cvx.model.solver import Solver, free_fit, typical_size
 
 
@@ -50,7 +50,7 @@ class Backfitting(Solver):
             if n_iter in (check_at, limit):
                 coefs, dual = iterate.coefs(), Dual(iterate.u.copy())
                 found.append(Solution(coefs, dual, problem.certify(coefs, dual, tol), self.name, n_iter))
-                found = [min(found, key=lambda solution: solution.certificate.relative_gap)]
+                found = [best_of(*found)]
                 if found[0].certificate.certified:
                     break
                 check_at += 5 + n_iter // 8

@@ -16,7 +16,7 @@ from svcqr_cvx.fast.smooth_losses import loss_code
 from svcqr_cvx.model.designs import Indexed
 from svcqr_cvx.model.penalties.separable import Parts, Separable
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.model.solution import Coefs, Dual, Solution, best_of
 from svcqr_cvx.model.solver import Solver
 from svcqr_cvx.model.terms import Term
 from svcqr_cvx.model.windows import Windows
@@ -62,7 +62,7 @@ class ProximalNewton(Solver):
             found.append(Solution(coefs, dual, problem.certify(coefs, dual, tol), self.name, n_iter))
             if found[-1].certificate.certified or n_iter >= limit:
                 break
-        return min(found, key=lambda solution: solution.certificate.relative_gap)
+        return best_of(*found)
 
     def estimate(self, problem: Problem, tol: float, max_iter: int | None) -> Coefs | None:
         coefs, _, converged = self._run(problem, 10 * tol, max_iter or MAX_ITER, rough_check=True)

@@ -15,15 +15,15 @@ import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.fast.anderson import Anderson
 from svcqr_cvx.fast.fields.finish import Finisher
 from svcqr_cvx.fast.fields.structure import Fields, FieldSolver
+from svcqr_cvx.fast.rebalancing import Schedule, checkpoints
 from svcqr_cvx.linalg.cholesky import ShiftedSystem
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solution import Solution, first_certified
 
 RELAXATION = 1.6
-SWEEPS_PER_ROUND = 5
+SCHEDULE = Schedule(steps_per_round=5, rounds_per_check=4, slowing=25, memory=10)
 
 
 class ADMM(FieldSolver):
@@ -32,22 +32,7 @@ class ADMM(FieldSolver):
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
         fields, limit = Fields(problem), max_iter or 200_000
         iterate, finisher = _Iterate(fields, start), Finisher(fields, self.name, tol)
-        anderson, before = Anderson(len(iterate.state), memory=10), iterate.state.copy()
-        check_at = 4 * SWEEPS_PER_ROUND
-        for n_iter in range(1, limit + 1):
-            iterate.sweep()
-            if n_iter in (check_at, limit):
-                if finisher.check(*iterate.point(), n_iter).certificate.certified:
-                    break
-                check_at += SWEEPS_PER_ROUND * (4 + n_iter // 25)
-                if iterate.rebalance():
-                    anderson.reset()
-                    before[:] = iterate.state
-                    continue
-            if n_iter % SWEEPS_PER_ROUND == 0:
-                anderson.next(before, iterate.state)
-                before[:] = iterate.state
-        return finisher.result(n_iter)
+        return first_certified(finisher.check(*iterate.point(), k) for k in checkpoints(iterate, SCHEDULE, limit))
 
 
 class _Iterate:
@@ -90,7 +75,7 @@ class _Iterate:
         s = problem.loss.prox(self.row_sum, problem.weights / self.rho)
         return s, self.fields.shrink(self.field_sum, 1 / (self.rho * self.tie * self.fields.scale))
 
-    def sweep(self) -> None:
+    def step(self) -> None:
         fields, site = self.fields, self.fields.site
         s, z = self._proximal_points()
         response = fields.problem.y + self.row_sum - 2 * s

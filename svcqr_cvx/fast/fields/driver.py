@@ -1,16 +1,15 @@
 """Runs a splitting iteration: when to check it, extrapolate it, change its step, and give up on it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.anderson import Anderson
-from svcqr_cvx.fast.general.interior_point import InteriorPoint
+from svcqr_cvx.fast.general.hand_over import hand_over
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solution import Solution, first_certified
 
 MAX_ITER = 20_000
 # Past this many deviations, the interior point's coupled factor takes more memory than a fit should.
@@ -40,21 +39,10 @@ def drive(iterate: Iterate, check: Callable[[int], Solution], tol: float, max_it
     Splitting crawls where few residuals are zero and the problem is nearly a linear program. The interior point
     does not mind, so it takes over once splitting has used about as much time as that would.
     """
-    size, best = count_deviations(iterate.problem), None
+    size = count_deviations(iterate.problem)
     patience = (max_iter or MAX_ITER) if size > LARGEST_COUPLED else 600 + int(10 * np.sqrt(size))
-    for solution in _checked_steps(iterate, check, tol, min(max_iter or patience, patience)):
-        if solution.certificate.certified:
-            return solution
-        best = replace(min(solution, best or solution, key=_shortfall), n_iter=solution.n_iter)
-    assert best is not None
-    if size > LARGEST_COUPLED or best.n_iter == max_iter:
-        return best
-    rescue = InteriorPoint().solve(iterate.problem, tol, max_iter and max_iter - best.n_iter, None)
-    return replace(min(best, rescue, key=_shortfall), n_iter=best.n_iter + rescue.n_iter)
-
-
-def _shortfall(solution: Solution) -> float:
-    return solution.certificate.shortfall
+    found = first_certified(_checked_steps(iterate, check, tol, min(max_iter or patience, patience)))
+    return found if size > LARGEST_COUPLED else hand_over(iterate.problem, found, tol, max_iter, count_both=True)
 
 
 def _checked_steps(iterate: Iterate, check: Callable[[int], Solution], tol: float, limit: int) -> Iterator[Solution]:
@@ -73,7 +61,7 @@ def _checked_steps(iterate: Iterate, check: Callable[[int], Solution], tol: floa
         if movement <= check_below or n_iter in (check_by, limit):
             solution, checked = check(n_iter), True
             yield solution
-            check_below = movement * np.clip(0.7 * tol / _shortfall(solution), 0.03, 0.5)
+            check_below = movement * np.clip(0.7 * tol / solution.certificate.shortfall, 0.03, 0.5)
             check_by = n_iter + max(200, n_iter // 4)
         if n_iter % STEPS_PER_ROUND:
             continue

@@ -14,7 +14,7 @@ Newton = Callable[[Array, Array], Array]
 
 
 class Finisher:
-    """Checks iterates, and keeps the one with the smallest gap.
+    """Corrects iterates, and certifies them.
 
     Two cheap corrections make the gap quadratic in an iterate's error rather than linear, which halves the
     iterations: residuals that belong at zero are put there, and the anchors take one Newton step.
@@ -22,7 +22,6 @@ class Finisher:
 
     def __init__(self, fields: Fields, name: str, tol: float) -> None:
         self.fields, self.name, self.tol = fields, name, tol
-        self.best: Solution | None = None
         self._checks = 0
 
     def check(
@@ -40,14 +39,7 @@ class Finisher:
         self._checks += 1
         # Without a norm, only an exact solve gives a bound. Otherwise it is worth trying now and then.
         quick = bool(fields.alpha.all()) and self._checks % 6 != 0
-        solution = Solution(coefs, dual, problem.certify(coefs, dual, self.tol, quick=quick), self.name, n_iter)
-        if self.best is None or solution.certificate.relative_gap <= self.best.certificate.relative_gap:
-            self.best = solution
-        return solution
-
-    def result(self, n_iter: int) -> Solution:
-        assert self.best is not None
-        return Solution(self.best.coefs, self.best.dual, self.best.certificate, self.name, n_iter)
+        return Solution(coefs, dual, problem.certify(coefs, dual, self.tol, quick=quick), self.name, n_iter)
 
     def _polish(self, free_part: Array, deviations: Array, u: Array) -> Array:
         if not (fields := self.fields).terms:

@@ -6,20 +6,24 @@ Fields are projected orthogonally and then shrunk, which is the true proximal ma
 centres the Moreau envelope on the last stage's multipliers ū, so the bias of smoothing vanishes before h does.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields.finish import Finisher
 from svcqr_cvx.fast.fields.structure import Fields, FieldSolver
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solution import Solution, first_certified
 
 
 class SmoothedGradient(FieldSolver):
     name = "smoothed_gradient"
 
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
-        fields, limit = Fields(problem), max_iter or 500_000
+        return first_certified(self._checked_stages(Fields(problem), tol, max_iter or 500_000, start))
+
+    def _checked_stages(self, fields: Fields, tol: float, limit: int, start: Solution | None) -> Iterator[Solution]:
         finisher = Finisher(fields, self.name, tol)
         free_part, deviations, u = fields.start(start)
         h, n_iter, check_at, last_change = 1 / fields.curvature(), 0, 20, np.inf
@@ -28,14 +32,12 @@ class SmoothedGradient(FieldSolver):
             free_part, deviations, new_u, steps = _stage(fields, free_part, deviations, u, h, limit - n_iter)
             change, u, n_iter = float(np.linalg.norm(new_u - u)), new_u, n_iter + steps
             if n_iter >= min(check_at, limit):
-                if finisher.check(free_part, deviations, u, n_iter).certificate.certified:
-                    break
+                yield finisher.check(free_part, deviations, u, n_iter)
                 check_at = n_iter + 20 + n_iter // 10
             # A smaller h speeds the multipliers and slows the stages, so it is lowered only while those are short.
             if change > 0.7 * last_change and steps < 30 * (fields.curvature() * h) ** -0.5:
                 h = max(0.7 * h, smallest_h)
             last_change = change
-        return finisher.result(n_iter)
 
 
 def _stage(

@@ -9,15 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.fast.anderson import Anderson
 from svcqr_cvx.fast.general.stacked import Stacked
+from svcqr_cvx.fast.rebalancing import Schedule, checkpoints
 from svcqr_cvx.linalg.column_space import column_norms
 from svcqr_cvx.linalg.normal import NormalSystem
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solution import Solution, best_of
 from svcqr_cvx.model.solver import Solver, with_exact_zeros
 
-RELAXATION, STEPS_PER_ROUND = 1.6, 3
+RELAXATION = 1.6
+SCHEDULE = Schedule(steps_per_round=3, rounds_per_check=10, slowing=12, memory=15)
 
 
 class Consensus(Solver):
@@ -32,25 +33,13 @@ class Consensus(Solver):
         return None
 
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
-        iterate, limit, check_at = _Iterate(Stacked(problem, windows=False)), max_iter or 50_000, 30
-        anderson, before, found = Anderson(len(iterate.state), memory=15), iterate.state.copy(), list[Solution]()
-        for n_iter in range(1, limit + 1):
-            iterate.step()
-            if n_iter in (check_at, limit):
-                stacked = iterate.stacked
-                coefs, dual = stacked.coefs(iterate.beta), stacked.dual(iterate.u[: iterate.n_rows], iterate.nu)
-                found = [with_exact_zeros(problem, coefs, dual, tol, self.name, n_iter), *found]
-                if found[0].certificate.certified:
-                    break
-                found = [min(found, key=lambda solution: solution.certificate.shortfall)]
-                check_at += STEPS_PER_ROUND * (10 + n_iter // 12)
-                if iterate.rebalance():
-                    anderson.reset()
-                    before[:] = iterate.state
-                    continue
-            if n_iter % STEPS_PER_ROUND == 0:
-                anderson.next(before, iterate.state)
-                before[:] = iterate.state
+        stacked = Stacked(problem, windows=False)
+        iterate, found = _Iterate(stacked), list[Solution]()
+        for n_iter in checkpoints(iterate, SCHEDULE, max_iter or 50_000):
+            coefs, dual = stacked.coefs(iterate.beta), stacked.dual(iterate.u[: iterate.n_rows], iterate.nu)
+            found = [best_of(with_exact_zeros(problem, coefs, dual, tol, self.name, n_iter), *found)]
+            if found[0].certificate.certified:
+                break
         return found[0]
 
 

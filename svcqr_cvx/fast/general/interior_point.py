@@ -11,8 +11,9 @@ from scipy import sparse
 
 from svcqr_cvx.fast.general.newton import interior_points
 from svcqr_cvx.fast.general.screening import Screen
+from svcqr_cvx.model.linear_constraints import contradiction_error
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solution import Solution, best_of
 from svcqr_cvx.model.solver import Solver, with_exact_zeros
 
 MAX_ITER = 150
@@ -38,7 +39,7 @@ class InteriorPoint(Solver):
             return solution
         # On singular designs rounding can spoil the last multipliers, where those of an earlier step would do.
         again = self._follow(problem, screen, tol, 30 * tol, None)
-        return min(solution, again, key=lambda found: found.certificate.shortfall)
+        return best_of(solution, again)
 
     def _follow(self, problem: Problem, screen: Screen, tol: float, near: float, max_iter: int | None) -> Solution:
         """Try to certify every iterate from the first whose own gap is within ``near``."""
@@ -54,7 +55,7 @@ class InteriorPoint(Solver):
                     found.append(with_exact_zeros(problem, coefs, dual, tol, self.name, spent + stop.n_iter))
                     certificate = found[-1].certificate
                     if (certificate.certified and certificate.violation <= 1e-2 * tol) or stop.last or len(found) > 12:
-                        return min(found, key=lambda s: s.certificate.shortfall)
+                        return best_of(*found)
             spent += stop.n_iter
 
 
@@ -73,4 +74,4 @@ def _check_feasible(problem: Problem) -> None:
         blocks = [term.centring.matrix if term.centring else sparse.csr_array((1, term.size)) for term in terms]
         conditions.append(optimize.LinearConstraint(sparse.block_diag(blocks, format="csr"), 0, 0))
     if optimize.milp(np.zeros(rows.shape[1]), constraints=conditions, bounds=(-np.inf, np.inf)).status == INFEASIBLE:
-        raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")
+        raise contradiction_error()

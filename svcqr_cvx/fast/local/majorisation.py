@@ -14,7 +14,7 @@ from svcqr_cvx.fast.local.structure import WindowSolver, windows_of
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Dual, Solution
+from svcqr_cvx.model.solution import Dual, Solution, best_of
 from svcqr_cvx.model.solver import typical_size, with_exact_zeros
 
 SETTLED = 1e-4
@@ -43,7 +43,7 @@ class Majorisation(WindowSolver):
             if n_iter in (check_at, limit):
                 u = stiffness * (problem.y - windows.apply(moved)) + tilt
                 found.append(with_exact_zeros(problem, {term.name: moved}, Dual(u), tol, self.name, n_iter))
-                found = [min(found, key=lambda solution: solution.certificate.relative_gap)]
+                found = [best_of(*found)]
                 if found[0].certificate.certified:
                     break
                 check_at += 10 + n_iter // 20
