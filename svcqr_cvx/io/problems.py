@@ -173,7 +173,7 @@ def _term(term: Term) -> dict[str, Any]:
 
 
 class _Reader:
-    """Equal pieces of different terms become one object, which is how solvers know that fields share a graph."""
+    """Equal pieces of different terms become one object, so that fields on one graph share its factors."""
 
     def __init__(self) -> None:
         self._seen: dict[str, Any] = {}

@@ -19,6 +19,10 @@ class Centred:
         self.normal: Array = weights / np.sqrt(np.bincount(self.parts, weights**2))[self.parts]
         """The weights, scaled to unit length within each part."""
 
+    def equals(self, other: "Centred") -> bool:
+        """Whether the two are the same constraint, in value."""
+        return self is other or (np.array_equal(self.parts, other.parts) and np.array_equal(self.normal, other.normal))
+
     @cached_property
     def matrix(self) -> Sparse:
         """C, with orthonormal rows, such that the constraint is Cx = 0."""

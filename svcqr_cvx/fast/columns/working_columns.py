@@ -118,7 +118,7 @@ def _places(groups: Array) -> Array:
 
 def _alike(a: Term, b: Term) -> bool:
     return a is b or (
-        (a.name, a.design, len(a.penalties)) == (b.name, b.design, len(b.penalties))
+        (a.name, a.design, a.constraint, len(a.penalties)) == (b.name, b.design, b.constraint, len(b.penalties))
         and (a.quadratic is None or b.quadratic is not None)
         and all(p.same_shape(q) or type(p) is type(q) is L1 for p, q in zip(a.penalties, b.penalties, strict=True))
     )

@@ -32,6 +32,11 @@ class Smoother:
         self._factors: OrderedDict[float | None, Factor] = OrderedDict()
         self._n_parts = int(centring.parts.max()) + 1
 
+    def serves(self, roughness: Roughness | None, centring: Centred) -> bool:
+        """Whether its factors are those of this graph."""
+        mine = self.roughness
+        return (mine.equals(roughness) if mine and roughness else mine is roughness) and self.centring.equals(centring)
+
     def factor(self, shift: float | None) -> Factor:
         """For a shift of None, the factor of the identity: fields that have no roughness penalty."""
         if shift not in self._factors:

@@ -5,12 +5,14 @@ from typing import cast
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Indexed
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Solution
 from svcqr_cvx.model.solver import Solver, free_fit, typical_size
+from svcqr_cvx.model.terms import Term
 from svcqr_cvx.model.windows import Windows
 
 
@@ -28,10 +30,19 @@ class FieldSolver(Solver):
                 return f"term {term.name!r} has a norm other than that of the whole field"
         if fields and not np.bincount((first := cast(Indexed, fields[0].design)).index, minlength=first.shape[1]).all():
             return "some of its sites have no rows"
-        sites = {(id(cast(Indexed, term.design).index), id(term.constraint)) for term in fields}
-        if len(sites) > 1 or len({id(term.quadratic.roughness) for term in fields if term.quadratic}) > 1:
-            return "its fields must share one graph"
-        return None
+        return None if _share_a_graph(fields) else "its fields must share one graph"
+
+
+def _share_a_graph(fields: list[Term]) -> bool:
+    """Whether the sites, the centring and any roughness are equal in value, so that the first can stand for all."""
+    indices = [cast(Indexed, term.design).index for term in fields]
+    centrings = [cast(Centred, term.constraint) for term in fields]
+    forms = [term.quadratic.roughness for term in fields if term.quadratic]
+    return (
+        all(index is indices[0] or np.array_equal(index, indices[0]) for index in indices)
+        and all(centring.equals(centrings[0]) for centring in centrings)
+        and all(form.equals(forms[0]) for form in forms)
+    )
 
 
 class Fields:

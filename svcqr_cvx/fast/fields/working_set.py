@@ -66,7 +66,7 @@ class WorkingSet(FieldSolver):
     def _smoother_for(self, fields: Fields) -> Smoother:
         known, centring = self._smoother, fields.terms[0].constraint
         assert centring is not None
-        if known is None or known.roughness is not fields.roughness or known.centring is not centring:
+        if known is None or not known.serves(fields.roughness, centring):
             known = self._smoother = Smoother(fields.roughness, centring)
         return known
 

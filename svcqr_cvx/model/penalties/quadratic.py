@@ -25,6 +25,10 @@ class Roughness:
     def ridge(cls, size: int) -> "Roughness":
         return cls(sparse.eye_array(size), symbol="")
 
+    def equals(self, other: "Roughness") -> bool:
+        """Whether the two have the same B, in value."""
+        return self is other or (self.root.shape == other.root.shape and not (self.root != other.root).nnz)
+
     @cached_property
     def matrix(self) -> Sparse:
         return sparse.csr_array(self.root.T @ self.root)
