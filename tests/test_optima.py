@@ -9,17 +9,37 @@ import pytest
 from scipy import sparse
 
 import svcqr_cvx as sv
-from svcqr_cvx.conic.solver import OPTIONS
 from svcqr_cvx.io.problems import read_problem
-from svcqr_cvx.solving import PathSolver, solver_names
+from tests.solvers import dispatch
 
 FOLDER = Path(__file__).parents[1] / "reference" / "optima"
 FILES = sorted(FOLDER.glob("*.json"))
 each = pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+FAMILIES = {
+    dispatch.GENERAL: """
+        declared-bounds declared-monotone declared-space-time declared-variation declared-variation-smooth
+        degenerate-constant degenerate-extreme degenerate-three-rows degenerate-ties degenerate-wide
+        linear-elastic-net linear-group linear-joint linear-lasso linear-sample-weights linear-sparse-group
+        linear-zero-weights time-check""",
+    dispatch.PLAIN_QUANTILE: "degenerate-collinear degenerate-perfect degenerate-scales linear-none",
+    dispatch.SMOOTH_COLUMNS: """
+        linear-epanechnikov linear-gaussian linear-laplacian linear-logistic linear-scad-step linear-triangular
+        linear-uniform""",
+    dispatch.SMOOTH_CURVES: "time-demeaned time-smoothed time-squared",
+    dispatch.FIELDS: "spatial-islands spatial-no-selection spatial-paper spatial-second-order",
+    dispatch.FIELDS_AND_LASSO: "spatial-zero-effects",
+    dispatch.QUANTILE_STEPS: "additive-check",
+    dispatch.SMOOTH_STEPS: "additive-smoothed additive-squared",
+    dispatch.LOCAL_QUANTILE: "gw-plain gw-singular",
+    dispatch.LOCAL_QUANTILE_NORMS: "gw-lasso local-lagr-check",
+    dispatch.LOCAL_SQUARES: "local-gwr local-lagr",
+}
+FAMILY_OF = {name: family for family, names in FAMILIES.items() for name in names.split()}
 
 
 def test_there_are_enough():
     assert len(FILES) >= 40
+    assert set(FAMILY_OF) == {path.stem for path in FILES}
 
 
 @each
@@ -27,11 +47,9 @@ def test_every_fast_solver_reaches_the_stored_optimum(path):
     problem, stored = read_problem(path)
     best = problem.certify(*stored, 1e-8)
     assert best.certified
-    for name in ["auto", *(name for name in solver_names() if name not in OPTIONS)]:
-        if (solver := PathSolver(name)).accepts(problem):
-            found = solver.solve(problem).certificate
-            assert found.certified, name
-            assert found.objective == pytest.approx(best.objective, rel=1.1e-6, abs=1e-6 * problem.gap_floor()), name
+    for name, run in dispatch.certified_runs(problem, FAMILY_OF[path.stem]).items():
+        found = run.solution.certificate
+        assert found.objective == pytest.approx(best.objective, rel=1.1e-6, abs=1e-6 * problem.gap_floor()), name
 
 
 @pytest.mark.parametrize(

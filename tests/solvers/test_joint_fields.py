@@ -5,10 +5,11 @@ import pytest
 
 import svcqr_cvx as sv
 from svcqr_cvx.model.joint import Joint
+from tests.solvers import dispatch
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_joint_splitting_agrees_with_clarabel(seed):
+def test_joint_splitting_agrees_with_clarabel(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     X, y, _ = sv.datasets.make_spatial(120, random_state=seed)
     X = X.round({"u": 1, "v": 1}) if seed % 2 else X
@@ -24,7 +25,10 @@ def test_joint_splitting_agrees_with_clarabel(seed):
     ]
     joint = Joint([part.problem_ for part in parts], [str(q) for q in quantiles])
     assert joint.stack([part.solution_ for part in parts], 1e-6).certificate.violation > 1e-4  # apart, they cross
-    fast, conic = (sv.solve(joint.problem, solver) for solver in ("splitting", "clarabel"))
+    runs = dispatch.certified_runs(joint.problem, dispatch.FEW_JOINT_FIELDS, ("splitting", "clarabel"))
+    fast, conic = runs["splitting"].solution, runs["clarabel"].solution
     assert fast.solver == "splitting" and fast.certificate.certified
     assert fast.certificate.objective == pytest.approx(conic.certificate.objective, rel=1e-6)
     assert fast.certificate.lower_bound <= conic.certificate.objective
+    monkeypatch.setattr("svcqr_cvx.fast.fields.joint.FEWEST_DEVIATIONS", 1)
+    dispatch.certified_runs(joint.problem, dispatch.JOINT_FIELDS, ())
