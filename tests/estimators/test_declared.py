@@ -10,7 +10,7 @@ from sklearn.isotonic import IsotonicRegression
 import svcqr_cvx as sv
 from reference.benchmarks.general import sharp_boundary
 from tests.cases import sample
-from tests.problems import level, pick
+from tests.problems import log_uniform, pick
 
 FRAME, Y = sample(70, 0)
 DATA = FRAME.assign(y=Y, year=(FRAME["t"] * 3).astype(int), kind=np.array(list("pqr"))[np.arange(70) % 3])
@@ -27,7 +27,7 @@ def huber(x):
 
 def random_term(rng, kind):
     penalties = [
-        p(level(rng, 0.1, 3))
+        p(log_uniform(rng, 0.1, 3))
         for p in (sv.Lasso, sv.Ridge, sv.Group, sv.Smooth, sv.TotalVariation)
         if rng.random() < 0.4
     ]
