@@ -1,4 +1,8 @@
-"""Solve a problem with Clarabel, SCS or OSQP, tightening their tolerances until the certificate holds."""
+"""Solve a problem with Clarabel, SCS or OSQP, tightening their tolerances until the certificate holds.
+
+Clarabel is an interior-point method and the other two are ADMM, on min ½x'Px + q'x with b − Ax in a cone. They are
+asked for tol/10², tol/10⁴ and tol/10⁶ in turn.
+"""
 
 import os
 import warnings
@@ -8,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from svcqr_cvx.conic.sequence import quadratic_model, solve_in_sequence
+from svcqr_cvx.model.linear_constraints import contradiction_error
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.model.solution import Coefs, Dual, Solution, best_of
 from svcqr_cvx.model.solver import Solver, free_fit, typical_size, with_exact_zeros
 
 if TYPE_CHECKING:
@@ -69,7 +74,7 @@ class ConicSolver(Solver):
         if not found:
             nothing = Dual(np.zeros_like(problem.y))
             return with_exact_zeros(problem, free_fit(problem), nothing, tol, self.name, self._n_iter)
-        return min(found, key=lambda solution: solution.certificate.shortfall)
+        return best_of(*found)
 
     def _points(
         self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None
@@ -94,8 +99,8 @@ class ConicSolver(Solver):
                 program.cvxpy.unpack_results(raw, chain, inverse)
             except cp.SolverError:
                 return None
-        if program.cvxpy.status == cp.INFEASIBLE and problem.links:
-            raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")
+        if program.cvxpy.status == cp.INFEASIBLE and problem.linear_constraints:
+            raise contradiction_error()
         self._n_iter += program.cvxpy.solver_stats.num_iters or 0
         return program.solution()
 

@@ -1,8 +1,12 @@
-"""The smoothed proximal-gradient method of Hou, Meng and Tian, corrected so that it converges to the optimum.
+"""Smoothed proximal gradient (FISTA on a Moreau envelope): that of Hou, Meng and Tian, corrected to converge.
+
+    u = clip(ū + r/h) to the loss's interval,  δ ← prox_{t·norms}(Π(δ + t(X'u − ∇roughness(δ)))),  at extrapolated δ
 
 Fields are projected orthogonally and then shrunk, which is the true proximal map. Each stage of the continuation
-centres the Moreau envelope on the last stage's multipliers, so the bias of smoothing vanishes before h does.
+centres the Moreau envelope on the last stage's multipliers ū, so the bias of smoothing vanishes before h does.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,14 +14,16 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields.finish import Finisher
 from svcqr_cvx.fast.fields.structure import Fields, FieldSolver
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solution import Solution, first_certified
 
 
 class SmoothedGradient(FieldSolver):
     name = "smoothed_gradient"
 
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
-        fields, limit = Fields(problem), max_iter or 500_000
+        return first_certified(self._checked_stages(Fields(problem), tol, max_iter or 500_000, start))
+
+    def _checked_stages(self, fields: Fields, tol: float, limit: int, start: Solution | None) -> Iterator[Solution]:
         finisher = Finisher(fields, self.name, tol)
         free_part, deviations, u = fields.start(start)
         h, n_iter, check_at, last_change = 1 / fields.curvature(), 0, 20, np.inf
@@ -26,14 +32,12 @@ class SmoothedGradient(FieldSolver):
             free_part, deviations, new_u, steps = _stage(fields, free_part, deviations, u, h, limit - n_iter)
             change, u, n_iter = float(np.linalg.norm(new_u - u)), new_u, n_iter + steps
             if n_iter >= min(check_at, limit):
-                if finisher.check(free_part, deviations, u, n_iter).certificate.certified:
-                    break
+                yield finisher.check(free_part, deviations, u, n_iter)
                 check_at = n_iter + 20 + n_iter // 10
             # A smaller h speeds the multipliers and slows the stages, so it is lowered only while those are short.
             if change > 0.7 * last_change and steps < 30 * (fields.curvature() * h) ** -0.5:
                 h = max(0.7 * h, smallest_h)
             last_change = change
-        return finisher.result(n_iter)
 
 
 def _stage(
@@ -52,7 +56,7 @@ def _stage(
     for n_iter in range(1, limit + 1):
         u = np.clip(centre + (y - ahead_free - fields.fit(ahead)) / h, low, high)
         new_free = ahead_free + free_step * fields.project(u)
-        descent = fields.force(u) - fields.roughness_gradient(ahead)
+        descent = fields.negative_gradient(u) - fields.roughness_gradient(ahead)
         new = fields.shrink(fields.centre(ahead + steps[:, None] * descent), steps)
         free_gradient, gradient = (new_free - ahead_free) / free_step, (new - ahead) / steps[:, None]
         free_move, move = new_free - free_part, new - deviations

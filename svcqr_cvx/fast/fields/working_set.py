@@ -1,4 +1,9 @@
-"""The default solver for fields: splitting on those that may be non-zero, and the interior point for the rest."""
+"""The default solver for fields: a working-set method around Douglas–Rachford splitting.
+
+    solve on the set;  set ← set ∪ {j : ‖Π xⱼ'u‖ > alphaⱼ},  where Π centres and u holds the multipliers
+
+An empty set leaves linear quantile regression, which goes to the interior point.
+"""
 
 from dataclasses import replace
 
@@ -61,11 +66,11 @@ class WorkingSet(FieldSolver):
     def _smoother_for(self, fields: Fields) -> Smoother:
         known, centring = self._smoother, fields.terms[0].constraint
         assert centring is not None
-        if known is None or known.roughness is not fields.roughness or known.centring is not centring:
+        if known is None or not known.serves(fields.roughness, centring):
             known = self._smoother = Smoother(fields.roughness, centring)
         return known
 
 
 def _called_for(fields: Fields, u: Array) -> Array:
     """The fields that cannot stay at zero under these multipliers."""
-    return np.linalg.norm(fields.centre(fields.force(u)), axis=1) > fields.alpha
+    return np.linalg.norm(fields.centre(fields.negative_gradient(u)), axis=1) > fields.alpha

@@ -1,12 +1,19 @@
-"""The general fast solver: an interior-point method on a working set, for any combination of built-in pieces."""
+"""The general fast solver: Mehrotra's primal-dual interior-point method on a working set, for any built-in pieces.
+
+    (K'DK + H + the cones' Hessian) Δβ = K'(u + Δu₀) − Hβ + the cones' terms,  Δu = Δu₀ − DKΔβ
+
+K stacks the design and the boxed rows, D is the barrier's stiffness, and Δu₀ is the step that the multipliers would
+take if the fit stood still. ``newton`` takes the steps.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.fast.general.newton import interior_points
 from svcqr_cvx.fast.general.screening import Screen
+from svcqr_cvx.model.linear_constraints import contradiction_error
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Solution
+from svcqr_cvx.model.solution import Solution, best_of
 from svcqr_cvx.model.solver import Solver, with_exact_zeros
 
 MAX_ITER = 150
@@ -26,13 +33,13 @@ class InteriorPoint(Solver):
     def solve(self, problem: Problem, tol: float, max_iter: int | None, start: Solution | None) -> Solution:
         screen = Screen(problem, start)
         solution = self._follow(problem, screen, tol, 0.6 * tol, max_iter)
-        if problem.links and solution.certificate.violation > 1e-4 and solution.n_iter != max_iter:
+        if problem.linear_constraints and solution.certificate.violation > 1e-4 and solution.n_iter != max_iter:
             _check_feasible(problem)
         if solution.certificate.certified or max_iter or solution.certificate.shortfall > 100 * tol:
             return solution
         # On singular designs rounding can spoil the last multipliers, where those of an earlier step would do.
         again = self._follow(problem, screen, tol, 30 * tol, None)
-        return min(solution, again, key=lambda found: found.certificate.shortfall)
+        return best_of(solution, again)
 
     def _follow(self, problem: Problem, screen: Screen, tol: float, near: float, max_iter: int | None) -> Solution:
         """Try to certify every iterate from the first whose own gap is within ``near``."""
@@ -48,20 +55,23 @@ class InteriorPoint(Solver):
                     found.append(with_exact_zeros(problem, coefs, dual, tol, self.name, spent + stop.n_iter))
                     certificate = found[-1].certificate
                     if (certificate.certified and certificate.violation <= 1e-2 * tol) or stop.last or len(found) > 12:
-                        return min(found, key=lambda s: s.certificate.shortfall)
+                        return best_of(*found)
             spent += stop.n_iter
 
 
 def _check_feasible(problem: Problem) -> None:
     """A linear program settles whether the steps failed because there is no feasible point."""
-    from scipy.optimize import LinearConstraint, milp
+    from scipy import optimize
 
-    links = problem.links
-    terms, hard = [term for term in problem.terms if term.name in links.matrices], np.isinf(links.high)
-    rows, target = sparse.hstack([links.matrices[term.name] for term in terms], format="csr")[hard], links.target[hard]
-    conditions = [LinearConstraint(rows, target, np.where(np.isinf(links.low[hard]), target, np.inf))]
+    constraints = problem.linear_constraints
+    terms, hard = [term for term in problem.terms if term.name in constraints.matrices], np.isinf(constraints.high)
+    rows, target = (
+        sparse.hstack([constraints.matrices[term.name] for term in terms], format="csr")[hard],
+        constraints.target[hard],
+    )
+    conditions = [optimize.LinearConstraint(rows, target, np.where(np.isinf(constraints.low[hard]), target, np.inf))]
     if any(term.centring for term in terms):
         blocks = [term.centring.matrix if term.centring else sparse.csr_array((1, term.size)) for term in terms]
-        conditions.append(LinearConstraint(sparse.block_diag(blocks, format="csr"), 0, 0))
-    if milp(np.zeros(rows.shape[1]), constraints=conditions, bounds=(-np.inf, np.inf)).status == INFEASIBLE:
-        raise ValueError("The constraints contradict each other: no coefficients satisfy them all.")
+        conditions.append(optimize.LinearConstraint(sparse.block_diag(blocks, format="csr"), 0, 0))
+    if optimize.milp(np.zeros(rows.shape[1]), constraints=conditions, bounds=(-np.inf, np.inf)).status == INFEASIBLE:
+        raise contradiction_error()

@@ -1,7 +1,6 @@
 """Guesses at the dual solution from coefficients alone."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -9,13 +8,11 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.column_space import column_norms
+from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.solution import Coefs
 
-if TYPE_CHECKING:
-    from svcqr_cvx.model.problem import Problem
 
-
-def guess_multipliers(problem: "Problem", coefs: Coefs) -> Iterator[Array]:
+def guess_multipliers(problem: Declaration, coefs: Coefs) -> Iterator[Array]:
     """Ever more laborious guesses.
 
     The loss's derivative is the answer except at a corner. Which residuals are at the corner is known only to
@@ -33,7 +30,7 @@ def guess_multipliers(problem: "Problem", coefs: Coefs) -> Iterator[Array]:
     yield slope
 
 
-def _balance(problem: "Problem", coefs: Coefs, slope: Array, cornered: Array) -> Array:
+def _balance(problem: Declaration, coefs: Coefs, slope: Array, cornered: Array) -> Array:
     """Set the cornered rows' multipliers so that the coefficients are stationary, by least squares."""
     terms, (low, high) = problem.terms, problem.box
     # Only where the norm has a gradient is stationarity an equation.
@@ -41,13 +38,16 @@ def _balance(problem: "Problem", coefs: Coefs, slope: Array, cornered: Array) ->
     splits = np.cumsum([term.size for term in terms])[:-1]
 
     def imbalance(u: Array) -> Array:
-        pulls = [term.pull(coefs[term.name], u) for term in terms]
-        held = [t.norm.subgradient(coefs[t.name], p) if t.norm else 0.0 for t, p in zip(terms, pulls, strict=True)]
-        return np.concatenate([s * (p - h) for s, p, h in zip(scales, pulls, held, strict=True)])
+        pieces = []
+        for term, scale in zip(terms, scales, strict=True):
+            negative_gradient = term.negative_gradient(coefs[term.name], u)
+            subgradient = term.norm.subgradient(coefs[term.name], negative_gradient) if term.norm else 0.0
+            pieces.append(scale * (negative_gradient - subgradient))
+        return np.concatenate(pieces)
 
     def forward(change: Array) -> Array:
         u = np.bincount(cornered, change, len(slope))
-        return np.concatenate([s * t.project_force(t.design.adjoint(u)) for t, s in zip(terms, scales, strict=True)])
+        return np.concatenate([s * t.project_gradient(t.design.adjoint(u)) for t, s in zip(terms, scales, strict=True)])
 
     def backward(stacked: Array) -> Array:
         parts = zip(terms, scales, np.split(stacked, splits), strict=True)
