@@ -15,7 +15,7 @@ from svcqr_cvx.inference.held_out import held_out_residuals
 from svcqr_cvx.inference.memory import draws, remember, residuals
 from svcqr_cvx.inference.sandwich import Sandwich, check_width
 from svcqr_cvx.results.fit import Fit
-from svcqr_cvx.solving import PathSolver
+from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
 from svcqr_cvx.terms.scaling import with_intercept
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.folds import blocks
@@ -104,6 +104,7 @@ def _selected(fit: Fit, smooth: bool) -> Fit:
     support = Support(whole, coefs, smooth)
     check_width(sum(term.size for term in support.problem.terms))
     solution = PathSolver(tol=1e-8).solve(support.problem)
+    warn_unless_certified(replace(solution.certificate, tol=SEARCH_TOL), solution.solver)
     source = replace(fit.source, problem=support.problem, solution=solution, coefs=solution.coefs, support=support)
     if not support.is_refit:
         return replace(fit, source=source)

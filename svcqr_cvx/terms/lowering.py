@@ -89,7 +89,7 @@ def constraints(
 
     ``constant`` gives the term, position and size of a coefficient that the bounds count along with each of these.
     """
-    size, links, bounds = len(scale), [], []
+    size, found, bounds = len(scale), [], []
     for sign, given, symbol in ((1.0, spec.lower, "≥"), (-1.0, spec.upper, "≤")):
         bound = np.asarray(-sign * np.inf if given is None else given, dtype=float)
         if bound.shape not in ((), (size,)) or np.isnan(bound).any():
@@ -103,7 +103,7 @@ def constraints(
                     (np.full(len(rows), sign), where), shape=(len(rows), constant[2])
                 )
                 whole = f"{name} + its constant effect"
-            links.append(LinearConstraint(matrices, sign * (bound * scale)[rows], label=f"{whole} {symbol} {given}"))
+            found.append(LinearConstraint(matrices, sign * (bound * scale)[rows], label=f"{whole} {symbol} {given}"))
     if (bounds[0] > bounds[1]).any() or (
         spec.centred and not constant and (bounds[0].min() > 0 or bounds[1].max() < 0)
     ):
@@ -111,5 +111,5 @@ def constraints(
     if spec.monotone is not None and size > 1:
         sign = 1.0 if check_option("monotone", spec.monotone, ["increasing", "decreasing"]) == "increasing" else -1.0
         rising = sparse.csr_array(sign * chain_differences(size) @ sparse.diags_array(scale[0] / scale))
-        links.append(LinearConstraint({name: rising}, np.zeros(size - 1), label=f"{name} is {spec.monotone}"))
-    return links
+        found.append(LinearConstraint({name: rising}, np.zeros(size - 1), label=f"{name} is {spec.monotone}"))
+    return found

@@ -17,7 +17,7 @@ class Support:
     """The coefficients that are non-zero or that no norm holds. With ``smooth``, quadratic penalties stay."""
 
     def __init__(self, whole: Problem, coefs: Coefs, smooth: bool) -> None:
-        self.columns = {t.name: np.flatnonzero((coefs[t.name] != 0) | t.outside_norm()) for t in whole.terms}
+        self.columns = {t.name: _selected(t, coefs[t.name]) for t in whole.terms}
         self.whole = whole
         terms = [_restricted(t, self.columns[t.name], smooth) for t in whole.terms if len(self.columns[t.name])]
         self.problem = Problem(whole.y, whole.loss, terms, whole.weights)
@@ -38,6 +38,15 @@ class Support:
         pairs = [(term.quadratic, term.size) for term in self.problem.terms]
         blocks = [2 * q.level * q.roughness.matrix.toarray() if q else np.zeros((size, size)) for q, size in pairs]
         return linalg.block_diag(*blocks) if any(q for q, _ in pairs) else None
+
+
+def _selected(term: Term, x: Array) -> Array:
+    """A curve stays whole even if one of its coefficients happens to be zero: its roughness needs them all."""
+    kept = (x != 0) | term.outside_norm()
+    if term.quadratic and isinstance(term.norm, GroupNorm):
+        parts = term.norm.parts(term.size)
+        kept = (parts.norms(1.0 * kept) > 0)[parts.groups]
+    return np.flatnonzero(kept)
 
 
 def _restricted(term: Term, columns: Array, smooth: bool) -> Term:
