@@ -81,14 +81,19 @@ class DeclaredModel:
     muted: Array | None = None
 
     @classmethod
-    def of(cls, data: Training, pieces: Sequence[Piece], loss: Loss, standardize: bool, centre: bool = True) -> Self:
-        """Without ``centre``, standardising only divides by the scales."""
-        scaling, y_centre, y_scale = Scaling.learn(data.covariates, data.weights, standardize), 0.0, 1.0
-        if standardize:
-            y_centre, y_scale = (
-                centre * weighted_quantile(data.y, 0.5, data.weights),
-                robust_scale(data.y, data.weights),
-            )
+    def of(
+        cls,
+        data: Training,
+        pieces: Sequence[Piece],
+        loss: Loss,
+        standardize: bool,
+        centre: bool = True,
+        y_scale: float | None = None,
+    ) -> Self:
+        """Without ``centre``, standardising only divides by the scales. ``y_scale`` is by default the response's."""
+        scaling = Scaling.learn(data.covariates, data.weights, standardize)
+        y_centre = weighted_quantile(data.y, 0.5, data.weights) if standardize and centre else 0.0
+        y_scale = y_scale or (robust_scale(data.y, data.weights) if standardize else 1.0)
         scaling = Scaling(centre * scaling.centre, scaling.scale)
         rows = scaling.apply(data.covariates), data.y - y_centre, data.weights, data.places, np.flatnonzero(data.kept)
         return cls(tuple(pieces), data.schema.effect_names, *rows, loss, scaling, y_centre, y_scale)
@@ -199,8 +204,10 @@ class DeclaredModel:
     def problem(self, levels: Mapping[str, float]) -> Problem:
         terms = []
         for piece, term in zip(self._present, self.unpenalised.terms, strict=True):
-            shapes = {level: self.shapes[piece.name, level] for level in piece.levels}
-            penalties = [shape.at(shape.level * levels[name] * self.factor(shape)) for name, shape in shapes.items()]
+            penalties = []
+            for name in dict.fromkeys(piece.levels):
+                shape = self.shapes[piece.name, name]
+                penalties.append(shape.at(shape.level * levels[name] * self.factor(shape)))
             terms.append(replace(term, penalties=combined(penalties, term.size)) if penalties else term)
         return self.unpenalised.with_terms(terms)
 

@@ -56,6 +56,8 @@ def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: s
 
 def combined(penalties: Sequence[Penalty], size: int) -> tuple[Penalty, ...]:
     """The same sum with at most one norm and one quadratic."""
+    if len(penalties) == 1:
+        return tuple(penalties)
     if all(sum(isinstance(p, kind) for p in penalties) < 2 for kind in (Norm, Quadratic)):
         return tuple(p for kind in (Norm, Quadratic, Variation) for p in penalties if isinstance(p, kind))
     norms = [p for p in penalties if isinstance(p, Norm) and p.level]

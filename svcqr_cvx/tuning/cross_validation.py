@@ -120,9 +120,10 @@ def _fold(
     task: tuple[int, Sequence[Any]],
 ) -> tuple[Array, Mapping[str, Array], float]:
     (train, test), solver = splits[task[0]], PathSolver(*options)
-    (trained, held), losses, measures = model.fold(train, test), [], []
+    (trained, held), residuals, measures = model.fold(train, test), [], []
     for coefs, measured in rule(trained, task[1], solver):
-        losses.append(model.weights[test] * model.loss.judge.value(held.residual(coefs)))
+        residuals.append(held.residual(coefs))
         measures.append(measured)
     by_name = {name: np.array([measured[name] for measured in measures]) for name in measures[0]}
-    return batch_sums(np.array(losses).T, groups[test]), by_name, solver.worst_gap
+    losses = model.weights[test] * model.loss.judge.value(np.ravel(residuals)).reshape(len(residuals), -1)
+    return batch_sums(losses.T, groups[test]), by_name, solver.worst_gap

@@ -137,7 +137,7 @@ def _declare(settings: Settings, data: Training, penalty: str) -> DeclaredModel:
     }
     penalties, levels = sums.get(penalty, (lasso, ("norm",)))
     pieces = INTERCEPT, Piece(COEF, Linear(names, penalties), tuple(range(1, len(names) + 1)), levels)
-    model = replace(DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize), total_weight=1.0)
+    model = replace(DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize, y_scale=1.0), total_weight=1.0)
     width, scale = len(names), 1.0
     if settings.bandwidth is None and penalty == "none" and width <= WIDEST_GRAM:
         width = model.unpenalised.free_space.whitener.shape[1] - 1  # collinear columns add nothing to the fit
