@@ -84,7 +84,7 @@ class Dots(Panel):
         ax.set_xlabel("coefficient")
 
 
-def tuning_panels(results: pd.DataFrame, levels: Sequence[str]) -> list[Panel]:
+def tuning_curves(results: pd.DataFrame, levels: Sequence[str]) -> list[Panel]:
     """For each of the ``levels`` that was searched, the score along it, as near the chosen candidate as it came."""
     best, score = results[results["chosen"]].iloc[0], "loss" if "loss" in results else "criterion"
     panels: list[Panel] = []

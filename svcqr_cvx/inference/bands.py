@@ -37,8 +37,8 @@ def margins(
     statistic = partial(_values_at, places, index, list(fit.drawn))
 
     def work() -> Array:
-        groups, estimate = fit.origin("bands").data.groups, statistic(fit)
-        return spread(fit, statistic, groups, count) if estimate.size else estimate
+        estimate = statistic(fit)
+        return spread(fit, statistic, fit.origin("bands").data.groups, count) if estimate.size else estimate
 
     try:
         with serial_blas():

@@ -1,4 +1,4 @@
-"""Saved fits of earlier format versions, rewritten as those of the next. These functions never change."""
+"""Saved fits of earlier format versions, rewritten as those of the next."""
 
 from collections.abc import Callable
 from typing import Any

@@ -22,7 +22,7 @@ MOST_DOTS = 40
 
 
 def plot(fits: Fits, kind: str | None, effects: Any, bands: bool) -> Any:
-    kinds: dict[str, Any] = {**fits.first.method.plots, "coefficient": coefficient_panels, "tuning": tuning_panels}
+    kinds: dict[str, Any] = {**fits.first.method.plots, "coefficient": coefficient_panels, "tuning": _tuning}
     kind = check_option("kind", kind or next(iter(kinds)), kinds)
     if fits.listed and effects is None and kind in ("effect", "deviation", "selection"):
         effects = list(dict.fromkeys(name for fit in fits.each for name in fit.drawn)) or None
@@ -100,7 +100,7 @@ def coefficient_panels(fit: Fit, effects: Any, margins: None) -> list[Panel]:
     return [Dots("", values[chosen_effects(fit, effects, values.index)], intervals)]
 
 
-def tuning_panels(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+def _tuning(fit: Fit, effects: Any, margins: None) -> list[Panel]:
     if not (panels := fit.tuning_panels()):
         raise ValueError("Nothing was tuned, so there is no tuning curve.")
     return panels

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.drawing.lines import tuning_panels
+from svcqr_cvx.drawing.lines import tuning_curves
 from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.problems import export_loss, restore_loss
@@ -121,7 +121,7 @@ class Fit(Estimates):
         return [] if self.cv_results is None else [self.cv_results]
 
     def tuning_panels(self) -> list[Panel]:
-        return [] if self.cv_results is None else tuning_panels(self.cv_results, list(self.levels))
+        return [] if self.cv_results is None else tuning_curves(self.cv_results, list(self.levels))
 
     def with_estimates(self, estimates: Estimates, **changes: Any) -> Self:
         """Another fit of the same model, of which nothing is known yet."""

@@ -21,7 +21,7 @@ from svcqr_cvx.model.terms import Term
 from svcqr_cvx.terms.bases import Basis, learn_basis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify, columns_of
 from svcqr_cvx.terms.geometry import Geometry
-from svcqr_cvx.terms.kinds import Function, Linear, Steps
+from svcqr_cvx.terms.kinds import Function, Linear
 from svcqr_cvx.terms.lowering import combined, constraints, unit_shapes
 from svcqr_cvx.terms.scaling import Scaling, level_factor, robust_scale, weighted_quantile, with_intercept
 
@@ -38,6 +38,7 @@ class Piece(NamedTuple):
     levels : the name of each penalty's level. Lasso and Group may share one.
     axes : what a function is over
     column : where a function is reported, if that is not with its effect
+    optional : a centred function gets no term where it has one coefficient, which could only be zero
     """
 
     name: str
@@ -46,6 +47,7 @@ class Piece(NamedTuple):
     levels: tuple[str, ...] = ()
     axes: Axes | None = None
     column: str | None = None
+    optional: bool = False
 
 
 INTERCEPT = Piece("intercept", Linear(()), (0,))
@@ -113,13 +115,7 @@ class DeclaredModel:
 
     @cached_property
     def _present(self) -> list[Piece]:
-        """Centred steps of a constant column can only be zero, and get no term."""
-
-        def is_void(piece: Piece) -> bool:
-            free = isinstance(piece.term, Steps) and piece.term.centred and piece.effects == (0,)
-            return free and self.bases[piece.name].geometry.size == 1
-
-        return [piece for piece in self.pieces if not is_void(piece)]
+        return [piece for piece in self.pieces if not piece.optional or self.bases[piece.name].geometry.size > 1]
 
     @cached_property
     def _geometries(self) -> dict[str, Geometry]:

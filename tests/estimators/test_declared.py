@@ -164,6 +164,7 @@ def test_an_own_loss_on_both_paths(tmp_path):
         (sv.Linear("a", sv.CustomPenalty(cp.norm1, 1, lambda v, t: v / (1 + t), np.linalg.norm)), "do not agree"),
         (sv.Linear("a", lower=1, upper=0), "contradict"),
         (sv.Linear(["a", "b"], lower=[1, -5], upper=[5, 0], monotone="increasing"), "contradict"),
+        (sv.Steps("I(0 * a)", lower=1), "contradict"),
         (sv.Linear("kindd"), "'kindd'.*'kind'"),
         (sv.Steps("a", monotone="rising"), "monotone"),
         (sv.Linear("a", sv.Lasso(-1)), "linear.Lasso"),

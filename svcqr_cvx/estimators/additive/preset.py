@@ -56,7 +56,7 @@ def _declare(settings: Settings, data: Training) -> DeclaredModel:
         settings.warn(collinearity(space, data.schema.effect_names))
         width = space.whitener.shape[1] - 1
     steps = [
-        Piece(f"f[{name}]", Steps(name, penalty=TotalVariation()), (0,), ("alpha",), axes, name)
+        Piece(f"f[{name}]", Steps(name, penalty=TotalVariation()), (0,), ("alpha",), axes, name, optional=True)
         for name, axes in zip(names, data.axes, strict=True)
     ]
     model = replace(DeclaredModel.of(data, [INTERCEPT, *steps], CheckLoss(), settings.standardize), total_weight=1.0)

@@ -47,5 +47,4 @@ def _loss(settings: Settings, data: Training, width: int) -> Loss:
 
 def _size(model: DeclaredModel, coefs: Coefs) -> int:
     """A function counts as one coefficient."""
-    present = [piece for piece in model.pieces[1:] if piece.name in coefs]
-    return int(sum(coefs[p.name].any() if p.axes else np.count_nonzero(coefs[p.name]) for p in present))
+    return int(sum(coefs[p.name].any() if p.axes else np.count_nonzero(coefs[p.name]) for p in model.pieces[1:]))

@@ -40,7 +40,7 @@ def plausible_level(model: DeclaredModel, name: str) -> float:
                 )
             )
         guesses.append(level / model.factor(shape))
-    return float(np.median(guesses or 1.0)) or 1.0
+    return float(np.median(guesses)) or 1.0
 
 
 class _Walk:

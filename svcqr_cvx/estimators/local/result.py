@@ -9,7 +9,7 @@ import pandas as pd
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_grid
-from svcqr_cvx.drawing.lines import tuning_panels
+from svcqr_cvx.drawing.lines import tuning_curves
 from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.local.bandwidths import RULES
 from svcqr_cvx.estimators.local.sites import LocalFitter
@@ -41,7 +41,7 @@ class LocalFit(Fit):
         return ([] if self.bandwidth_results is None else [self.bandwidth_results]) + super().searches
 
     def tuning_panels(self) -> list[Panel]:
-        widths = [] if self.bandwidth_results is None else tuning_panels(self.bandwidth_results, RULES)
+        widths = [] if self.bandwidth_results is None else tuning_curves(self.bandwidth_results, RULES)
         return widths + super().tuning_panels()
 
     def effects(self, places: Places, index: pd.Index | None = None) -> pd.DataFrame:
