@@ -26,6 +26,7 @@ class Settings:
     n_jobs: int = 1
     folder: Path = ROOT.parent / "shared" / "data"
     only: str = ""
+    cache: Path | None = None
 
     def count(self, quick: int, full: int) -> int:
         """How many runs to make."""
@@ -72,10 +73,11 @@ def main(package: ModuleType) -> None:
     parser.add_argument("--runs", type=int, help="the number of Monte Carlo runs")
     parser.add_argument("--jobs", type=int, default=1, help="Monte Carlo runs at once")
     parser.add_argument("--data", type=Path, default=Settings.folder, help="the folder of data that does not ship")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps each finished run of the long studies")
     given = parser.parse_args()
     if unknown := set(given.scripts) - set(names):
         parser.error(f"no script {', '.join(sorted(unknown))}; choose from {', '.join(names)}")
-    settings = Settings(given.quick, given.runs, given.jobs, given.data, given.only)
+    settings = Settings(given.quick, given.runs, given.jobs, given.data, given.only, given.cache)
     for script in given.scripts or names:
         for name, table in importlib.import_module(f"{package.__name__}.{script}").run(settings):
             text = table if isinstance(table, str) else markdown(table)

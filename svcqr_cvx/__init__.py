@@ -17,9 +17,9 @@ _HOMES = {
     "Certificate": "svcqr_cvx.model.solution",
     "Solution": "svcqr_cvx.model.solution",
     "Problem": "svcqr_cvx.model.problem",
-    **dict.fromkeys(["Linear", "Field", "Curve", "Steps"], "svcqr_cvx.terms.kinds"),
+    **dict.fromkeys(["Linear", "Field", "Curve", "Steps", "Surface", "Detail"], "svcqr_cvx.terms.kinds"),
     **dict.fromkeys(
-        ["Lasso", "Ridge", "Group", "Smooth", "TotalVariation", "CustomPenalty"],
+        ["Lasso", "Ridge", "Group", "Smooth", "Matern", "TotalVariation", "CustomPenalty"],
         "svcqr_cvx.terms.penalties",
     ),
     "CustomLoss": "svcqr_cvx.model.losses.custom",

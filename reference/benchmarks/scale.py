@@ -57,7 +57,7 @@ def run(settings):
     if settings.wants("scale-tenfold"):
         rows = []
         for name, (n, make) in CASES.items():
-            n //= 10 if settings.quick else 1
+            n = max(n // 10, 150) if settings.quick else n
             small, large = fitted(make, n), fitted(make, 10 * n)
             row = {
                 "Model": name,

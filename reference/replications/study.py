@@ -1,7 +1,9 @@
 """Monte Carlo runs and their errors. See ``reference.runner`` for the form of a script."""
 
+import json
 import sys
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,10 +12,26 @@ from reference.runner import Settings
 from svcqr_cvx.tuning.parallel import parallel_map, progress_bar
 
 
-def replicate(one_run: Callable[[int], Mapping[str, float]], runs: int, settings: Settings) -> pd.DataFrame:
-    """The results of ``one_run(seed)`` for the seeds from 0, a row for each."""
+def replicate(
+    one_run: Callable[[int], Mapping[str, float]], runs: int, settings: Settings, name: str = ""
+) -> pd.DataFrame:
+    """The results of ``one_run(seed)`` for the seeds from 0, a row for each.
+
+    Runs with a ``name`` are kept in the folder of ``--cache``, so that a stopped study can go on.
+    """
+    work = (
+        partial(_cached, one_run, settings.cache / name) if name and settings.cache and not settings.quick else one_run
+    )
     with progress_bar("Runs", sys.stderr.isatty()) as progress:
-        return pd.DataFrame(parallel_map(one_run, range(runs), settings.n_jobs, progress), dtype=float)
+        return pd.DataFrame(parallel_map(work, range(runs), settings.n_jobs, progress), dtype=float)
+
+
+def _cached(one_run, folder, seed):
+    if not (path := folder / f"{seed}.json").exists():
+        found = {key: float(value) for key, value in one_run(seed).items()}
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(found))
+    return json.loads(path.read_text())
 
 
 def mean_and_error(values: pd.Series, digits: int = 3) -> str:

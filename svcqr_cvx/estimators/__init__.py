@@ -1,6 +1,7 @@
 """One estimator for each method: its declaration, its tuning rule and its results."""
 
 ESTIMATORS = {
+    "MultiscaleRegressor": "svcqr_cvx.estimators.multiscale.estimator",
     "SpatialQuantileRegressor": "svcqr_cvx.estimators.spatial.estimator",
     "SmoothedQuantileRegressor": "svcqr_cvx.estimators.linear.estimator",
     "FusedAdditiveRegressor": "svcqr_cvx.estimators.additive.estimator",

@@ -16,6 +16,7 @@ from svcqr_cvx.inference.conformal import prediction_interval
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import standard_errors
 from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.variation import variation_tests
 from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
 from svcqr_cvx.io.formula import Factor, Formula, parse_formula
@@ -161,6 +162,15 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         margin = fits.stacked([margins(fit, asked, level, n_boot) for fit in fits.each], 1)
         estimate = fits.stacked([fit.effects(*(asked or (fit.places, None))) for fit in fits.each], 1)[margin.columns]
         return Bands(estimate, estimate - margin, estimate + margin)
+
+    def variation_tests(self) -> pd.DataFrame:
+        """Test whether each effect that may vary does: a row for each, with its ``statistic`` and ``p_value``.
+
+        Each is tested beside the others that vary, and beside an intercept that may be rough. The test holds under
+        unequal noise, heavy tails and clustered covariates. The indicators of one factor are tested together, and so
+        share their row's values. P-values come from 1,999 random flips of signs, so the least is 0.0005.
+        """
+        return self._fits.stacked([variation_tests(fit) for fit in self._fits.each], 0)
 
     def diagnostics(self, held_out: bool = False) -> pd.Series:
         """Pseudo-R², the share of rows below the fit and, where there are sites, Moran's I of the residuals.

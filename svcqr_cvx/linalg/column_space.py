@@ -23,6 +23,10 @@ def times(matrix: Matrix, scale: Matrix | float) -> Matrix:
     return matrix * scale if np.isscalar(scale) else matrix @ scale
 
 
+def rows_times(matrix: Matrix, factors: Array) -> Matrix:
+    return sparse.diags_array(factors) @ matrix if sparse.issparse(matrix) else matrix * factors[:, None]
+
+
 def column_norms(matrix: Matrix) -> Array:
     if sparse.issparse(matrix):
         return np.sqrt(np.asarray(matrix.multiply(matrix).sum(axis=0)).ravel())
@@ -32,8 +36,7 @@ def column_norms(matrix: Matrix) -> Array:
 def gram(matrix: Matrix, weights: Array | None = None) -> Array:
     """The dense matrix A' diag(weights) A, for non-negative weights."""
     if weights is not None:
-        root = np.sqrt(weights)
-        matrix = sparse.diags_array(root) @ matrix if sparse.issparse(matrix) else matrix * root[:, None]
+        matrix = rows_times(matrix, np.sqrt(weights))
     return dense(matrix.T @ matrix)
 
 

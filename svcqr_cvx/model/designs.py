@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.linalg.column_space import rows_times
+from svcqr_cvx.linalg.tabulated import Tabulated
 
 
 class Design(ABC):
@@ -92,6 +94,26 @@ class Indexed(Design):
 
     def squares(self, weights: Array) -> Array:
         return np.bincount(self.index, weights * self.values**2, self.shape[1])
+
+
+class Multiplied(Design):
+    """Each column of a table times ``by``. Several effects share the table."""
+
+    def __init__(self, by: Array, table: Tabulated) -> None:
+        self.by, self.table, self.shape = np.ascontiguousarray(by, dtype=float), table, table.values.shape
+
+    def apply(self, x: Array) -> Array:
+        return self.by * (self.table.values @ x)
+
+    def adjoint(self, u: Array) -> Array:
+        return (self.by * u) @ self.table.values
+
+    def matrix(self) -> Matrix:
+        return rows_times(self.table.values, self.by)
+
+    @property
+    def nnz(self) -> int:
+        return int(self.table.values.size)
 
 
 class GroupMeans:

@@ -16,9 +16,13 @@ from svcqr_cvx.io.problems import export_loss, restore_loss
 from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.solution import Certificate
-from svcqr_cvx.terms.bases import Basis, export_basis, restore_basis
+from svcqr_cvx.terms.bases import Basis
+from svcqr_cvx.terms.catalogue import export_basis, restore_basis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction
 from svcqr_cvx.tuning.settings import Options, Settings
+
+FINDINGS, TESTS = "findings", "variation tests"
+"""The keys of ``known`` that depend on the rows and the levels, but not on the coefficients."""
 
 
 class Description(NamedTuple):
@@ -27,6 +31,20 @@ class Description(NamedTuple):
     facts: dict[str, str]
     columns: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
+
+
+class Candidate(NamedTuple):
+    """An effect that may vary over some axes, of which the last may be a time beside coordinates.
+
+    ``column`` is its name in ``coef_at``, and ``graph`` the user's own, if there is one.
+    """
+
+    column: str
+    effect: int
+    axes: Axes
+    graph: Any = None
+    lonlat: bool = False
+    has_time: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +59,7 @@ class Method:
     plots : from each kind of plot to a function of a fit, the effects to draw and their margins. The first is the
         default.
     joins_quantiles : whether several quantiles are one problem, or else separate fits
+    tests : gives the tests of variation, for a method that has its own
     """
 
     title: str
@@ -49,6 +68,7 @@ class Method:
     errors: Mapping[str, Callable[..., Any] | None]
     plots: Mapping[str, Callable[..., list[Panel]]]
     joins_quantiles: bool = True
+    tests: Callable[[Any], dict[str, Any]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +80,7 @@ class Source(ABC):
 
     data: Training
     settings: Settings
+    candidates: tuple[Candidate, ...] = field(default=(), kw_only=True)
 
     @abstractmethod
     def reweighted(self, fit: Any, multipliers: Array) -> "Fit":
@@ -124,8 +145,9 @@ class Fit(Estimates):
         return [] if self.cv_results is None else tuning_curves(self.cv_results, list(self.levels))
 
     def with_estimates(self, estimates: Estimates, **changes: Any) -> Self:
-        """Another fit of the same model, of which nothing is known yet."""
-        return replace(self, **{f.name: getattr(estimates, f.name) for f in fields(Estimates)} | changes, known={})
+        """Another fit of the same model. What tuning found out stays known, and the rest is to be worked out again."""
+        known = {key: value for key, value in self.known.items() if key in (FINDINGS, TESTS)}
+        return replace(self, **{f.name: getattr(estimates, f.name) for f in fields(Estimates)} | changes, known=known)
 
     def origin(self, wanted: str) -> Any:
         """The :class:`Source`, or an error that says what cannot be had without it."""

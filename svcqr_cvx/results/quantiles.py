@@ -35,7 +35,8 @@ class Fits:
         quantiles = [check_quantile(quantile) for quantile in settings.quantile]
         if not quantiles or (np.diff(quantiles) <= 0).any():
             raise ValueError(f"quantile must list its levels in rising order, each once; got {settings.quantile!r}.")
-        each = [method.fit(replace(settings.changed(quantile=q), quiet=k > 0), data) for k, q in enumerate(quantiles)]
+        own = [settings.changed(quantile=q, position=(k, len(quantiles))) for k, q in enumerate(quantiles)]
+        each = [method.fit(replace(one, quiet=k > 0), data) for k, one in enumerate(own)]
         if not method.joins_quantiles:
             return cls(data.schema, tuple(each), True)
         joint = Joint([fit.source.problem for fit in each], [f"{quantile:g}" for quantile in quantiles])

@@ -8,7 +8,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
-from svcqr_cvx.results.fit import Fit, Source
+from svcqr_cvx.results.fit import Candidate, Fit, Source
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates
@@ -69,16 +69,17 @@ def fitted(
     frozen: Mapping[str, Any] | None = None,
     read: Callable[[Coefs], Estimates] | None = None,
     support: Support | None = None,
+    candidates: tuple[Candidate, ...] | None = None,
     **more: Any,
 ) -> Fit:
     """The fit of a declared model. ``more`` holds further fields of it.
 
-    The parameters that repeat the fit without a search are the ``levels``, the loss's bandwidth and ``frozen``.
+    The parameters that repeat the fit without a search are the loss's bandwidth and ``frozen``, by default the ``levels``.
+    The ``candidates`` of the tests of variation are by default the model's functions.
     """
-    fixed = {**levels, "bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or {})}
-    source = Solved(
-        data, settings.changed(**fixed), problem, solution, solution.coefs, read or model.read, model, support
-    )
+    fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or levels)}
+    solved = problem, solution, solution.coefs, read or model.read, model, support
+    source = Solved(data, settings.changed(**fixed), *solved, candidates=candidates or _candidates(model))
     return fit_from(Fit, source, source.read(source.whole[1]), solution, loss=model.loss, levels=levels, **more)
 
 
@@ -88,6 +89,14 @@ def fit_from(kind: type[Fit], source: Source, estimates: Estimates, solution: An
     settings = source.settings
     shared = {"method": settings.method, "quantile": settings.quantile, "options": settings.options}
     return kind(**vars(estimates), **shared, **_outcome(solution), **more, n_rows=len(source.data.y), source=source)
+
+
+def _candidates(model: DeclaredModel) -> tuple[Candidate, ...]:
+    found = []
+    for _, term, effects, _, axes, column, _ in model.pieces:
+        options = getattr(term, "graph", None), getattr(term, "lonlat", False), bool(getattr(term, "time", None))
+        found += [Candidate(column or model.names[j], j, axes, *options) for j in effects if axes]
+    return tuple(found)
 
 
 def _outcome(solution: Any) -> dict[str, Any]:

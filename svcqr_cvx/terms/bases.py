@@ -37,6 +37,8 @@ class Basis(ABC):
     """Absent from a loaded basis, which only predicts."""
     index: Array | None = None
     """The coefficient of each training row, where each has just one."""
+    mean: Array | None = None
+    """What :meth:`at` takes from each function but the design does not. The constant effect gets it instead."""
 
     @classmethod
     @abstractmethod
@@ -135,7 +137,8 @@ class DeviationBasis(CurveBasis):
 class FieldBasis(Basis):
     """With ``times``, the coefficients run through the sites at the first time, then at the second, and so on."""
 
-    kind, term = "field", Field
+    kind = "field"
+    term: ClassVar[type[Function]] = Field
     geometry: GraphGeometry
 
     def __init__(self, axes: Axes, coords: Array, lonlat: bool, times: Array | None = None) -> None:
@@ -189,20 +192,3 @@ class FieldBasis(Basis):
             Map(f"{title} at {names[-1]} {self.times[k]:g}", coords, names, layers[k], self.lonlat, limits=limits)
             for k in np.unique(np.linspace(0, len(layers) - 1, 6).round().astype(int))
         ]
-
-
-BASES: tuple[type[Basis], ...] = (StepBasis, CurveBasis, DeviationBasis, FieldBasis)
-
-
-def learn_basis(term: Function, axes: Axes, points: Array, weights: Array, rows: Array) -> Basis:
-    return next(kind for kind in BASES if isinstance(term, kind.term)).learn(term, axes, points, weights, rows)
-
-
-def export_basis(basis: Basis) -> dict[str, Any]:
-    return {"kind": basis.kind, "axes": asdict(basis.axes), **basis.export()}
-
-
-def restore_basis(state: dict[str, Any]) -> Basis:
-    kinds: dict[str, Any] = {kind.kind: kind for kind in BASES}
-    own = {name: value for name, value in state.items() if name not in ("kind", "axes")}
-    return kinds[state["kind"]](Axes.restore(state["axes"]), **own)

@@ -18,7 +18,8 @@ from svcqr_cvx.model.penalties.base import Penalty
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.model.terms import Term
-from svcqr_cvx.terms.bases import Basis, learn_basis
+from svcqr_cvx.terms.bases import Basis
+from svcqr_cvx.terms.catalogue import learn_basis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify, columns_of
 from svcqr_cvx.terms.geometry import Geometry
 from svcqr_cvx.terms.kinds import Function, Linear
@@ -257,6 +258,9 @@ class DeclaredModel:
             constants[0] = self._typical_intercept(coefs)
         constants = constants / self._scale + 0.0  # no negative zeros
         constants[0] += self.y_centre - self._subtracted @ constants[1:]
+        uncentred = self._uncentred(functions)
+        for function in uncentred:
+            constants[function.by] += 0.0 if function.basis.mean is None else function.basis.mean @ function.coefs
         coef, varies = constants.copy(), np.zeros(len(self.names), dtype=bool)
         moving = [function for function in functions if np.ptp(function.coefs)]
         varies[[function.by for function in moving]] = True
@@ -265,9 +269,7 @@ class DeclaredModel:
                 coef[function.by] += function.coefs[0]
         columns = tuple(dict.fromkeys([*self.names, *columns_of(functions)]))
         structure = classify(varies, coef != 0)
-        return Estimates(
-            self.names, constants, self._uncentred(functions), coef, structure, columns, columns_of(moving)
-        )
+        return Estimates(self.names, constants, uncentred, coef, structure, columns, columns_of(moving))
 
     def _uncentred(self, functions: list[FittedFunction]) -> tuple[FittedFunction, ...]:
         """Functions multiply centred covariates, so in the user's units each of them moves the intercept too."""

@@ -12,6 +12,9 @@ from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.penalties.quadratic import Roughness
 from svcqr_cvx.model.penalties.variation import chain_differences
 
+DECAY = 0.05
+"""The ε of a detail's roughness, as a share of the mean degree."""
+
 
 class Geometry:
     """Coefficients in a row, each with a mass that counts in their mean."""
@@ -30,7 +33,7 @@ class Geometry:
         return Roughness(self.differences, np.ones((self.size, 1)), "D")
 
     @cached_property
-    def centring(self) -> Centred:
+    def centring(self) -> Centred | None:
         return Centred(self.masses)
 
 
@@ -76,3 +79,41 @@ class DeviationGeometry(Geometry):
     def roughness(self) -> Roughness:
         (root, line), each = self.splines.roughness(self.exact), sparse.eye_array(self.count)
         return Roughness(sparse.kron(each, root), sparse.kron(each, line[:, None]), "Ω^½·")
+
+
+class SpectralGeometry(Geometry):
+    """The coefficients of waves. Their basis takes care of the mean."""
+
+    is_chain, centring = False, None
+
+    def __init__(self, frequencies: Array) -> None:
+        super().__init__(np.ones(len(frequencies)))
+        self.frequencies = frequencies
+
+    @property
+    def usual_reach(self) -> float:
+        """About a tenth of the map."""
+        moving = self.frequencies[self.frequencies > 1e-6 * self.frequencies.max()]
+        return float(0.25 / moving.min()) if moving.size else 1.0
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        """The thin-plate one, which is the integral of the squared Laplacian."""
+        root = sparse.diags_array(self.frequencies**2).tocsr()
+        return Roughness(root, sparse.eye_array(self.size, format="csc")[:, self.frequencies == 0], "ω²·")
+
+
+class DetailGeometry(GraphGeometry):
+    """δ'(D − A + εI)δ. With ε, values are unrelated beyond some dozens of sites, and need no centring.
+
+    Variation over longer distances is a surface's job. Leaving it out keeps the equations well conditioned.
+    """
+
+    centring = None
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        decay = DECAY * self.graph.degree.mean()
+        return Roughness(
+            sparse.vstack([self.graph.root, np.sqrt(decay) * sparse.eye_array(self.size)]), None, "(L+ε)^½·"
+        )

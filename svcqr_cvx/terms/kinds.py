@@ -129,3 +129,47 @@ class DeviationCurves(Function):
     splines: Splines
     exact: bool = True
     centred: bool = False
+
+
+@dataclass(frozen=True)
+class Surface(Function):
+    """A smooth surface of mean zero: a sum of the slowest waves over the sites. It fades to zero far from them.
+
+    Parameters
+    ----------
+    over : list of str
+        The coordinates.
+    by : str or list of str, optional
+        The covariates whose effects vary, each with a surface of its own. Without it, the intercept varies.
+    penalty : optional
+        Usually :class:`Matern`, which says how smooth it is.
+    n_basis : int
+        The number of waves.
+    graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
+        The waves are then the eigenvectors of this graph's D − A. By default they are cosines on a box.
+    lonlat : bool
+        The coordinates are longitude and latitude in degrees, and distances are in kilometres.
+    """
+
+    _: KW_ONLY
+    n_basis: int = 128
+    graph: Any = None
+    lonlat: bool = False
+
+
+@dataclass(frozen=True)
+class Detail(Function):
+    """A value for each site that is like those of its neighbours and forgets them within a few steps.
+
+    It holds what is too rough for a :class:`Surface`. Its roughness under :class:`Smooth` is δ'(D − A + εI)δ. Between
+    the sites it is continuous, and far from them it fades to zero.
+
+    Parameters
+    ----------
+    over, by, penalty, graph, lonlat
+        As in :class:`Field`. Only the edges of the graph are used.
+    """
+
+    _: KW_ONLY
+    graph: Any = None
+    lonlat: bool = False

@@ -12,22 +12,25 @@ from svcqr_cvx.io.formula import Factor, parse_formula
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.terms.declared import INTERCEPT, Piece
-from svcqr_cvx.terms.kinds import Field, Function, Linear, as_list
+from svcqr_cvx.terms.kinds import Detail, Field, Function, Linear, Surface, as_list
 from svcqr_cvx.terms.penalties import CustomPenalty, Penalties
 
 Product = tuple[Factor, ...]
+SPATIAL = (Field, Surface, Detail)
 
 
 def check_terms(specs: Any) -> list[Any]:
     specs = [specs] if isinstance(specs, Linear | Function) else specs
     if not isinstance(specs, list | tuple) or not all(isinstance(spec, Linear | Function) for spec in specs):
-        raise ValueError(f"terms must be a list of Linear, Field, Curve and Steps, got {specs!r:.80}.")
+        raise ValueError(f"terms must be a list of Linear, Field, Surface, Detail, Curve and Steps, got {specs!r:.80}.")
     for spec in specs:
         check_flag("centred", spec.centred)
         if not isinstance(spec.penalty, Penalties | None):
             raise ValueError(f"penalty must be such as Lasso(1) + Smooth(), got {spec.penalty!r:.60}.")
         if isinstance(spec, Field) and spec.monotone:
             raise ValueError("A Field cannot be monotone: its sites have no order.")
+        if isinstance(spec, Surface | Detail) and any(x is not None for x in (spec.lower, spec.upper, spec.monotone)):
+            raise ValueError(f"A {type(spec).__name__} takes no bound or order. A Field takes bounds.")
     return list(specs)
 
 
@@ -52,14 +55,14 @@ def covariate_products(table: Table, spec: Any) -> list[Product]:
 def axes_of(table: Table, spec: Function) -> Axes:
     over = table.geometry if table.geometry and str(spec.over) == "geometry" else spec.over
     found = products(table, over) + products(table, getattr(spec, "time", None))
-    if not found or any(len(term) > 1 for term in found) or (len(found) > 1 and not isinstance(spec, Field)):
+    if not found or any(len(term) > 1 for term in found) or (len(found) > 1 and not isinstance(spec, SPATIAL)):
         raise ValueError(f"A {type(spec).__name__} cannot be over {spec.over!r}.")
     return Axes(tuple(term[0] for term in found))
 
 
-def placed(field: Field, axes: Axes, data: Training, check_graph: bool) -> Field:
+def placed(field: Any, axes: Axes, data: Training, check_graph: bool) -> Any:
     """The field with ``lonlat`` as the table has it, and with a given graph checked against the sites."""
-    names = axes.names[: -1 if field.time else None]
+    names = axes.names[: -1 if getattr(field, "time", None) else None]
     lonlat = data.is_lonlat(names, field.lonlat)
     if field.graph is not None and check_graph:
         sites = Sites(axes.read(data.table)[:, : len(names)], lonlat)
@@ -81,7 +84,7 @@ def lay_out(specs: Sequence[Any], data: Training, check_graphs: bool) -> tuple[l
             own = [Piece(label, spec, effects)] * bool(effects)
         else:
             axes = axes_of(table, spec)
-            spec = placed(spec, axes, data, check_graphs) if isinstance(spec, Field) else spec
+            spec = placed(spec, axes, data, check_graphs) if isinstance(spec, SPATIAL) else spec
             label = f"{type(spec).__name__.lower()}({', '.join(axes.names)})"
             own = [Piece(label, spec, (0,), axes=axes, column=label)]
             if spec.by is not None:

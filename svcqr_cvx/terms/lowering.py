@@ -9,15 +9,16 @@ import pandas as pd
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_option, check_weights
+from svcqr_cvx.checks import check_number, check_option, check_weights
+from svcqr_cvx.geometry.spectra import matern_shares
 from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.penalties.base import Norm, Penalty
 from svcqr_cvx.model.penalties.custom import OwnPenalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
 from svcqr_cvx.model.penalties.separable import L1, GroupNorm, SparseGroup
 from svcqr_cvx.model.penalties.variation import Fused, Variation, chain_differences
-from svcqr_cvx.terms.geometry import Geometry
-from svcqr_cvx.terms.penalties import CustomPenalty, Group, Lasso, Ridge, Smooth, TotalVariation
+from svcqr_cvx.terms.geometry import Geometry, SpectralGeometry
+from svcqr_cvx.terms.penalties import CustomPenalty, Group, Lasso, Matern, Ridge, Smooth, TotalVariation
 
 
 def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: str) -> list[Penalty]:
@@ -42,6 +43,8 @@ def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: s
             case Ridge() | Smooth():
                 roughness = Roughness.ridge(size) if isinstance(spec, Ridge) else geometry.roughness
                 shapes.append(Quadratic(float(roughness.root.nnz > 0), roughness))
+            case Matern():
+                shapes.append(Quadratic(1.0, _matern_roughness(spec, geometry, name)))
             case TotalVariation():
                 shapes.append(
                     Fused(1.0) if geometry.is_chain and centred and alone else Variation(1.0, geometry.differences)
@@ -52,6 +55,14 @@ def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: s
                 )
                 own.check(size)
     return shapes
+
+
+def _matern_roughness(spec: Matern, geometry: Geometry, name: str) -> Roughness:
+    if not isinstance(geometry, SpectralGeometry):
+        raise ValueError(f"Matern is a penalty of a Surface, which {name!r} is not.")
+    reach = geometry.usual_reach if spec.reach is None else check_number("reach", spec.reach, positive=True)
+    shares = matern_shares(geometry.frequencies, reach, check_number("order", spec.order, positive=True))
+    return Roughness(sparse.diags_array(shares**-0.5), None, "s^-½·")
 
 
 def combined(penalties: Sequence[Penalty], size: int) -> tuple[Penalty, ...]:

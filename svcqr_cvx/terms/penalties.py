@@ -66,6 +66,26 @@ class Smooth(Penalties):
 
 
 @dataclass(frozen=True)
+class Matern(Penalties):
+    """level · Σ xₖ²/sₖ over the waves of a :class:`Surface`, where sₖ is the share of its variance that a Matérn field
+    has at the frequency ωₖ. The shares go as (1 + (ωₖ·reach)² / 2·order)^−order.
+
+    Parameters
+    ----------
+    level : float, list of float or None
+    reach : float, optional
+        About the distance over which the surface changes, in the units of the coordinates. By default it is about a
+        tenth of the map.
+    order : float
+        In the plane 1.5 gives an exponential covariance, and a large order a Gaussian one.
+    """
+
+    level: Any = None
+    reach: float | None = None
+    order: float = 4.0
+
+
+@dataclass(frozen=True)
 class TotalVariation(Penalties):
     """level · Σ|differences|: across a field's edges, times their weights, and otherwise between neighbours."""
 

@@ -9,9 +9,11 @@ from svcqr_cvx.geometry.graphs import export_graph, restore_graph
 from svcqr_cvx.terms import kinds, penalties
 from svcqr_cvx.terms.layout import check_terms
 
-_KINDS: dict[str, Any] = {name: getattr(kinds, name) for name in ("Linear", "Field", "Curve", "Steps")} | {
+_KINDS: dict[str, Any] = {
+    name: getattr(kinds, name) for name in ("Linear", "Field", "Curve", "Steps", "Surface", "Detail")
+} | {
     name: getattr(penalties, name)
-    for name in ("Sum", "Lasso", "Ridge", "Group", "Smooth", "TotalVariation", "CustomPenalty")
+    for name in ("Sum", "Lasso", "Ridge", "Group", "Smooth", "Matern", "TotalVariation", "CustomPenalty")
 }
 
 

@@ -58,7 +58,7 @@ def fit_time(settings: Settings, data: Training) -> Fit:
         problem,
         solution,
         levels._asdict(),
-        frozen={"n_basis": splines.size},
+        frozen=levels._asdict() | {"n_basis": splines.size},
         read=partial(_read, settings, model, levels),
         support=support,
         cv_results=results,

@@ -18,28 +18,6 @@ def site_sums(rows: Array, site: Array, share: Array, factor: float, out: Array)
 
 
 @compiled
-def solve_in_place(starts: Array, below: Array, values: Array, reciprocals: Array, b: Array) -> None:
-    """Solve (I + L) D (I + L)' x = b, with L stored by column."""
-    n, one = len(reciprocals), np.uint64(1)
-    for column in range(n):
-        x = load(b, column)
-        for entry in range(starts[column], starts[column + 1]):
-            store(b, below[entry], load(b, below[entry]) - splat(values[entry]) * x)
-    for column in range(n - 1, -1, -1):
-        # Two sums, from the far end, leave the least waiting for the column just solved.
-        x, other = splat(reciprocals[column]) * load(b, column), splat(0.0)
-        entry, first = starts[column + 1], starts[column]
-        while entry > first + one:
-            entry -= one
-            other = other - splat(values[entry]) * load(b, below[entry])
-            entry -= one
-            x = x - splat(values[entry]) * load(b, below[entry])
-        if entry > first:
-            x = x - splat(values[first]) * load(b, below[first])
-        store(b, column, x + other)
-
-
-@compiled
 def centre_in_place(normal: Array, along: Array, part: Array, n_parts: int, x: Array) -> None:
     """Move each part by a multiple of ``along`` until normal'x = 0. There, normal'along is 1."""
     sums = np.zeros((n_parts, WIDTH))

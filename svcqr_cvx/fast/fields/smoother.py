@@ -10,6 +10,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields import kernels
 from svcqr_cvx.linalg.cholesky import Factors
 from svcqr_cvx.linalg.lanes import WIDTH
+from svcqr_cvx.linalg.triangular import solve_in_place, triangle_of
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.penalties.quadratic import Roughness
 
@@ -47,7 +48,7 @@ class Smoother:
         return self._factors[shift]
 
     def solve_in_place(self, factor: Factor, b: Array) -> None:
-        kernels.solve_in_place(*factor.triangle, b)
+        solve_in_place(*factor.triangle, b)
         kernels.centre_in_place(self._normal, factor.along, self._parts, self._n_parts, b)
 
     def _factorise(self, shift: float | None) -> Factor:
@@ -58,14 +59,9 @@ class Smoother:
             factors = self.roughness.system.factors(shift or 1.0)
             if shift is None:
                 factors = Factors(sparse.csc_array((n, n)), np.ones(n), factors.order)
-        lower, self.order = factors.lower, factors.order.astype(np.intp)
+        self.order = factors.order.astype(np.intp)
         self._normal, self._parts = self.centring.normal[self.order], self.centring.parts[self.order]
-        triangle = (
-            lower.indptr.astype(np.uint64),
-            lower.indices.astype(np.uint32),
-            lower.data,
-            1 / factors.pivots,
-        )
+        triangle = triangle_of(factors)
         solved = np.repeat(self._normal[:, None], WIDTH, axis=1)
-        kernels.solve_in_place(*triangle, solved)
+        solve_in_place(*triangle, solved)
         return Factor(triangle, solved[:, 0] / np.bincount(self._parts, self._normal * solved[:, 0])[self._parts])

@@ -37,6 +37,10 @@ class Roughness:
     def system(self) -> ShiftedSystem:
         return ShiftedSystem(self.matrix)
 
+    @property
+    def is_diagonal(self) -> bool:
+        return bool(np.diff(self.root.indptr).max(initial=0) <= 1)
+
 
 class Quadratic(Penalty):
     """level · ‖Bx‖², with no ½. Its dual bound is that the conjugate at ``gradient(x)`` is ``value(x)``."""

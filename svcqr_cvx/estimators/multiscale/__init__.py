@@ -1,0 +1,1 @@
+"""Effects that vary over space, each at its own scale."""

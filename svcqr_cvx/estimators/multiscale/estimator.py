@@ -1,0 +1,163 @@
+"""The multiscale estimator."""
+
+import contextlib
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.estimators.multiscale.preset import findings, fit_multiscale
+from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
+from svcqr_cvx.geometry.variogram import half_distance
+from svcqr_cvx.inference.errors import Errors, block_bootstrap, bootstrap
+from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.report.plots import MAPS
+from svcqr_cvx.report.summary import spread_columns
+from svcqr_cvx.results.fit import Description, Fit, Method
+
+
+def _posterior(fit: Fit, n_boot: int) -> Errors:
+    found = findings(fit)
+    effects, source = found["effects"], fit.source
+    # The working model's covariates are centred even where the problem's are sparse.
+    contrasts = np.diag(np.r_[1.0, 1 / source.model.scaling.scale][effects])
+    contrasts[0, 1:] = -(source.model.scaling.centre / source.model.scaling.scale)[effects[1:] - 1]
+    std = np.sqrt(np.einsum("ij,ij->i", contrasts @ found["covariance"], contrasts))
+    return Errors(effects, fit.coef[effects], std, found["spare"], "of the mixed model, robust to unequal noise")
+
+
+def _describe(fit: Any) -> Description:
+    facts, columns, notes = {"Rows": rows_fact(fit)}, pd.DataFrame(index=list(fit.names)), list[str]()
+    with contextlib.suppress(NoInterval):  # the standard errors give the reason
+        found = findings(fit)
+        columns["P(varies)"] = pd.Series(found["tests"]["p_value"], found["tests"]["effects"])
+        columns["df"] = found["df"]
+        notes.append("P(varies) is the p-value of the test that the effect is the same everywhere.")
+    if (spread := spread_columns(fit)) is None:
+        return Description(facts, columns, tuple(notes))
+    scales = half_distance(fit.sites, _standardised_effects(fit))
+    unit = "kilometres" if fit.sites.lonlat else "the units of the coordinates"
+    notes.append(f"scale is the distance, in {unit}, at which an effect's values are half as alike as at one place.")
+    return Description(facts, columns.join(pd.Series(scales, fit.varying, name="scale")).join(spread), tuple(notes))
+
+
+def _standardised_effects(fit: Any) -> Any:
+    """The varying effects at the sites, with the intercept taken at the mean of the covariates."""
+    effects = fit.effects(fit.places)
+    return effects.assign(**{fit.names[0]: effects @ np.r_[1.0, fit.details["centre"]]})[fit.varying].to_numpy()
+
+
+class MultiscaleRegressor(PlacedRegressor):
+    """Regression in which each effect is zero, constant, or varies over space at a scale of its own.
+
+    A varying effect is a constant plus a smooth :class:`Surface`, and where the data call for it a rough
+    :class:`Detail`. Their penalties are estimated by restricted maximum likelihood, so there is no grid to choose.
+    Tests decide which effects vary and which are zero. The fit at those levels is then solved and certified.
+
+    Parameters
+    ----------
+    coords : list of str or int
+        The columns of ``X`` that hold the coordinates.
+    varying : list of str or int, optional
+        The covariates whose effects may vary. By default, all of them.
+    loss : {"check", "smoothed", "squared"}
+        A quantile, a quantile with the loss's corner smoothed, or the mean.
+    quantile : float or list of float
+        Several are fitted together, so that they do not cross.
+    varying_intercept : bool
+        Let the intercept vary too.
+    significance : float
+        An effect varies, or is not zero, if its test has a p-value of at most this. With 1 every candidate varies and
+        no effect is dropped, which may predict better.
+    levels : dict or list of dict, optional
+        The ``levels_`` of an earlier fit, to repeat it without tuning. A list has one for each quantile.
+    graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
+        Sites are then alike only through its edges, so effects can break at a river or a border.
+    lonlat : bool
+        The coordinates are longitude and latitude in degrees, and distances are in kilometres.
+    kernel, bandwidth
+        Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
+    solver : {"auto", "inexact_newton", "interior_point", "clarabel", "scs", "osqp"}
+        For the final fit.
+    tol, max_iter, standardize, n_jobs, random_state, verbose, formula
+        As in :class:`SpatialQuantileRegressor`. ``random_state`` also seeds the tests.
+
+    Attributes
+    ----------
+    coef_, intercept_ : each effect's mean over the sites, to which it falls back far from them
+    structure_ : Series from covariate to "zero", "constant" or "varying"
+    levels_ : dict from each varying effect to the numbers of its terms, and from each dropped one to "zero"
+    bandwidth_ : of the smoothed loss, or 0
+    objective_, certificate_, solver_, n_iter_, problem_, solution_
+
+    Notes
+    -----
+    ``plot`` draws the kinds "effect", "deviation" and "residual". ``errors`` may be "posterior" (the default),
+    "bootstrap" or "block_bootstrap".
+
+    Examples
+    --------
+    >>> import svcqr_cvx as sv
+    >>> X, y, _ = sv.datasets.make_spatial(500, random_state=0)
+    >>> model = sv.MultiscaleRegressor(coords=["u", "v"], significance=0.01).fit(X, y)
+    >>> model.structure_[["z1", "x1", "x2"]].tolist()
+    ['constant', 'varying', 'zero']
+    >>> model.certificate_.certified
+    True
+    """
+
+    _method = Method(
+        "Multiscale regression",
+        fit_multiscale,
+        _describe,
+        {"posterior": _posterior, "bootstrap": bootstrap, "block_bootstrap": block_bootstrap},
+        MAPS,
+        tests=lambda fit: findings(fit)["tests"],
+    )
+
+    def __init__(
+        self,
+        coords: Any = None,
+        varying: Any = None,
+        *,
+        loss: str = "check",
+        quantile: Any = 0.5,
+        varying_intercept: bool = True,
+        significance: float = 0.05,
+        levels: Any = None,
+        graph: Any = None,
+        lonlat: bool = False,
+        kernel: str = "gaussian",
+        bandwidth: float | None = None,
+        solver: str = "auto",
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        standardize: bool = True,
+        n_jobs: int | None = None,
+        random_state: int | None = 0,
+        verbose: bool = False,
+        formula: str | None = None,
+    ) -> None:
+        self.coords = coords
+        self.varying = varying
+        self.loss = loss
+        self.quantile = quantile
+        self.varying_intercept = varying_intercept
+        self.significance = significance
+        self.levels = levels
+        self.graph = graph
+        self.lonlat = lonlat
+        self.kernel = kernel
+        self.bandwidth = bandwidth
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.standardize = standardize
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.formula = formula
+
+    def _attributes(self, fit: Fit) -> dict[str, Any]:
+        return {"levels_": copy.deepcopy(dict(fit.levels)), "bandwidth_": getattr(fit.loss, "bandwidth", 0.0)}

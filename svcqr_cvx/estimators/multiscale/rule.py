@@ -1,0 +1,98 @@
+"""The tuning rule of the multiscale model: which effects vary and which are zero, and their levels by REML."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from svcqr_cvx.estimators.multiscale.levels import Levels, into_part, of_part
+from svcqr_cvx.inference.mixed import reml
+from svcqr_cvx.inference.mixed.averages import Averages
+from svcqr_cvx.inference.mixed.score_test import Outcome, ScoreTest
+from svcqr_cvx.inference.mixed.selection import MOST_PARTS
+from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.variation import Tested, as_known
+from svcqr_cvx.io.training import Training
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.results.fit import Candidate
+from svcqr_cvx.terms.scaling import robust_scale
+from svcqr_cvx.tuning.settings import Settings
+
+Findings = dict[str, Any]
+"""The tests, each effect's degrees of freedom, and the covariance of the standardised averages."""
+
+
+def choose_levels(
+    settings: Settings, data: Training, loss: Loss, candidates: Sequence[Candidate], factor: float
+) -> tuple[Levels, Findings]:
+    """A level is multiplied by ``factor`` in the problem."""
+    tested, names = Tested.of(data, loss, candidates, settings.standardize), data.schema.effect_names
+    model, outcomes = tested.model, tested.select(settings.significance, settings.random_state)
+    if tested.nuisance and not (names[0] in outcomes and outcomes[names[0]].p_value <= settings.significance):
+        model.parts = [part for part in model.parts if part.effect]
+        found = reml.estimate(model)
+    else:
+        found = reml.Round(model)
+    terms = dict[str, list[int]]()
+    for j in sorted(set(model.free[1:].tolist()) - {part.effect for part in model.parts}):
+        terms.setdefault(data.schema.encoder.covariates[j - 1].term, []).append(j)
+    averages = Averages.of(model, found.system).pruned(list(terms.values()), settings.significance)
+    unit = model.level_of_unit_variance() / factor
+    levels: Levels = {name: "zero" for j, name in enumerate(names) if j not in averages.effects}
+    levels |= {names[part.effect]: of_part(part, unit) for part in model.parts}
+    return {name: levels[name] for name in names if name in levels}, _findings(
+        found, averages, names, candidates, outcomes
+    )
+
+
+def findings_at(
+    levels: Levels, settings: Settings, data: Training, loss: Loss, candidates: Sequence[Candidate], factor: float
+) -> Findings:
+    """For levels that were given."""
+    tested, names = Tested.of(data, loss, candidates, settings.standardize), data.schema.effect_names
+    model, groups = tested.model, list(tested.groups.values())
+    model.parts = [part for parts in groups for part in parts if isinstance(levels.get(names[part.effect]), dict)]
+    for _ in range(8):
+        unit = model.level_of_unit_variance() / factor
+        for part in model.parts:
+            into_part(levels[names[part.effect]], part, unit)
+        (found := reml.Round(model)).absorb()
+    zeros = [j for j, name in enumerate(names) if levels.get(name) == "zero"]
+    test = ScoreTest(model, settings.random_state)
+    outcomes = tested.by_column([test.inside(parts, found.system) for parts in groups])
+    return _findings(found, Averages.of(model, found.system).without(zeros), names, candidates, outcomes)
+
+
+def noise_scale(data: Training, candidates: Sequence[Candidate]) -> float:
+    """A robust standard deviation of the errors, from a rough fit of the median in which every candidate varies."""
+    try:
+        model, groups, _ = Tested.of(data, CheckLoss(), candidates)
+    except NoInterval:
+        return robust_scale(data.y, data.weights)
+    parts = [part for own in groups.values() for part in own][:MOST_PARTS]
+    model.parts = [reml.start(part, len(parts)) for part in parts]
+    reml.estimate(model, adapt=False)
+    return model.scale_of(model.y - model.loo_fit)
+
+
+def _findings(
+    found: reml.Round,
+    averages: Averages,
+    names: tuple[str, ...],
+    candidates: Sequence[Candidate],
+    outcomes: dict[str, Outcome],
+) -> Findings:
+    model, df = found.model, np.isin(np.arange(len(names)), averages.effects).astype(float)
+    for part in model.parts:
+        df[part.effect] += found.df_of(part)
+    scores = model.own_scores()
+    covariance = averages.covariance(scores.values / scores.slope)
+    spare = max(len(model.y) - df.sum(), 1.0)
+    return {
+        "tests": as_known(candidates, outcomes),
+        "df": df,
+        "spare": spare,
+        "effects": averages.effects,
+        "covariance": covariance,
+    }

@@ -1,0 +1,73 @@
+"""The constant or average value of each effect in the working model: its errors, and whether it is zero."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import stats
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.inference.mixed.working import WorkingModel
+from svcqr_cvx.linalg.mixed import MixedSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """For the ``effects`` that have a constant. Each estimate is the sum over the rows of ``influence`` times z.
+
+    ``posterior`` is their covariance in units of the noise. It allows for the fields, and for what they may hide.
+    """
+
+    model: WorkingModel
+    effects: Array
+    influence: Array
+    posterior: Array
+
+    @classmethod
+    def of(cls, model: WorkingModel, system: MixedSystem) -> Self:
+        """Detail needs no entry, since beside a free constant its mean over the sites is exactly zero."""
+        (blocks,), count = system.fits, len(model.free)
+        contrasts = np.eye(len(blocks.precision), count)
+        for part, block, place in zip(model.parts, blocks.dense[1:], blocks.parts[1:], strict=True):
+            site = part.domain.sites.of_row
+            mean = (1 / np.bincount(site))[site] @ block.table.values / len(part.domain.sites)
+            contrasts[place, np.searchsorted(model.free, part.effect)] = mean
+        u, theta = model.solve(system, np.zeros((len(model.y), count)), contrasts)
+        return cls(model, model.free, u, -(contrasts.T @ theta + theta.T @ contrasts) / 2)
+
+    def without(self, effects: Sequence[int]) -> Self:
+        """The same, given that some are zero."""
+        gone = np.isin(self.effects, effects)
+        shares = np.linalg.solve(self.posterior[np.ix_(gone, gone)], self.posterior[np.ix_(gone, ~gone)])
+        posterior = self.posterior[np.ix_(~gone, ~gone)] - self.posterior[np.ix_(~gone, gone)] @ shares
+        return type(self)(
+            self.model, self.effects[~gone], self.influence[:, ~gone] - self.influence[:, gone] @ shares, posterior
+        )
+
+    def covariance(self, errors: Array) -> Array:
+        """With the noise's part taken from each row's own ``errors``, its pseudo-observation less its fit without it.
+
+        Where that rests on a few rows, as for a rare category, it is not let fall below what their mean would give.
+        """
+        model, influence = self.model, self.influence
+        noise, squares = influence.T @ (influence / model.weights[:, None]), (1 - model.leverage) * errors**2
+        robust = influence.T @ (influence * squares[:, None])
+        rows = (influence**2).sum(axis=0) ** 2 / (influence**4).sum(axis=0)
+        pooled = np.mean(squares) * (influence**2).sum(axis=0)
+        lacking = np.maximum(pooled - robust.diagonal(), 0) * np.minimum(30 / rows, 1)
+        values, vectors = np.linalg.eigh(self.posterior - noise)
+        return model.noise * (vectors * np.maximum(values, 0)) @ vectors.T + robust + np.diag(lacking)
+
+    def pruned(self, groups: Sequence[list[int]], significance: float) -> Self:
+        """Less those of the ``groups`` of effects that Wald's test cannot tell from zero, the weakest first."""
+        averages, groups, errors = self, list(groups), self.model.z - self.model.loo_fit
+        while groups and significance < 1:
+            estimates, covariance, p_values = self.model.z @ averages.influence, averages.covariance(errors), []
+            for own in (np.isin(averages.effects, group) for group in groups):
+                statistic = estimates[own] @ np.linalg.solve(covariance[np.ix_(own, own)], estimates[own])
+                p_values.append(stats.chi2.sf(statistic, own.sum()))
+            if max(p_values) <= significance:
+                break
+            averages = averages.without(groups.pop(int(np.argmax(p_values))))
+        return averages

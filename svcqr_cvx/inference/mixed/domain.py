@@ -1,0 +1,69 @@
+"""The places over which some effects may vary, with the bases that the working model needs there."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array, Sparse
+from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.geometry.spectra import Box
+from svcqr_cvx.io.training import Axes
+from svcqr_cvx.linalg.covariance import Covariance
+from svcqr_cvx.linalg.tabulated import Tabulated
+from svcqr_cvx.terms.geometry import SpectralGeometry
+from svcqr_cvx.terms.kinds import Detail, Surface
+from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
+from svcqr_cvx.tuning.folds import blocks
+
+MOST_WAVES, MOST_EIGENVECTORS, MOST_ENTRIES = 1024, 256, 200_000_000
+ROWS_PER_BLOCK, MOST_BLOCKS = 4, 2048
+
+
+class Domain:
+    """``points`` are those of all training rows, which ``rows`` numbers among the user's. ``distinct`` picks out the
+    rows of the working model."""
+
+    def __init__(
+        self, axes: Axes, points: Array, rows: Array, distinct: Array, graph: object = None, lonlat: bool = False
+    ) -> None:
+        self._learning = axes, points, np.ones(len(points)), rows
+        self.points, self.graph, self.lonlat = points[distinct], graph, lonlat
+        self.sites, self._waves = Sites(self.points, lonlat), dict[int, tuple[Tabulated, SpectralGeometry]]()
+
+    @property
+    def most_waves(self) -> int:
+        """A power of 2. It is small enough for memory, and for the sites to tell the waves apart."""
+        limit = MOST_EIGENVECTORS if self.graph is not None else 64 if self.points.shape[1] == 1 else MOST_WAVES
+        limit = min(
+            limit,
+            len(self.sites) if self.graph is not None else max(len(self.sites) // 2, 8),
+            MOST_ENTRIES // len(self.points),
+        )
+        return 2 ** int(np.log2(limit))
+
+    def waves(self, count: int) -> tuple[Tabulated, SpectralGeometry]:
+        if count not in self._waves:
+            term = Surface(None, n_basis=count, graph=self.graph, lonlat=self.lonlat)
+            basis = SurfaceBasis.learn(term, *self._learning)
+            self._waves[count] = basis.tabulate(self.points), basis.geometry
+        return self._waves[count]
+
+    @cached_property
+    def detail(self) -> Covariance:
+        basis = DetailBasis.learn(Detail(None, graph=self.graph, lonlat=self.lonlat), *self._learning)
+        return Covariance(basis.averaging[self.sites.of_row], basis.geometry.roughness.root)
+
+    @cached_property
+    def blocks(self) -> Array:
+        """Numbers small, compact sets of rows. Rows at one place are parted at random, and not by their response."""
+        box, order = Box.around(self.sites), np.random.default_rng(0).permutation(len(self.points))
+        points = (box.unit(self.sites.points) * box.sides)[self.sites.of_row[order]]
+        return blocks(points, int(np.clip(len(order) // ROWS_PER_BLOCK, min(len(order), 64), MOST_BLOCKS)))[
+            np.argsort(order)
+        ]
+
+
+def summing(labels: Array) -> Sparse:
+    """The matrix that sums the rows of each label."""
+    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))

@@ -1,0 +1,214 @@
+"""A Gaussian mixed model that stands in for a model with varying effects, under any loss.
+
+Each row becomes the pseudo-observation f̃ + Ψ(y − f̃) / mean Ψ′, where f̃ is its fit without itself and Ψ the slope of
+the loss, smoothed if it has a corner. Variances are in units of that of the pseudo-observations' noise.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.geometry.spectra import matern_shares
+from svcqr_cvx.inference.mixed.domain import Domain, summing
+from svcqr_cvx.inference.sandwich import NoInterval, check_noise, check_width
+from svcqr_cvx.io.training import Training, row_groups
+from svcqr_cvx.linalg.column_space import ColumnSpace, dense, triangular_factor
+from svcqr_cvx.linalg.covariance import Covariance
+from svcqr_cvx.linalg.mixed import Blocks, DenseBlock, MixedSystem, SparseBlock
+from svcqr_cvx.linalg.tabulated import Tabulated
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.model.losses.smoothed import SmoothedLoss
+from svcqr_cvx.terms.scaling import Scaling, robust_scale, weighted_quantile, with_intercept
+
+SMOOTHING = 0.6
+"""Of the check loss's corner, in robust standard deviations of the residuals."""
+FEWEST_SPARE_ROWS, TOL = 10, 0.02
+
+
+@dataclass(eq=False)
+class Part:
+    """How one effect varies over one domain: a surface of ``size`` waves, and detail if that has a variance.
+
+    ``shape`` holds the logarithms of the surface's variance, reach and order.
+    """
+
+    effect: int
+    domain: Domain
+    by: Array
+    size: int = 0
+    shape: Array = field(default_factory=lambda: np.zeros(3))
+    detail: float = 0.0
+    stride: Array = field(default_factory=lambda: np.ones(4))
+    last_step: Array = field(default_factory=lambda: np.zeros(4))
+
+    def variances(self, shape: Array | None = None) -> Array:
+        variance, reach, order = np.exp(self.shape if shape is None else shape)
+        return variance * matern_shares(self.domain.waves(self.size)[1].frequencies, reach, order)
+
+    def dense_block(self) -> DenseBlock:
+        return DenseBlock(self.by, self.domain.waves(self.size)[0], 1 / self.variances())
+
+    def sparse_block(self) -> SparseBlock:
+        return SparseBlock(self.by, self.domain.detail, self.detail)
+
+
+class Scores(NamedTuple):
+    """Ψ at each row, and the mean of Ψ′."""
+
+    values: Array
+    slope: float
+
+
+class WorkingModel:
+    """Equal rows are pooled, and all are put in an order of their own, so that nothing depends on the table's order.
+
+    Attributes
+    ----------
+    x : the intercept and the scaled covariates
+    free : the effects that have a constant. Those that are collinear with ``preferred`` or earlier ones have none.
+    parts : the variation that the model has now
+    subjects : numbers the rows' subjects, which get random intercepts; or None
+    z, loo_fit : the pseudo-observations, and each row's fit without itself
+    """
+
+    def __init__(self, data: Training, scaling: Scaling, loss: Loss, preferred: Array) -> None:
+        check_width(data.covariates.shape[1] + 1)
+        keys = [points for axes, points in data.places.items() if axes.covariate is None]
+        has_subjects = bool(data.schema.roles.get("subject"))
+        groups = row_groups(data.covariates, data.y, *keys, *[data.groups] * has_subjects)
+        self.distinct, weights = np.unique(groups, return_index=True)[1], np.bincount(groups, data.weights)
+        self.mean_weight, self.weights, self.loss = float(weights.mean()), weights / weights.mean(), loss
+        self.x = with_intercept(scaling.apply(dense(data.covariates[self.distinct])))
+        self.y = data.y[self.distinct] - weighted_quantile(data.y, 0.5, data.weights)
+        self.parts, self.free = list[Part](), _independent(self.x, preferred)
+        if len(self.y) < len(self.free) + FEWEST_SPARE_ROWS:
+            raise NoInterval(f"{len(self.y)} distinct rows are too few for {self.x.shape[1]} coefficients")
+        space = ColumnSpace(self.x[:, self.free])
+        check_noise(data.y, self.y - space.columns @ space.coefficients(self.y))
+        self.subjects = data.groups[self.distinct] if has_subjects else None
+        self.subject_variance = float(has_subjects and np.bincount(self.subjects).max() > 1)
+        self.leverage, self._spread, self._known = 0.0, robust_scale(self.y, self.weights), (None, None)
+        self.last_solve: Any = None
+        self._table, self.z = Tabulated(space.columns), self.y
+        self.relinearise(
+            np.full_like(self.y, weighted_quantile(self.y, getattr(loss, "quantile", 0.5), self.weights)), 1.0
+        )
+        for _ in range(8):
+            self.absorb(self.system().solve(self.z[None, :, None]).u[0, :, 0], len(self.free))
+
+    @cached_property
+    def subject_block(self) -> SparseBlock:
+        assert self.subjects is not None
+        design = summing(self.subjects).T.tocsr()
+        return SparseBlock(self.x[:, 0], Covariance(design, sparse.eye_array(design.shape[1], format="csr")))
+
+    def blocks(self, parts: list[Part]) -> Blocks:
+        """The constants come first."""
+        constants = DenseBlock(np.ones(len(self.y)), self._table, np.zeros(len(self.free)))
+        details = [part.sparse_block() for part in parts if part.detail]
+        details += [self.subject_block._replace(variance=self.subject_variance)] if self.subject_variance else []
+        return Blocks([constants, *(part.dense_block() for part in parts)], details)
+
+    @property
+    def columns(self) -> list[tuple[Part, int]]:
+        return [(part, part.size) for part in self.parts]
+
+    def system(self) -> MixedSystem:
+        """The Gram matrix is kept for as long as the columns stay, and the details' variances stay about the same."""
+        blocks, (last, known) = self.blocks(self.parts), self._known
+        now = (
+            self.columns,
+            np.array([self.subject_variance, *(p.detail for p in self.parts)]),
+        )
+        if last and known and last[0] == now[0] and np.allclose(now[1], last[1], rtol=0.2, atol=0):
+            return known.like(blocks)
+        self._known = now, MixedSystem([blocks], self.weights[:, None, None])
+        return self._known[1]
+
+    def solve(
+        self, system: MixedSystem, a: Array, b: Array, start: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """u and θ for the columns of both right-hand sides, from a ``start`` if there is one."""
+        if not system.fits[0].sparse:
+            (u,), theta, _ = system.solve(a[None], b)
+            return u, theta
+        # The residual is judged beside u, which is about as large as the preconditioner's.
+        u, theta = start or system.solve(a[None], b, tol=np.inf)[:2]
+        u = u.reshape(a.shape)
+        (blocks,), enough = system.fits, TOL * np.sqrt(np.mean((u / self.weights[:, None]) ** 2, axis=0))
+        a = a - u / self.weights[:, None] - blocks.covariance(u) - blocks.apply(theta)
+        change = system.solve(a[None], b - blocks.adjoint(u) + blocks.precision[:, None] * theta, enough=enough)
+        return u + change.u[0], theta + change.theta
+
+    def without(self, system: MixedSystem, parts: list[Part]) -> MixedSystem:
+        """The equations of this model less whichever of these parts it has."""
+        parts = [part for part in parts if part in self.parts]
+        if any(part.detail for part in parts):
+            return MixedSystem(
+                [self.blocks([part for part in self.parts if part not in parts])], self.weights[:, None, None]
+            )
+        (whole,) = system.fits
+        kept = np.ones(len(whole.precision), dtype=bool)
+        for part in parts:
+            kept[whole.parts[1 + self.parts.index(part)]] = False
+        return system.like(self.blocks([part for part in self.parts if part not in parts]), np.flatnonzero(kept))
+
+    def absorb(self, u: Array, df: float) -> None:
+        """Take in a solution of the equations, which has ``df`` degrees of freedom, and renew the pseudo-observations."""
+        self.noise = max(float(self.z @ u) / (len(u) - len(self.free)), (1e-6 * self._spread) ** 2)
+        self.leverage = float(np.clip(df / len(u), 0, 0.9))
+        self.relinearise(self.z - u / self.weights / (1 - self.leverage), 0.7)
+
+    def relinearise(self, loo_fit: Array, step: float) -> None:
+        if isinstance(check := self.loss.judge, CheckLoss):  # the slope of Ψ must be taken where the rows are
+            loo_fit = loo_fit + weighted_quantile(self.y - loo_fit, check.quantile, self.weights)
+        self.loo_fit, residual = loo_fit, self.y - loo_fit
+        scores = self._scores(residual, SMOOTHING * self.scale_of(residual))
+        self.z = (1 - step) * self.z + step * (loo_fit + scores.values / scores.slope)
+
+    def scale_of(self, residual: Array) -> float:
+        return max(1.3 * robust_scale(residual, self.weights), 1e-6 * self._spread)
+
+    def _scores(self, residual: Array, width: float) -> Scores:
+        if isinstance(check := self.loss.judge, CheckLoss):
+            loss = SmoothedLoss(check.quantile, "gaussian", float(np.hypot(width, getattr(self.loss, "bandwidth", 0))))
+            values, slopes = loss.derivative(residual), loss.curvature(residual)
+        else:
+            values = self.loss.derivative(residual)
+            slopes = (self.loss.derivative(residual + width) - self.loss.derivative(residual - width)) / (2 * width)
+        return Scores(values, float(np.average(slopes, weights=self.weights)) or 1 / width)
+
+    def own_scores(self) -> Scores:
+        """Those of the loss itself, whose corner is smoothed only as far as its density needs and its fit gives way."""
+        residual = self.y - self.loo_fit
+        width = self.scale_of(residual) * len(residual) ** -0.2 / 2
+        if not isinstance(self.loss.judge, CheckLoss):
+            return self._scores(residual, width)
+        # A row is fitted exactly if its fit without it is within this window.
+        window = self.leverage / self._scores(residual, width).slope
+        return self._scores(residual, float(np.hypot(width, window / np.sqrt(12))))
+
+    def level_of_unit_variance(self) -> float:
+        """The level of a quadratic penalty under the loss itself is this over the variance that it stands for."""
+        values, slope = self.own_scores()
+        mean_square = np.average(values**2, weights=self.weights)
+        return float(self.mean_weight * mean_square / (2 * slope * self.noise))
+
+
+def _independent(x: Array, preferred: Array) -> Array:
+    """The columns that are no combination of the intercept, of ``preferred`` ones and of those before them."""
+    order = np.argsort(~np.r_[True, preferred], kind="stable")
+    centred = with_intercept(x[:, 1:] - x[:, 1:].mean(axis=0))[:, order]
+    factor, kept = triangular_factor(centred), list[int]()
+    sizes, span = np.linalg.norm(x[:, order], axis=0), np.empty((len(factor), 0))
+    for position, column in enumerate(factor.T):
+        rest = column - span @ (span.T @ column)
+        rest -= span @ (span.T @ rest)
+        if (length := linalg.norm(rest)) > max(1e-7 * linalg.norm(column), 1e-12 * sizes[position]):
+            kept, span = [*kept, position], np.column_stack([span, rest / length])
+    return np.sort(order[kept])

@@ -1,0 +1,94 @@
+"""Tests of whether each effect varies, for any fit. They use its rows, its loss and its candidates, but not its fields."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.inference.memory import remember
+from svcqr_cvx.inference.mixed.domain import Domain
+from svcqr_cvx.inference.mixed.score_test import Outcome
+from svcqr_cvx.inference.mixed.selection import select
+from svcqr_cvx.inference.mixed.working import Part, WorkingModel
+from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.io.training import Axes, Training
+from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.results.fit import TESTS, Candidate, Fit
+from svcqr_cvx.terms.scaling import Scaling
+
+SIGNIFICANCE = 0.05
+
+
+class Tested(NamedTuple):
+    """A working model, and its parts by the columns of ``coef_at`` that are tested together.
+
+    ``nuisance`` lets the intercept vary over every domain, since its variation could pass for that of an effect.
+    """
+
+    model: WorkingModel
+    groups: dict[tuple[str, ...], list[Part]]
+    nuisance: list[Part]
+
+    @classmethod
+    def of(cls, data: Training, loss: Loss, candidates: Sequence[Candidate], standardize: bool = True) -> "Tested":
+        effects = [candidate.effect for candidate in candidates]
+        scaling = Scaling.learn(data.covariates, data.weights, standardize)
+        model = WorkingModel(data, scaling, loss, np.isin(np.arange(data.covariates.shape[1]) + 1, effects))
+        intercepts, members = dict[Axes, Part](), dict[str, list[tuple[str, Part]]]()
+        for candidate in candidates:
+            if candidate.axes not in intercepts:
+                intercepts[candidate.axes] = Part(0, _domain(data, model, candidate), model.x[:, 0])
+            j, domain = candidate.effect, intercepts[candidate.axes].domain
+            if len(domain.sites) > 1 and j in model.free:
+                term = data.schema.encoder.covariates[j - 1].term if j else f"1 over {candidate.axes.names}"
+                part = Part(j, domain, model.x[:, j]) if j else intercepts[candidate.axes]
+                own = members.setdefault(term, [])
+                known = next((other for _, other in own if (other.effect, other.domain) == (j, domain)), part)
+                own.append((candidate.column, known))
+        groups = {tuple(dict(own)): list(dict.fromkeys(part for _, part in own)) for own in members.values()}
+        return cls(model, groups, [part for part in intercepts.values() if len(part.domain.sites) > 1])
+
+    def select(self, significance: float, seed: int | None) -> dict[str, Outcome]:
+        """Leaves in the model the nuisance and the groups that pass."""
+        outcomes = select(self.model, list(self.groups.values()), self.nuisance, significance, seed)
+        return self.by_column(outcomes)
+
+    def by_column(self, outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
+        return {name: outcome for names, outcome in zip(self.groups, outcomes, strict=True) for name in names}
+
+
+def _domain(data: Training, model: WorkingModel, candidate: Candidate) -> Domain:
+    points, rows = data.places[candidate.axes], np.flatnonzero(data.kept)
+    if not candidate.has_time:
+        return Domain(candidate.axes, points, rows, model.distinct, candidate.graph, candidate.lonlat)
+    # Time becomes one more coordinate, as long as the map is wide.
+    sites, times = Sites(points[:, :-1], candidate.lonlat), points[:, -1]
+    width = np.ptp(sites.points, axis=0).max() or 1.0
+    points = np.column_stack([sites.points[sites.of_row], width * (times - times.min()) / (np.ptp(times) or 1.0)])
+    return Domain(candidate.axes, points, rows, model.distinct)
+
+
+def as_known(candidates: Sequence[Candidate], outcomes: dict[str, Outcome]) -> dict[str, Any]:
+    """In the form that a fit keeps. An effect that could not be tested, such as a collinear one, gets NaN."""
+    names = list(dict.fromkeys(candidate.column for candidate in candidates))
+    values: Array = np.array([outcomes.get(name, (np.nan, np.nan)) for name in names]).reshape(-1, 2)
+    return {"effects": names, "statistic": values[:, 0], "p_value": values[:, 1]}
+
+
+def variation_tests(fit: Fit) -> pd.DataFrame:
+    def work() -> dict[str, Any]:
+        if not (candidates := fit.source.candidates):
+            return as_known([], {})
+        tested = Tested.of(fit.source.data, fit.loss, candidates)
+        return as_known(candidates, tested.select(SIGNIFICANCE, fit.options.random_state))
+
+    try:
+        known = fit.method.tests(fit) if fit.method.tests else remember(fit, TESTS, "variation_tests()", work)
+    except NoInterval as reason:
+        raise NoInterval(f"There are no tests of variation: {reason}.") from None
+    return pd.DataFrame(
+        {name: known[name] for name in Outcome._fields}, pd.Index(known["effects"], dtype=object), copy=True
+    )

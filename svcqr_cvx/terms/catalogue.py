@@ -1,0 +1,26 @@
+"""The basis of each kind of term, and the name that it has in a saved fit."""
+
+from dataclasses import asdict
+from typing import Any
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.io.training import Axes
+from svcqr_cvx.terms.bases import Basis, CurveBasis, DeviationBasis, FieldBasis, StepBasis
+from svcqr_cvx.terms.kinds import Function
+from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
+
+BASES: tuple[type[Basis], ...] = (StepBasis, CurveBasis, DeviationBasis, FieldBasis, SurfaceBasis, DetailBasis)
+
+
+def learn_basis(term: Function, axes: Axes, points: Array, weights: Array, rows: Array) -> Basis:
+    return next(kind for kind in BASES if isinstance(term, kind.term)).learn(term, axes, points, weights, rows)
+
+
+def export_basis(basis: Basis) -> dict[str, Any]:
+    return {"kind": basis.kind, "axes": asdict(basis.axes), **basis.export()}
+
+
+def restore_basis(state: dict[str, Any]) -> Basis:
+    kinds: dict[str, Any] = {kind.kind: kind for kind in BASES}
+    own = {name: value for name, value in state.items() if name not in ("kind", "axes")}
+    return kinds[state["kind"]](Axes.restore(state["axes"]), **own)

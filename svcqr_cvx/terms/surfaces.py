@@ -1,0 +1,120 @@
+"""The bases of the two parts of a multiscale effect: a smooth surface, and detail between neighbouring sites."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.checks import check_count
+from svcqr_cvx.geometry.graphs import SiteGraph, as_graph, default_graph
+from svcqr_cvx.geometry.interpolation import nearness, shepard_weights
+from svcqr_cvx.geometry.sites import Sites, embed
+from svcqr_cvx.geometry.spectra import Box, eigenvectors
+from svcqr_cvx.io.training import Axes
+from svcqr_cvx.linalg.column_space import rows_times
+from svcqr_cvx.linalg.tabulated import Cosines, Tabulated
+from svcqr_cvx.model.designs import Columns, Design, GroupMeans, Multiplied
+from svcqr_cvx.terms.bases import FieldBasis
+from svcqr_cvx.terms.geometry import DetailGeometry, SpectralGeometry
+from svcqr_cvx.terms.kinds import Detail, Function, Surface
+
+MOST_FUNCTIONS = 2048
+OWN_WEIGHT = 0.4
+"""Of a site's own coefficient in its detail, beside 1 for all its neighbours' together."""
+
+
+class SurfaceBasis(FieldBasis):
+    """Cosines of these ``orders`` on a ``box``, or else ``vectors`` at the sites. Each is taken less its ``mean``."""
+
+    kind = "surface"
+    term: ClassVar[type[Function]] = Surface
+    geometry: Any
+    mean: Array
+
+    def __init__(
+        self,
+        axes: Axes,
+        coords: Array,
+        lonlat: bool,
+        mean: Any,
+        box: Any = None,
+        orders: Any = None,
+        vectors: Any = None,
+    ) -> None:
+        super().__init__(axes, coords, lonlat)
+        self.mean, self.box, self.orders, self.vectors = mean, box and Box(*box), orders, vectors
+
+    @classmethod
+    def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
+        if check_count("n_basis", term.n_basis) > MOST_FUNCTIONS:
+            raise ValueError(f"n_basis is {term.n_basis}; the limit is {MOST_FUNCTIONS}.")
+        sites = Sites(points, term.lonlat)
+        basis = cls(axes, sites.coords, term.lonlat, None)
+        if term.graph is None:
+            basis.box = Box.around(sites)
+            basis.orders = basis.box.orders(term.n_basis)
+            frequencies = basis.box.frequencies(basis.orders)
+        else:
+            basis.vectors, frequencies = eigenvectors(_graph(term, sites, rows), sites, min(term.n_basis, len(sites)))
+        basis.sites, basis.geometry = sites, SpectralGeometry(frequencies)
+        basis.table = basis.tabulate(points)
+        basis.mean = (1 / np.bincount(sites.of_row))[sites.of_row] @ basis.table.values / len(sites)
+        return basis
+
+    table: Tabulated
+    """At the training rows."""
+
+    def tabulate(self, points: Array) -> Tabulated:
+        if self.box is None:
+            return Tabulated(shepard_weights(self.sites, points) @ self.vectors)
+        return Cosines(self.box.unit(embed(points, self.lonlat)), self.orders)
+
+    def at(self, points: Array) -> Matrix:
+        return (self.tabulate(points).values - self.mean) * nearness(self.sites, points)[:, None]
+
+    def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
+        return Multiplied(by[:, 0], self.table) if is_training else Columns((self.at(points) + self.mean) * by)
+
+    def export(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("coords", "lonlat", "mean", "box", "orders", "vectors")}
+
+
+class DetailBasis(FieldBasis):
+    """The value at a site is the mean of its own coefficient and its neighbours', with the weights ``averaging``.
+
+    Values that were free to differ from site to site could not be told from noise, and would fit it.
+    """
+
+    kind = "detail"
+    term: ClassVar[type[Function]] = Detail
+    geometry: Any
+    table: Tabulated
+
+    def __init__(self, axes: Axes, coords: Array, lonlat: bool, averaging: Any) -> None:
+        super().__init__(axes, coords, lonlat)
+        self.averaging = sparse.csr_array(tuple(averaging), shape=(len(coords),) * 2)
+
+    @classmethod
+    def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
+        graph = _graph(term, sites := Sites(points, term.lonlat), rows)
+        near = rows_times(graph.adjacency, 1 / graph.degree) + OWN_WEIGHT * sparse.eye_array(len(sites))
+        near = sparse.csr_array(rows_times(near, 1 / near.sum(axis=1)))
+        basis = cls(axes, sites.coords, term.lonlat, (near.data, near.indices, near.indptr))
+        basis.sites, basis.geometry, basis.table = sites, DetailGeometry(graph), Tabulated(near[sites.of_row])
+        return basis
+
+    def at(self, points: Array) -> Matrix:
+        return rows_times(shepard_weights(self.sites, points), nearness(self.sites, points)) @ self.averaging
+
+    def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
+        return Multiplied(by[:, 0], self.table if is_training else Tabulated(self.at(points)))
+
+    def export(self) -> dict[str, Any]:
+        near = self.averaging
+        return {"coords": self.coords, "lonlat": self.lonlat, "averaging": [near.data, near.indices, near.indptr]}
+
+
+def _graph(term: Any, sites: Sites, rows: Array) -> SiteGraph:
+    """Only the edges of a given graph count: the roughness is always that of D − A."""
+    return SiteGraph(as_graph(term.graph, default_graph())._for_rows(rows)._build(sites).adjacency, "combinatorial", 1)
