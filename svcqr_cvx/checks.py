@@ -59,6 +59,12 @@ def check_quantile(value: Any, name: str = "quantile") -> float:
     return float(value)
 
 
+def check_significance(value: Any) -> float:
+    if not _is_number(value) or not 0 < value <= 1:
+        raise ValueError(f"significance must be above 0 and at most 1, such as 0.05; got {value!r}.")
+    return float(value)
+
+
 def check_grid(name: str, value: Any) -> Array | None:
     """A penalty level or a list of them, as distinct values from largest to smallest. None stays None."""
     if value is None:

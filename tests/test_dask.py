@@ -32,7 +32,7 @@ def results(method, n_jobs, **params):
 
 def test_the_cluster(client, svcqr, tmp_path):
     """One test, so that the workers start and compile once."""
-    for method, params in (("spatial", {}), ("linear", {}), ("local", {"n_neighbors": 60})):
+    for method, params in (("multiscale", {}), ("spatial", {}), ("linear", {}), ("local", {"n_neighbors": 60})):
         with parallel_config(backend="dask"):
             predictions, errors = results(method, -1, **params)
         serial = results(method, 1, **params)

@@ -83,7 +83,7 @@ def test_collinear_columns_give_the_reduced_fit_and_a_warning(case, extra):
     X, y = case.data()
     X["d"] = (np.arange(len(X)) % 2).astype(float)
     added = {"dummies": {"e": 1 - X["d"]}, "multiples": {"e": 2 * X["a"], "f": 3 * X["a"]}, "constant": {"e": 7.0}}
-    params = {"alpha": 0} | ({"varying": ["b"]} if "varying" in case.kind().get_params() else {})
+    params = case.unpenalised | ({"varying": ["b"]} if "varying" in case.kind().get_params() else {})
     if "Additive" in case.kind.__name__:  # unpenalised, its steps would interpolate
         params = {}
     with pytest.warns(UserWarning, match="'e'"):
@@ -141,7 +141,6 @@ def test_wild_responses_and_extreme_quantiles_certify(case, noise, quantile):
         ({"quantile": 0}, "quantile"),
         ({"quantile": 1}, "quantile"),
         ({"quantile": 50}, r"quantile.*0\.5"),
-        ({"alpha": -1}, "alpha"),
         ({"solver": "clarabell"}, "solver.*'clarabel'"),
         ({"tol": 0}, "tol"),
     ],
@@ -149,6 +148,12 @@ def test_wild_responses_and_extreme_quantiles_certify(case, noise, quantile):
 def test_bad_arguments_are_named(case, params, message):
     with pytest.raises(ValueError, match=message):
         case.model(**params).fit(*case.data())
+
+
+@every
+def test_a_negative_penalty_is_named(case):
+    with pytest.raises(ValueError, match=case.penalty[0]):
+        case.model(**{case.penalty[0]: -1}).fit(*case.data())
 
 
 @every

@@ -11,6 +11,7 @@ import svcqr_cvx as sv
 from tests.cases import CASES
 
 ESTIMATORS = [
+    sv.MultiscaleRegressor(coords=[0], tol=1e-8),
     sv.SpatialQuantileRegressor(coords=[0], alpha=0.3, smoothness=1.0),
     sv.SmoothedQuantileRegressor(alpha=0.02, tol=1e-10),
     sv.FusedAdditiveRegressor(alpha=0.05, tol=1e-10),
@@ -21,7 +22,9 @@ ESTIMATORS = [
 ]
 NOT_UNIQUE = "It fits 30 covariates to 15 rows, so predictions at the dropped rows are not unique."
 WEIGHTS = {f"check_sample_weight_equivalence_on_{kind}_data": NOT_UNIQUE for kind in ("dense", "sparse")}
-EXEMPT = dict.fromkeys([sv.SpatialQuantileRegressor, sv.GWQuantileRegressor, sv.LocalLassoRegressor], WEIGHTS)
+EXEMPT = dict.fromkeys(
+    [sv.MultiscaleRegressor, sv.SpatialQuantileRegressor, sv.GWQuantileRegressor, sv.LocalLassoRegressor], WEIGHTS
+)
 
 
 @pytest.mark.filterwarnings(
@@ -44,7 +47,8 @@ def test_in_a_pipeline_and_a_grid_search(method):
     case = CASES[method]
     X, y = case.data()
     pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), case.model())
-    name = f"{pipeline.steps[1][0]}__alpha"
-    search = GridSearchCV(pipeline, {name: [1e5, case.fixed["alpha"]]}, cv=2, error_score="raise").fit(X, y)
-    assert search.best_params_[name] == case.fixed["alpha"]
+    (key, worst), best = case.penalty, case.fixed[case.penalty[0]]
+    name = f"{pipeline.steps[1][0]}__{key}"
+    search = GridSearchCV(pipeline, {name: [worst, best]}, cv=2, error_score="raise").fit(X, y)
+    assert search.best_params_[name] == best
     assert np.corrcoef(search.predict(X), y)[0, 1] > 0.8

@@ -22,7 +22,7 @@ from svcqr_cvx.cli.options import force_option, jobs_option
 @force_option
 @jobs_option
 def demo(out: Path, quantile: float, rows: int | None, force: bool, n_jobs: int) -> int:
-    """Tune and fit the spatial model on 25,357 house sales in Lucas County, Ohio.
+    """Tune and fit the multiscale model on 25,357 house sales in Lucas County, Ohio.
 
     A fifth of the sales is held out to measure the check loss.
 
@@ -32,16 +32,15 @@ def demo(out: Path, quantile: float, rows: int | None, force: bool, n_jobs: int)
     """
     from svcqr_cvx.cli.output import UNCERTIFIED, write_fit
     from svcqr_cvx.datasets.bundled import LUCAS_FORMULA, lucas_split
-    from svcqr_cvx.estimators.spatial.estimator import SpatialQuantileRegressor
+    from svcqr_cvx.estimators.multiscale.estimator import MultiscaleRegressor
     from svcqr_cvx.io.files import check_new_folder
 
     check_new_folder(out, force, "--force")
     train, test = lucas_split(rows=rows)
     click.echo(f"{LUCAS_FORMULA}\nTuning on {len(train):,} sales; {len(test):,} are held out.\n", err=True)
     shared: dict[str, Any] = {"formula": LUCAS_FORMULA, "coords": ["x", "y"], "quantile": quantile}
-    model = SpatialQuantileRegressor(n_jobs=n_jobs, verbose=sys.stderr.isatty(), **shared).fit(train)
-    shared["formula"] = LUCAS_FORMULA.replace("vary(", "(")
-    constant = SpatialQuantileRegressor(varying=[], varying_intercept=False, **shared).fit(train)
+    model = MultiscaleRegressor(n_jobs=n_jobs, verbose=sys.stderr.isatty(), **shared).fit(train)
+    constant = MultiscaleRegressor(levels={}, **shared).fit(train)
     click.echo(model.summary())
     click.echo(f"Held-out check loss: {-model.score(test):.4f} (with constant effects: {-constant.score(test):.4f})")
     write_fit(model, model.summary(), out)

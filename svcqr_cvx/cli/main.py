@@ -26,7 +26,7 @@ def svcqr() -> None:
     \b
     Examples:
       svcqr demo
-      svcqr fit spatial houses.csv --formula "log(price) ~ baths + vary(age)" --coords x y --out fit/
+      svcqr fit multiscale houses.csv --formula "log(price) ~ baths + vary(age)" --coords x y --out fit/
       svcqr predict fit/ new.csv --out predictions.csv
       svcqr verify problem.json their_coefficients.csv
     """

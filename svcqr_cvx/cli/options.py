@@ -57,6 +57,9 @@ force_option = click.option("--force", is_flag=True, help="Replace earlier outpu
 
 
 quantile_option = grid_option("--quantile", "The level", default="0.5", several="to fit together", fallback=0.5)
+significance_option = click.option(
+    "--significance", type=float, default=0.05, show_default=True, help="Of the tests; 1 keeps every effect varying."
+)
 alpha_option = grid_option("--alpha", "The selection penalty")
 
 

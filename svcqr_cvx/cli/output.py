@@ -100,6 +100,10 @@ def as_json(estimator: CertifiedRegressor, summary: Summary) -> dict[str, Any]:
 
 def _quantile_json(fit: CertifiedRegressor, table: pd.DataFrame) -> dict[str, Any]:
     chosen = {name: value for name in CHOSEN if np.isscalar(value := vars(fit).get(f"{name}_"))}
+    if hasattr(fit, "levels_"):
+        chosen["levels"] = fit.levels_
+    if "P(varies)" in table:
+        chosen["variation_p_values"] = table["P(varies)"].dropna().to_dict()
     errors = {}
     if "std err" in table:
         last = table.columns.get_loc("std err") + 4

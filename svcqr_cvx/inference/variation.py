@@ -20,6 +20,7 @@ from svcqr_cvx.results.fit import TESTS, Candidate, Fit
 from svcqr_cvx.terms.scaling import Scaling
 
 SIGNIFICANCE = 0.05
+UNTESTED = "No effect could be tested, since {}. All are taken as constant."
 
 
 class Tested(NamedTuple):

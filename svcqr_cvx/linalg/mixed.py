@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.covariance import Covariance
@@ -141,6 +141,8 @@ class MixedSystem:
 
     def solve_dense(self, b: Array) -> Array:
         """By Z'WZ + H, with the preconditioner's weights."""
+        if b.shape[1] == 1:  # twice as fast
+            return blas.dtrsv(self._factor, blas.dtrsv(self._factor, b[:, 0], trans=1))[:, None]
         return lapack.dpotrs(self._factor, b)[0]
 
     def dense_variances(self) -> Array:

@@ -1,6 +1,7 @@
 """The printed account of a fit."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 
@@ -90,3 +91,11 @@ def spread_columns(fit: Fit) -> pd.DataFrame | None:
     if not fit.varying:
         return None
     return fit.effects(fit.places)[fit.varying].quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "50%", "95%"], axis=1)
+
+
+def variation_column(tests: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The p-values of the tests that chose a fit's structure, if any did, and the note that explains them."""
+    if not isinstance(tests, dict):
+        return pd.DataFrame(), ()
+    note = "P(varies) is the p-value of the test that the effect is the same everywhere."
+    return pd.DataFrame({"P(varies)": tests["p_value"]}, pd.Index(tests["effects"], dtype=object)), (note,)

@@ -79,7 +79,9 @@ def fitted(
     """
     fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or levels)}
     solved = problem, solution, solution.coefs, read or model.read, model, support
-    source = Solved(data, settings.changed(**fixed), *solved, candidates=candidates or _candidates(model))
+    source = Solved(
+        data, settings.changed(**fixed), *solved, candidates=_candidates(model) if candidates is None else candidates
+    )
     return fit_from(Fit, source, source.read(source.whole[1]), solution, loss=model.loss, levels=levels, **more)
 
 

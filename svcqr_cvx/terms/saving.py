@@ -1,5 +1,6 @@
 """Parameters as plain values, for a saved fit. A user's own penalty is code, and is kept by name and level only."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ def export_param(name: str, value: Any) -> Any:
         return export_graph(value)
     if name == "terms":
         return export_spec(check_terms(value))
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return {key: export_param("", item) for key, item in value.items()}
     if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series):
         return [export_param("", item) for item in value]
     raise TypeError(name)

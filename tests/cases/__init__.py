@@ -15,7 +15,8 @@ class Case:
     """``roles`` maps arguments to columns of :func:`sample`: coords to u and v, time to t, subject to id.
 
     ``fixed`` gives penalties at which a fit is quick and keeps ``a``; ``tuned`` makes the default tuning quick.
-    ``flags`` are the command's options for ``roles`` and ``fixed``.
+    ``flags`` are the command's options for ``roles`` and ``fixed``. ``penalty`` names the parameter that selects, with
+    a value that leaves nothing, and ``unpenalised`` turns selection off.
     """
 
     kind: type
@@ -23,6 +24,8 @@ class Case:
     flags: str
     roles: dict = field(default_factory=dict)
     tuned: dict = field(default_factory=dict)
+    penalty: tuple = ("alpha", 1e5)
+    unpenalised: dict = field(default_factory=lambda: {"alpha": 0})
 
     @property
     def role_columns(self):

@@ -12,6 +12,7 @@ from svcqr_cvx.cli.options import (
     place_options,
     quantile_option,
     search_options,
+    significance_option,
 )
 
 
@@ -30,7 +31,8 @@ from svcqr_cvx.cli.options import (
 @click.option("--laplacian", help="combinatorial (default) or normalized.")
 @click.option("--order", type=int, help="The power of the Laplacian: 1 or 2 (default).")
 @click.option("--folds", default="random", show_default=True, help="Or blocks: contiguous regions.")
-@search_options(5, 8, ("sparse", "min"))
+@search_options(5, 8, ("test", "sparse or min"))
+@significance_option
 @fit_options
 def command(k: int | None, edge_weights: str | None, laplacian: str | None, order: int | None, **params: Any) -> int:
     """Quantile regression with effects that may vary over space.

@@ -10,7 +10,14 @@ from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, 
 from svcqr_cvx.estimators.local.base import LocalRegressor, window_facts
 from svcqr_cvx.estimators.local.declaration import LOCAL
 from svcqr_cvx.estimators.local.gw_lasso import Shrinkage
-from svcqr_cvx.estimators.local.result import LocalFit, fit_separately, presentation, site_estimates, warn_if_idle
+from svcqr_cvx.estimators.local.result import (
+    LocalFit,
+    every_effect,
+    fit_separately,
+    presentation,
+    site_estimates,
+    warn_if_idle,
+)
 from svcqr_cvx.estimators.local.sites import LocalFitter
 from svcqr_cvx.estimators.placed import over_coords
 from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
@@ -50,7 +57,16 @@ def _fit(settings: Settings, data: Training) -> Fit:
     problem, (settings, shown) = shrinkage.problem(levels["alpha"]), presentation(settings, data, fitter, widths)
     solution = settings.path_solver().solve(problem)
     read = partial(_read, partial(site_estimates, data.schema.effect_names, fitter, shown["canvas"]), shrinkage, order)
-    source = Solved(data, settings.changed(**levels), problem, solution, solution.coefs, read, rows=batch.rows)
+    source = Solved(
+        data,
+        settings.changed(**levels),
+        problem,
+        solution,
+        solution.coefs,
+        read,
+        rows=batch.rows,
+        candidates=every_effect(data, fitter),
+    )
     return fit_from(LocalFit, source, read(solution.coefs), solution, levels=levels, cv_results=results, **shown)
 
 

@@ -18,7 +18,7 @@ from svcqr_cvx.io.training import Places, Training
 from svcqr_cvx.linalg.column_space import dense
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
-from svcqr_cvx.results.fit import Fit, Method, Source
+from svcqr_cvx.results.fit import Candidate, Fit, Method, Source
 from svcqr_cvx.results.solved import fit_from
 from svcqr_cvx.solving import solve
 from svcqr_cvx.terms.bases import Basis, FieldBasis
@@ -101,7 +101,7 @@ def fit_separately(settings: Settings, data: Training, fitter: LocalFitter, widt
     estimates = site_estimates(data.schema.effect_names, fitter, shown["canvas"], found.coefs, found.coefs.any(axis=0))
     is_chosen = fitter.rule and (fitter.rule[0] is None or len(fitter.rule[0]) > 1)
     levels = {"alpha": found.alphas if is_chosen else float(found.alphas[0])}
-    source = Separate(data, settings, fitter, found.alphas)
+    source = Separate(data, settings, fitter, found.alphas, candidates=every_effect(data, fitter))
     return fit_from(LocalFit, source, estimates, found, levels=levels, fitter=fitter, **shown)
 
 
@@ -116,6 +116,11 @@ def presentation(
     details = {"windows": windows, "bandwidth_results": None if widths is None else widths.to_dict("list")}
     shown = {"loss": model.loss, "details": details, "canvas": canvas, "places": {axes: model.sites.coords}}
     return settings.changed(**dict.fromkeys(RULES) | {model.bandwidth.rule: model.bandwidth.value}), shown
+
+
+def every_effect(data: Training, fitter: LocalFitter) -> tuple[Candidate, ...]:
+    lonlat = fitter.model.sites.lonlat
+    return tuple(Candidate(name, j, data.axes[0], lonlat=lonlat) for j, name in enumerate(data.schema.effect_names))
 
 
 def site_estimates(names: tuple[str, ...], fitter: LocalFitter, canvas: Basis, coefs: Array, varies: Any) -> Estimates:

@@ -5,7 +5,6 @@ import copy
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from svcqr_cvx.estimators.multiscale.preset import findings, fit_multiscale
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
@@ -13,7 +12,7 @@ from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.errors import Errors, block_bootstrap, bootstrap
 from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.report.plots import MAPS
-from svcqr_cvx.report.summary import spread_columns
+from svcqr_cvx.report.summary import spread_columns, variation_column
 from svcqr_cvx.results.fit import Description, Fit, Method
 
 
@@ -24,22 +23,30 @@ def _posterior(fit: Fit, n_boot: int) -> Errors:
     contrasts = np.diag(np.r_[1.0, 1 / source.model.scaling.scale][effects])
     contrasts[0, 1:] = -(source.model.scaling.centre / source.model.scaling.scale)[effects[1:] - 1]
     std = np.sqrt(np.einsum("ij,ij->i", contrasts @ found["covariance"], contrasts))
-    return Errors(effects, fit.coef[effects], std, found["spare"], "of the mixed model, robust to unequal noise")
+    return Errors(
+        effects,
+        fit.coef[effects],
+        std,
+        found["spare"],
+        "from the posterior of the mixed model, allowing for unequal noise",
+    )
+
+
+def _tests(fit: Fit) -> dict[str, Any]:
+    return findings(fit)["tests"]
 
 
 def _describe(fit: Any) -> Description:
-    facts, columns, notes = {"Rows": rows_fact(fit)}, pd.DataFrame(index=list(fit.names)), list[str]()
+    columns, notes = variation_column(None)
     with contextlib.suppress(NoInterval):  # the standard errors give the reason
-        found = findings(fit)
-        columns["P(varies)"] = pd.Series(found["tests"]["p_value"], found["tests"]["effects"])
-        columns["df"] = found["df"]
-        notes.append("P(varies) is the p-value of the test that the effect is the same everywhere.")
-    if (spread := spread_columns(fit)) is None:
-        return Description(facts, columns, tuple(notes))
-    scales = half_distance(fit.sites, _standardised_effects(fit))
-    unit = "kilometres" if fit.sites.lonlat else "the units of the coordinates"
-    notes.append(f"scale is the distance, in {unit}, at which an effect's values are half as alike as at one place.")
-    return Description(facts, columns.join(pd.Series(scales, fit.varying, name="scale")).join(spread), tuple(notes))
+        columns, notes = variation_column(findings(fit)["tests"])
+        columns = columns.reindex(fit.names).assign(df=findings(fit)["df"])
+    if (spread := spread_columns(fit)) is not None:
+        spread.insert(0, "scale", half_distance(fit.sites, _standardised_effects(fit)))
+        unit = "kilometres" if fit.sites.lonlat else "the units of the coordinates"
+        columns = columns.join(spread, how="outer")
+        notes += (f"scale is the distance, in {unit}, at which the correlation of an effect's values falls to a half.",)
+    return Description({"Rows": rows_fact(fit)}, columns, notes)
 
 
 def _standardised_effects(fit: Any) -> Any:
@@ -113,7 +120,7 @@ class MultiscaleRegressor(PlacedRegressor):
         _describe,
         {"posterior": _posterior, "bootstrap": bootstrap, "block_bootstrap": block_bootstrap},
         MAPS,
-        tests=lambda fit: findings(fit)["tests"],
+        tests=_tests,
     )
 
     def __init__(

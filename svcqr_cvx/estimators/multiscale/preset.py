@@ -1,16 +1,17 @@
 """Σ wℓ(y − Σⱼ xⱼ(βⱼ + fⱼ(s) + gⱼ(s))) + the penalties of the surfaces f and the details g: its terms and its fit."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from svcqr_cvx.checks import check_flag, check_number
+from svcqr_cvx.checks import check_flag, check_significance
 from svcqr_cvx.estimators.multiscale.levels import Levels, checked
 from svcqr_cvx.estimators.multiscale.rule import Findings, choose_levels, findings_at, noise_scale
 from svcqr_cvx.estimators.placed import over_coords
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.variation import UNTESTED
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.model.losses.check import CheckLoss
@@ -18,6 +19,7 @@ from svcqr_cvx.results.fit import FINDINGS, Candidate, Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.declared import DeclaredModel, Piece
+from svcqr_cvx.terms.geometry import SpectralGeometry
 from svcqr_cvx.terms.kinds import Detail, Linear, Surface
 from svcqr_cvx.terms.layout import placed
 from svcqr_cvx.terms.penalties import Matern, Smooth
@@ -27,8 +29,7 @@ from svcqr_cvx.tuning.settings import Settings
 
 
 def fit_multiscale(settings: Settings, data: Training) -> Fit:
-    if check_number("significance", settings.significance, positive=True) > 1:
-        raise ValueError(f"significance must be above 0 and at most 1, such as 0.05; got {settings.significance!r}.")
+    check_significance(settings.significance)
     data, names = over_coords(data), data.schema.effect_names
     (axes,), given = data.axes, _given_levels(settings, names)
     surface = placed(Surface(axes.names, graph=settings.graph, lonlat=settings.lonlat), axes, data, not settings.quiet)
@@ -48,7 +49,7 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
                 settings, data, loss, candidates, level_factor(loss, model.y_scale, 2)
             )
         except NoInterval as reason:
-            settings.warn(f"No effect could be tested, since {reason}. All are taken as constant.")
+            settings.warn(UNTESTED.format(reason))
             levels, known[FINDINGS] = {}, str(reason)
     model, by_name = _declare(replace(model, loss=loss), levels, surface)
     problem = model.problem(by_name)
@@ -107,7 +108,7 @@ def _completed(levels: Levels, model: DeclaredModel) -> Levels:
     """With the defaults that were used for whatever was not given."""
     levels = dict(levels)
     for piece in (piece for piece in model.pieces if isinstance(piece.term, Surface)):
-        name, geometry = model.names[piece.effects[0]], list[Any]([model.bases[piece.name].geometry])[0]
+        name, geometry = model.names[piece.effects[0]], cast(SpectralGeometry, model.bases[piece.name].geometry)
         used = {"reach": geometry.usual_reach, "order": piece.term.penalty.order, "n_basis": piece.term.n_basis}
         levels[name] = {"surface": None} | used | levels[name]
     return levels

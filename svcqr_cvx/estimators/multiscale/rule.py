@@ -84,8 +84,7 @@ def _findings(
     outcomes: dict[str, Outcome],
 ) -> Findings:
     model, df = found.model, np.isin(np.arange(len(names)), averages.effects).astype(float)
-    for part in model.parts:
-        df[part.effect] += found.df_of(part)
+    df[[part.effect for part in model.parts]] += found.df_by_part
     scores = model.own_scores()
     covariance = averages.covariance(scores.values / scores.slope)
     spare = max(len(model.y) - df.sum(), 1.0)

@@ -9,8 +9,8 @@ from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.estimators.spatial.preset import fit_spatial
 from svcqr_cvx.inference.errors import block_bootstrap, bootstrap, global_sandwich
 from svcqr_cvx.report.plots import MAPS
-from svcqr_cvx.report.summary import penalties_fact, spread_columns
-from svcqr_cvx.results.fit import Description, Fit, Method
+from svcqr_cvx.report.summary import penalties_fact, spread_columns, variation_column
+from svcqr_cvx.results.fit import TESTS, Description, Fit, Method
 
 ERRORS: dict[str, Any] = {
     "sandwich": global_sandwich,
@@ -22,7 +22,10 @@ ERRORS: dict[str, Any] = {
 
 def _describe(fit: Fit) -> Description:
     rows = f"{rows_fact(fit)}; graph components: {fit.details['n_components']}"
-    return Description({"Rows": rows} | penalties_fact(fit), spread_columns(fit))
+    columns, notes = variation_column(fit.known.get(TESTS) if fit.details.get("tested") else None)
+    if (spread := spread_columns(fit)) is not None:
+        columns = columns.join(spread, how="outer")
+    return Description({"Rows": rows} | penalties_fact(fit), columns, notes)
 
 
 class SpatialQuantileRegressor(PlacedRegressor):
@@ -56,8 +59,11 @@ class SpatialQuantileRegressor(PlacedRegressor):
     cv : int, splitter or list of (train, test)
     folds : {"random", "blocks"}
         How a number of folds is drawn: by row, or as the paper's contiguous regions.
-    selection : {"sparse", "min"}
-        The fewest varying effects within 3% or two standard errors of the lowest held-out loss, or the lowest.
+    selection : {"test", "sparse", "min"}
+        Only the fields that pass :meth:`variation_tests`, at the lowest held-out loss; the fewest fields within 3% or
+        two standard errors of the lowest loss; or the lowest. Where ``alpha`` is given, "test" acts as "sparse".
+    significance : float
+        The largest p-value with which a field passes.
     n_alphas : int
         The length of the automatic grid of alpha.
     solver : {"auto", "admm", "smoothed_gradient", "interior_point", "clarabel", "scs", "osqp"}
@@ -78,7 +84,8 @@ class SpatialQuantileRegressor(PlacedRegressor):
     ----------
     coef_, intercept_ : the global effects; for a varying one, its degree-weighted mean
     structure_ : Series from covariate to "zero", "constant" or "varying"
-    alpha_, smoothness_, alpha_constant_, penalty_weights_ : the penalties of the final fit
+    alpha_, smoothness_, alpha_constant_, penalty_weights_ : the penalties of the final fit. A field that failed
+        its test has an infinite weight.
     cv_results_ : DataFrame with one row per candidate, or None if nothing was tuned
     objective_, certificate_, solver_, n_iter_
     problem_, solution_ : the declaration that was solved, and its solution
@@ -117,7 +124,8 @@ class SpatialQuantileRegressor(PlacedRegressor):
         lonlat: bool = False,
         cv: Any = 5,
         folds: str = "random",
-        selection: str = "sparse",
+        selection: str = "test",
+        significance: float = 0.05,
         n_alphas: int = 8,
         solver: str = "auto",
         tol: float = 1e-6,
@@ -142,6 +150,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         self.cv = cv
         self.folds = folds
         self.selection = selection
+        self.significance = significance
         self.n_alphas = n_alphas
         self.solver = solver
         self.tol = tol

@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, check_quantile
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, check_quantile, check_significance
 from svcqr_cvx.estimators.placed import over_coords
 from svcqr_cvx.estimators.spatial.rule import choose_levels
 from svcqr_cvx.estimators.spatial.weights import GLOBAL, RIDGE, WeightedFields, solve_fold
 from svcqr_cvx.geometry.graphs import default_graph
+from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.variation import UNTESTED, Tested, as_known
 from svcqr_cvx.io.training import Training
+from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.fit import TESTS, Candidate, Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.declared import DeclaredModel, Piece
@@ -41,12 +45,16 @@ def fit_spatial(settings: Settings, data: Training) -> Fit:
     model = DeclaredModel.of(data, pieces, CheckLoss(settings.quantile), settings.standardize)
     canvas: Any = next(iter(model.bases.values()), None)
     canvas = canvas or FieldBasis.learn(field, axes, data.places[axes], data.weights, model.rows)
-    unweighted, sites = WeightedFields(model, canvas.geometry), canvas.sites
+    candidates = tuple(
+        Candidate(names[j], j, axes, settings.graph, field.lonlat) for j in np.flatnonzero(has_field).tolist()
+    )
+    known, start = _tested(settings, data, model.loss, candidates)
+    unweighted, sites = WeightedFields(model, canvas.geometry, start), canvas.sites
     settings.warn(collinearity(unweighted.without_fields.free_space, names))
     folds = partial(block_folds, sites.points, sites.of_row) if settings.folds == "blocks" else None
     gamma = settings.gamma if settings.adaptive else None
-    search = CrossValidation(settings, data, model, partial(solve_fold, unweighted.alpha_max, gamma), folds)
-    (levels, weighted, problem, solution), results = choose_levels(settings, unweighted, gamma, search)
+    search = CrossValidation(settings, data, model, partial(solve_fold, unweighted.alpha_max, gamma, start), folds)
+    (levels, weighted, problem, solution), results = choose_levels(settings, unweighted, gamma, search, bool(known))
     if levels.smoothness and not levels.alpha and weighted.is_loose:
         settings.warn(
             "Some sites hang on the graph by links so weak that with alpha=0 the optimum lies beyond floating "
@@ -56,10 +64,39 @@ def fit_spatial(settings: Settings, data: Training) -> Fit:
     weights = np.broadcast_to(weighted.weights, has_field.sum()).tolist()
     details = {
         "penalty_weights": list(zip(np.array(names, dtype=object)[has_field], weights, strict=True)),
+        "tested": bool(known),
         "n_components": int(canvas.geometry.graph.n_components),
     }
     shown = {"cv_results": results, "details": details, "canvas": canvas, "places": {axes: sites.coords}}
-    return fitted(settings, data, model, problem, solution, levels._asdict(), **shown)
+    frozen = levels._asdict() | {"field_weights": start}
+    return fitted(
+        settings,
+        data,
+        model,
+        problem,
+        solution,
+        levels._asdict(),
+        frozen=frozen,
+        candidates=candidates,
+        known=known,
+        **shown,
+    )
+
+
+def _tested(
+    settings: Settings, data: Training, loss: Loss, candidates: tuple[Candidate, ...]
+) -> tuple[dict[str, Any], Array | float]:
+    """The tests, if they are to choose the fields, and each field's weight: 1, or infinity for one that fails."""
+    if settings.selection != "test" or settings.alpha is not None or not candidates:
+        return {}, settings.params.get("field_weights", 1.0)
+    try:
+        tests = as_known(
+            candidates, Tested.of(data, loss, candidates).select(settings.significance, settings.random_state)
+        )
+    except NoInterval as reason:
+        settings.warn(UNTESTED.format(reason))
+        return {TESTS: str(reason)}, np.inf
+    return {TESTS: tests}, np.where(tests["p_value"] <= settings.significance, 1.0, np.inf)
 
 
 def _check(settings: Settings) -> None:
@@ -67,7 +104,8 @@ def _check(settings: Settings) -> None:
     check_number("gamma", settings.gamma, positive=True)
     check_count("n_alphas", settings.n_alphas, minimum=2)
     check_option("folds", settings.folds, ["random", "blocks"])
-    check_option("selection", settings.selection, ["sparse", "min"])
+    check_option("selection", settings.selection, ["test", "sparse", "min"])
+    check_significance(settings.significance)
     is_fold_count(settings.cv)
     for name in ("adaptive", "varying_intercept", "lonlat"):
         check_flag(name, getattr(settings, name))

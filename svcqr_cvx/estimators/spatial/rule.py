@@ -25,7 +25,7 @@ ERRORS, MARGIN = 2.0, 0.03
 so predicts a percent or two better, reliably enough to pass any test of significance: hence the margin for fields."""
 
 
-class Candidate(NamedTuple):
+class Trial(NamedTuple):
     levels: Levels
     fields: WeightedFields
     problem: Problem
@@ -33,10 +33,13 @@ class Candidate(NamedTuple):
 
 
 def choose_levels(
-    settings: Settings, fields: WeightedFields, gamma: float | None, search: CrossValidation
-) -> tuple[Candidate, pd.DataFrame | None]:
-    """The fit at the chosen levels, and a row for each candidate if there was a choice."""
-    (alphas, smoothnesses, constants), sparse = given_grids(settings), settings.selection == "sparse"
+    settings: Settings, fields: WeightedFields, gamma: float | None, search: CrossValidation, tested: bool
+) -> tuple[Trial, pd.DataFrame | None]:
+    """The fit at the chosen levels, and a row for each candidate if there was a choice.
+
+    Where the fields were ``tested``, all that is left is to predict best.
+    """
+    (alphas, smoothnesses, constants), sparse = given_grids(settings), settings.selection != "min"
     centre, fit_at = fields.plausible_smoothness(), _fitter(settings.path_solver(), fields, gamma)
     if alphas is None:
         alphas = 1.01 * fields.alpha_max * np.geomspace(1, SMALLEST_ALPHA, settings.n_alphas)
@@ -44,10 +47,10 @@ def choose_levels(
     levels = Levels(float(alphas[0]), float(centre if smoothnesses is None else smoothnesses[0]), constant or 0.0)
     tables = []
     # Without a field to fit, or with nothing left for one to explain, all candidates are the same fit.
-    differ = fields.names and fields.geometry.size > 1 and fields.constant_fit.dual.rows.any()
+    differ = not fields.is_out.all() and fields.geometry.size > 1 and fields.constant_fit.dual.rows.any()
     if differ and (smoothnesses is None or len(alphas) * len(smoothnesses) > 1):
         results, held_out = _search(search, [levels._replace(alpha=alpha) for alpha in alphas], smoothnesses, centre)
-        levels = _mark(results, _fewest_fields(results, held_out, fit_at) if sparse else held_out.best)
+        levels = _mark(results, _fewest_fields(results, held_out, fit_at) if sparse and not tested else held_out.best)
         tables.append(results)
     if constant is None and fields.model.x.shape[1]:
         if constants is None:
@@ -60,19 +63,19 @@ def choose_levels(
     return fit_at(levels), pd.concat(tables, ignore_index=True) if tables else None
 
 
-def _fitter(solver: PathSolver, fields: WeightedFields, gamma: float | None) -> Callable[[Levels], Candidate]:
+def _fitter(solver: PathSolver, fields: WeightedFields, gamma: float | None) -> Callable[[Levels], Trial]:
     @cache
     def pilot(smoothness: float, gamma: float) -> tuple[WeightedFields, Solution]:
         # The pilot is part of the declaration, so it must not depend on the choice of solver.
         return fields.adapted(PathSolver().solve, fields.alpha_max, smoothness, gamma)
 
     @cache
-    def fit_at(levels: Levels) -> Candidate:
+    def fit_at(levels: Levels) -> Trial:
         weighted, start = fields, None
         if gamma is not None and (levels.alpha or levels.alpha_constant):
             weighted, start = pilot(levels.smoothness, gamma)
         problem = weighted.problem(levels)
-        return Candidate(levels, weighted, problem, solver.solve(problem, start))
+        return Trial(levels, weighted, problem, solver.solve(problem, start))
 
     return fit_at
 
@@ -108,7 +111,7 @@ def _next_smoothness(tried: dict[float, Scores], centre: float) -> list[float]:
     return []
 
 
-def _fewest_fields(results: pd.DataFrame, held_out: HeldOut, fit_at: Callable[[Levels], Candidate]) -> int:
+def _fewest_fields(results: pd.DataFrame, held_out: HeldOut, fit_at: Callable[[Levels], Trial]) -> int:
     """All the rows can let in a field that no fold had. The candidate is then charged for it."""
     complexity = results["n_varying"].to_numpy(copy=True)
     while True:

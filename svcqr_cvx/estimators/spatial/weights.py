@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from itertools import compress
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.model.designs import Indexed
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
 from svcqr_cvx.model.penalties.separable import L1
 from svcqr_cvx.model.problem import Problem
@@ -28,7 +30,10 @@ LOOSE, RIDGE = 1e-12, 1e-10
 
 @dataclass(frozen=True, eq=False)
 class WeightedFields:
-    """A model whose first term holds the global columns, with a weight on the norm of each of the others."""
+    """A model whose first term holds the global columns, with a weight on the norm of each of the others.
+
+    A field whose weight is infinite is held at zero.
+    """
 
     model: DeclaredModel
     geometry: Any
@@ -40,8 +45,18 @@ class WeightedFields:
 
     def problem(self, levels: Levels) -> Problem:
         model = self._ridged if not levels.alpha and self.is_loose else self.model
-        alphas = np.broadcast_to(levels.alpha * self.weights, len(self.names))
+        alphas = np.where(self.is_out, self._holding_levels, levels.alpha * np.where(self.is_out, 0.0, self.weights))
         return model.problem(levels._asdict() | dict(zip(self.names, alphas, strict=True)))
+
+    @property
+    def is_out(self) -> Array:
+        return np.broadcast_to(np.isinf(self.weights), len(self.names))
+
+    @cached_property
+    def _holding_levels(self) -> Array:
+        """Of each norm: no multipliers of the check loss can give its field a gradient this long."""
+        designs = [cast(Indexed, term.design) for term in self.model.unpenalised.terms[1:]]
+        return np.array([np.linalg.norm(np.bincount(d.index, self.model.weights * np.abs(d.values))) for d in designs])
 
     def count_varying(self, coefs: Coefs) -> int:
         return sum(bool(coefs[name].any()) for name in self.names)
@@ -82,7 +97,7 @@ class WeightedFields:
     @cached_property
     def alpha_max(self) -> float:
         """The least alpha at which every field is zero under unit weights, and so under any larger ones."""
-        u, fields = self.constant_fit.dual.rows, self.model.unpenalised.terms[1:]
+        u, fields = self.constant_fit.dual.rows, compress(self.model.unpenalised.terms[1:], ~self.is_out)
         return max((float(np.linalg.norm(f.project(f.design.adjoint(u)))) for f in fields), default=0.0) or 1.0
 
     def plausible_smoothness(self) -> float:
@@ -109,14 +124,22 @@ class WeightedFields:
         fields = ratios(np.array([np.linalg.norm(pilot.coefs[name]) for name in self.names])) ** min(gamma, 50)
         lasso = L1(1.0, np.r_[0.0, ratios(np.abs(pilot.coefs[GLOBAL][1:]))])
         model = self.model.reshaped({(GLOBAL, "alpha_constant"): lasso})
-        return WeightedFields(model, self.geometry, np.minimum(fields, 1e12)), pilot
+        return WeightedFields(model, self.geometry, np.where(self.is_out, np.inf, np.minimum(fields, 1e12))), pilot
 
 
 def solve_fold(
-    alpha_max: float, gamma: float | None, model: DeclaredModel, path: Sequence[Levels], solver: PathSolver
+    alpha_max: float,
+    gamma: float | None,
+    weights: Array | float,
+    model: DeclaredModel,
+    path: Sequence[Levels],
+    solver: PathSolver,
 ) -> Iterator[Step]:
-    """A path of rising levels at one smoothness, from the fold's own pilot. ``gamma`` is None for unit weights."""
-    fields, solution = WeightedFields(model, next((basis.geometry for basis in model.bases.values()), None)), None
+    """A path of rising levels at one smoothness, from the fold's own pilot. ``gamma`` is None if ``weights`` stay."""
+    fields, solution = (
+        WeightedFields(model, next((basis.geometry for basis in model.bases.values()), None), weights),
+        None,
+    )
     if gamma is not None and any(levels.alpha or levels.alpha_constant for levels in path):
         solve = partial((solver if solver.name == "auto" else PathSolver()).solve, tol=max(solver.tol, SEARCH_TOL))
         fields, solution = fields.adapted(solve, alpha_max, path[0].smoothness, gamma)

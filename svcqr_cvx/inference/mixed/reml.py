@@ -35,13 +35,22 @@ def start(part: Part, count: int) -> Part:
 
 
 class DetailScore(NamedTuple):
-    """For the variance of a sparse block, at a variance of 1. ``image`` is Ku, and ``trace`` is tr(PK)."""
+    """For the variance of a sparse block, whose covariance is K at a variance of 1.
+
+    Attributes
+    ----------
+    score, std : the part of the score from pairs of different rows, and its standard error
+    own : the part from each row with itself
+    even : the multiple of the noise's score that ``own`` would be, if K's diagonal were the same on every row
+    trace, image : tr(PK) and Ku
+    """
 
     score: float
     std: float
+    own: float
+    even: float
     trace: float
     image: Array
-    even: float
 
 
 class Round:
@@ -66,8 +75,6 @@ class Round:
         self.noise = max(float(model.z @ self.u) / (n - len(model.free)), 1e-300)
 
     def score_of(self, block: SparseBlock) -> DetailScore:
-        """It evens out the products of each row with itself. Their differences only measure where the noise is large,
-        so with them detail would soak up unequal noise."""
         faintness = FAINT / (FAINT + np.mean(block.diagonal))
         block, weights = block._replace(variance=1.0), self.system.weights[:, 0]
         columns, diagonal = np.column_stack([self.u, self._probes]), block.diagonal[:, None]
@@ -77,26 +84,33 @@ class Round:
         own, count = weights * self._probes, self._probes.shape[1]
         share = faintness * np.sum(own * self._probed) / np.sum(own**2)
         expected = np.sum((self._probed - share * own) * others[:, 1:]) / count
-        trace = expected + np.sum(self._probed * diagonal * self._probes) / count
-        # The noise's own score is minus the sum of all the others, once its variance is profiled out.
-        even = np.sum(weights * diagonal) / np.sum(weights[:, 0] / self.model.weights)
-        between = (self.u @ others[:, 0] / self.noise - expected) / 2
+        on_diagonal = np.sum(self._probed * diagonal * self._probes) / count
         std = np.sqrt(np.sum((self.u * others[:, 0]) ** 2) * (1 + 1 / count) / 2) / self.noise
-        return DetailScore(between, std or np.inf, max(trace, 0), images[:, 0], even)
+        return DetailScore(
+            score=(self.u @ others[:, 0] / self.noise - expected) / 2,
+            std=std or np.inf,
+            own=(self.u**2 @ diagonal[:, 0] / self.noise - on_diagonal) / 2,
+            even=np.sum(weights * diagonal) / np.sum(weights[:, 0] / self.model.weights),
+            trace=max(expected + on_diagonal, 0),
+            image=images[:, 0],
+        )
 
     @cached_property
     def details(self) -> list[DetailScore]:
         return [self.score_of(block) for block in self.blocks.sparse]
 
-    def df_of(self, part: Part) -> float:
-        detail = part.detail * self.score_of(part.sparse_block()).trace if part.detail else 0.0
-        return max(float(self.df[self.blocks.parts[1 + self.model.parts.index(part)]].sum()), 0.0) + detail
+    @cached_property
+    def df_by_part(self) -> list[float]:
+        details = iter(self.details)
+        return [
+            max(float(self.df[place].sum()), 0.0) + (part.detail * next(details).trace if part.detail else 0.0)
+            for part, place in zip(self.model.parts, self.blocks.parts[1:], strict=True)
+        ]
 
     def absorb(self) -> None:
-        traces = sum(
-            block.variance * found.trace for block, found in zip(self.blocks.sparse, self.details, strict=True)
-        )
-        self.model.absorb(self.u, self.df.sum() + traces)
+        model = self.model
+        of_subjects = model.subject_variance * self.details[-1].trace if model.subject_variance else 0.0
+        model.absorb(self.u, len(model.free) + of_subjects, self.df_by_part)
 
     def step(self) -> float:
         """Move every variance, reach and order. Returns the log likelihood that this should gain."""
@@ -137,9 +151,11 @@ class Round:
             u, theta, _ = system.solve(images[None], tol=0.03)
             own = images.T @ u[0]
             products = np.block([[products, held.T @ theta], [theta.T @ held, (own + own.T) / 2]])
-            scores, evens = (variances * [getattr(found, name) for found in self.details] for name in ("score", "even"))
-            of_noise = -(gradient[::3].sum() + scores.sum()) / (1 + evens.sum())
-            gradient = np.r_[gradient, scores + evens * of_noise]
+            scores, owns, evens = variances * np.array([(d.score, d.own, d.even) for d in self.details]).T
+            # Once the noise's variance is profiled out, its score is minus the sum of all the others.
+            of_noise = -(gradient[::3].sum() + (scores + owns).sum())
+            # Rows that are merely noisier where a covariate is large must not speak for its detail. They may against.
+            gradient = np.r_[gradient, scores + np.minimum(owns, evens * of_noise)]
             along = np.r_[along, self.u @ images]
         # The noise's variance is profiled out.
         values, vectors = np.linalg.eigh(products - np.outer(along, along) / (model.z @ self.u or 1.0))
@@ -169,14 +185,14 @@ def _log_slopes(part: Part) -> Array:
 
 def estimate(model: WorkingModel, adapt: bool = True) -> Round:
     """Step until the variances settle. With ``adapt``, bases grow and shrink, and details enter and leave."""
-    left, shrunk, steps = set[Part](), set[Part](), 0
+    left, grown, steps = set[Part](), set[Part](), 0
     for remaining in range(MOST_ROUNDS, -1, -1):
         found = Round(model)
         found.absorb()
         before = [(part.shape, part.detail) for part in model.parts], model.subject_variance
         gain, steps = found.step(), steps + 1
         nearly = gain < NEARLY_SETTLED or steps >= 5
-        if adapt and nearly and remaining > 3 and _adapt(found, [detail for _, detail in before[0]], left, shrunk):
+        if adapt and nearly and remaining > 3 and _adapt(found, [detail for _, detail in before[0]], left, grown):
             steps = 0
         elif not remaining or (nearly and (gain < SETTLED or not adapt) and steps > 1) or steps >= 10:
             for part, (shape, detail) in zip(model.parts, before[0], strict=True):
@@ -189,12 +205,12 @@ def estimate(model: WorkingModel, adapt: bool = True) -> Round:
 def _adapt(found: Round, variances: list[float], left: set[Part], grown: set[Part]) -> bool:
     """Returns whether the model changed. What has left does not enter again, and what has grown does not shrink."""
     model, changed, scores = found.model, False, iter(found.details)
-    room = MOST_COEFFICIENTS - len(found.df)
-    # Beside detail, each wave is read in every step of conjugate gradients, and must be worth that.
-    least = max(1.0, any(variances) * len(model.y) / 1000)
+    room = min(max(len(model.y), MOST_COEFFICIENTS // 4), MOST_COEFFICIENTS) + len(model.free) - len(found.df)
     dfs = {part: found.df[place] for part, place in zip(model.parts, found.blocks.parts[1:], strict=True)}
     edge = {part: df[3 * len(df) // 4 :].sum() for part, df in dfs.items()}
     for part in sorted(model.parts, key=lambda part: -edge[part] / part.size):
+        # Beside detail, each wave is read in every step of conjugate gradients, and must be worth that.
+        least = max(len(model.y) / 1000, part.size / 50, 1.0) if any(variances) else 1.0
         # The fastest quarter of the waves still carries much of the surface, so the next ones would too.
         if (
             edge[part] > max(0.08 * dfs[part].sum(), least)

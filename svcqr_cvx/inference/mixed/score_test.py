@@ -48,7 +48,7 @@ class ScoreTest:
             for domain in dict.fromkeys(part.domain for part in parts):
                 own = np.searchsorted(effects, [part.effect for part in parts if part.domain is domain])
                 # A constant's influence on the estimates is in proportion to what the rest leaves of its covariate.
-                left = u[:, 1 + own] @ np.linalg.pinv(theta[np.ix_(constants[own], 1 + own)]) / model.weights[:, None]
+                left = -u[:, 1 + own] @ np.linalg.pinv(theta[np.ix_(constants[own], 1 + own)]) / model.weights[:, None]
                 columns[domain] = self._adjusted(np.array(effects)[own], left)
             outcomes.append(self._flip(columns, u[:, 0]))
         return outcomes

@@ -4,6 +4,7 @@ Each row becomes the pseudo-observation f̃ + Ψ(y − f̃) / mean Ψ′, where 
 the loss, smoothed if it has a corner. Variances are in units of that of the pseudo-observations' noise.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ from svcqr_cvx.terms.scaling import Scaling, robust_scale, weighted_quantile, wi
 
 SMOOTHING = 0.6
 """Of the check loss's corner, in robust standard deviations of the residuals."""
-FEWEST_SPARE_ROWS, TOL = 10, 0.02
+FEWEST_SPARE_ROWS, MOST_LEVERAGE, TOL = 10, 0.9, 0.02
 
 
 @dataclass(eq=False)
@@ -158,11 +159,16 @@ class WorkingModel:
             kept[whole.parts[1 + self.parts.index(part)]] = False
         return system.like(self.blocks([part for part in self.parts if part not in parts]), np.flatnonzero(kept))
 
-    def absorb(self, u: Array, df: float) -> None:
-        """Take in a solution of the equations, which has ``df`` degrees of freedom, and renew the pseudo-observations."""
+    def absorb(self, u: Array, shared_df: float, df_by_part: Sequence[float] = ()) -> None:
+        """Take in a solution of the equations, and renew the pseudo-observations.
+
+        A row's leverage is taken as its share of each part's degrees of freedom, by the size of its covariate.
+        """
         self.noise = max(float(self.z @ u) / (len(u) - len(self.free)), (1e-6 * self._spread) ** 2)
-        self.leverage = float(np.clip(df / len(u), 0, 0.9))
-        self.relinearise(self.z - u / self.weights / (1 - self.leverage), 0.7)
+        self.leverage, loads = min((shared_df + sum(df_by_part)) / len(u), MOST_LEVERAGE), shared_df * self.weights
+        for part, df in zip(self.parts, df_by_part, strict=True):
+            loads = loads + df * self.weights * part.by**2 / np.mean(self.weights * part.by**2)
+        self.relinearise(self.z - u / self.weights * (1 + loads / len(u) / (1 - self.leverage)), 0.7)
 
     def relinearise(self, loo_fit: Array, step: float) -> None:
         if isinstance(check := self.loss.judge, CheckLoss):  # the slope of Ψ must be taken where the rows are

@@ -1,0 +1,68 @@
+"""``svcqr fit multiscale``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from svcqr_cvx.cli.options import (
+    ListCommand,
+    fit_options,
+    place_options,
+    quantile_option,
+    significance_option,
+    smoothing_options,
+)
+
+
+@click.command(cls=ListCommand)
+@place_options
+@click.option("--loss", default="check", show_default=True, help="Or smoothed, or squared for the mean.")
+@quantile_option
+@significance_option
+@click.option("--varying-intercept/--no-varying-intercept", default=True, show_default=True)
+@click.option(
+    "--levels",
+    type=click.Path(exists=True, path_type=Path),
+    help="Repeat an earlier fit without tuning: its output folder, its saved fit, or a JSON file of its levels.",
+)
+@click.option("--neighbors", "k", type=int, help="Let effects spread only along the graph of this many neighbours.")
+@smoothing_options
+@fit_options
+def command(levels: Path | None, k: int | None, **params: Any) -> int:
+    """Effects that are zero, constant, or vary over space at their own scales. Start here for spatial data.
+
+    Terms inside vary() are the candidates. If there is none, every term is.
+
+    \b
+    Example:
+      svcqr fit multiscale houses.csv --coords x y --quantile 0.5 --out fit/ \\
+        --formula "log(price) ~ baths + C(wall) + vary(age) + vary(log(TLA))"
+    """
+    from dataclasses import replace
+
+    from svcqr_cvx.cli.fitting import fit_file
+    from svcqr_cvx.estimators.multiscale.estimator import MultiscaleRegressor
+    from svcqr_cvx.geometry.graphs import default_graph
+
+    graph = None if k is None else replace(default_graph(), k=k)
+    return fit_file(MultiscaleRegressor, levels=levels and _read_levels(levels), graph=graph, **params)
+
+
+def _read_levels(path: Path) -> Any:
+    """From a saved fit, the output of ``--json``, or a JSON file of just the levels."""
+    import json
+
+    from svcqr_cvx.estimators.loading import load
+
+    if path.suffix.lower() != ".json":
+        if type(earlier := load(path)).__name__ != "MultiscaleRegressor":
+            raise ValueError(f"--levels needs a multiscale fit, but {path} holds a {type(earlier).__name__}.")
+        return [dict(fit.levels) for fit in earlier._fits.each]
+    try:
+        state = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not JSON: {error}.") from None
+    if isinstance(state, dict) and "certificate" in state:
+        return [part.get("levels") or {} for part in state.get("quantiles", [state])]
+    return state
