@@ -73,8 +73,8 @@ class RealData(NamedTuple):
     coords: list[str]
     lonlat: bool = False
 
-    def estimator(self, kind, more="", **params):
-        return kind(self.coords, formula=f"{self.response} ~ {self.terms}{more}", lonlat=self.lonlat, **params)
+    def estimator(self, kind, **params):
+        return kind(self.coords, formula=f"{self.response} ~ {self.terms}", lonlat=self.lonlat, **params)
 
     def y(self, frame):
         return np.log(frame[self.response[4:-1]]) if self.response.startswith("log(") else frame[self.response]

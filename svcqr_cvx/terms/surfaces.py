@@ -20,8 +20,8 @@ from svcqr_cvx.terms.geometry import DetailGeometry, SpectralGeometry
 from svcqr_cvx.terms.kinds import Detail, Function, Surface
 
 MOST_FUNCTIONS = 2048
-OWN_WEIGHT = 0.4
-"""Of a site's own coefficient in its detail, beside 1 for all its neighbours' together."""
+OWN_SHARE = 0.4
+"""Of the detail at a site. With a larger share, fits of tail quantiles begin to follow single rows."""
 
 
 class SurfaceBasis(FieldBasis):
@@ -81,7 +81,7 @@ class SurfaceBasis(FieldBasis):
 
 
 class DetailBasis(FieldBasis):
-    """The value at a site is the mean of its own coefficient and its neighbours', with the weights ``averaging``.
+    """The value at a site is a blend of its own coefficient and the mean of its neighbours'. ``averaging`` does it.
 
     Values that were free to differ from site to site could not be told from noise, and would fit it.
     """
@@ -98,7 +98,7 @@ class DetailBasis(FieldBasis):
     @classmethod
     def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
         graph = _graph(term, sites := Sites(points, term.lonlat), rows)
-        near = rows_times(graph.adjacency, 1 / graph.degree) + OWN_WEIGHT * sparse.eye_array(len(sites))
+        near = rows_times(graph.adjacency, (1 - OWN_SHARE) / graph.degree) + OWN_SHARE * sparse.eye_array(len(sites))
         near = sparse.csr_array(rows_times(near, 1 / near.sum(axis=1)))
         basis = cls(axes, sites.coords, term.lonlat, (near.data, near.indices, near.indptr))
         basis.sites, basis.geometry, basis.table = sites, DetailGeometry(graph), Tabulated(near[sites.of_row])

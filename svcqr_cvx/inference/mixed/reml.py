@@ -131,6 +131,8 @@ class Round:
             step, slope = np.r_[steps[own], 0.0], np.r_[gradient[own], 0.0]
             if part.detail:
                 step[3], slope[3] = next(sparse_steps), next(sparse_gradient)
+            if model.is_saturated and step[0] + step[3] > 0:
+                step[:] = 0.0
             gain += abs(slope @ _move(part, step, usual[k][1])) / 2
         if model.subject_variance:
             model.subject_variance = float(np.clip(model.subject_variance * np.exp(steps[-1]), 1e-4, 1e4))
@@ -233,6 +235,7 @@ def _adapt(found: Round, variances: list[float], left: set[Part], grown: set[Par
             left.add(part)
     # The intercept's roughness would pass for that of any effect, and so would what a larger basis is about to take.
     waiting = [p for p, variance in zip(model.parts, variances, strict=True) if not variance and p not in left]
+    waiting = [] if model.is_saturated else waiting
     for group in ([part for part in waiting if not part.effect], [] if growing else waiting):
         scored = {part: found.score_of(part.sparse_block()) for part in group}
         if entering := {part: s for part, s in scored.items() if s.score > ENTERS * s.std}:

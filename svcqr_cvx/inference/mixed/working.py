@@ -200,10 +200,19 @@ class WorkingModel:
         return self._scores(residual, float(np.hypot(width, window / np.sqrt(12))))
 
     def level_of_unit_variance(self) -> float:
-        """The level of a quadratic penalty under the loss itself is this over the variance that it stands for."""
-        values, slope = self.own_scores()
-        mean_square = np.average(values**2, weights=self.weights)
+        """The level of a quadratic penalty under the loss itself is this over the variance that it stands for.
+
+        In a tail, few of the rows near a site lie beyond the quantile, and a fit bends to them more than a Gaussian
+        model would. So the level rises as their share falls.
+        """
+        (values, slope), quantile = self.own_scores(), getattr(self.loss.judge, "quantile", 0.5)
+        mean_square = np.average(values**2, weights=self.weights) / (4 * quantile * (1 - quantile))
         return float(self.mean_weight * mean_square / (2 * slope * self.noise))
+
+    @property
+    def is_saturated(self) -> bool:
+        """Pseudo-observations lean on the last fit. Once that follows most rows, they would only confirm it."""
+        return isinstance(self.loss.judge, CheckLoss) and self.leverage > 0.5
 
 
 def _independent(x: Array, preferred: Array) -> Array:
