@@ -59,7 +59,10 @@ def frozen(model, X, y):
 def interval_studies():
     """The model's name, the model, its data, the kinds of error by name, and the number of runs."""
     exact, smoothed = (sv.SmoothedQuantileRegressor(alpha=0, bandwidth=bandwidth) for bandwidth in (0, None))
-    spatial, timed = sv.SpatialQuantileRegressor(["u", "v"], FIELDS), sv.TimeVaryingRegressor("t", "id")
+    spatial, timed = (
+        sv.SpatialQuantileRegressor(["u", "v"], FIELDS, selection="sparse"),
+        sv.TimeVaryingRegressor("t", "id"),
+    )
     return [
         ("Linear, exact", exact, linear_data, {"sandwich": None}, 400),
         ("Linear, smoothed", smoothed, linear_data, {"sandwich": None}, 400),
@@ -93,7 +96,7 @@ def curves_and_predictions(settings):
     designs = {
         "Linear": (sv.SmoothedQuantileRegressor(), partial(linear_data, "heteroskedastic"), None),
         "Spatial": (
-            sv.SpatialQuantileRegressor(["u", "v"], FIELDS),
+            sv.SpatialQuantileRegressor(["u", "v"], FIELDS, selection="sparse"),
             partial(sv.datasets.make_spatial, 1000, "heteroskedastic"),
             ["x1", "x3"],
         ),

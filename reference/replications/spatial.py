@@ -23,8 +23,10 @@ TABLE_6 = {
     "cauchy": (0.156, 0.333, 0.277, 0.990, 6.611),
 }
 MEASURES = ["Global error", "MSE x1", "MSE x3", "Specificity", "Check loss", "All four right"]
+SPARSE = {"selection": "sparse"}
+"""These studies compare rules that select by cross-validation alone, as the paper does."""
 CHOICES = {
-    "Defaults": {},
+    "Ours": {},
     "The paper's graph": {"graph": sv.KNNGraph()},
     "First-order roughness": {"graph": default_graph(order=1)},
     "Block folds": {"folds": "blocks"},
@@ -57,8 +59,8 @@ def simulation(settings):
             "Runs": 100,
             **{k: f"{v:g}" for k, v in zip(MEASURES, printed, strict=False)},
         }
-        for name, options in (("Its settings", PAPER), ("Defaults", {})):
-            runs = settings.count(1, 100 if (errors, name) == ("normal", "Defaults") else 10)
+        for name, options in (("Its settings", PAPER), ("Ours", SPARSE)):
+            runs = settings.count(1, 100 if (errors, name) == ("normal", "Ours") else 10)
             found = replicate(partial(one_run, errors, options), runs, settings)
             yield {"Errors": "", "Fit": name, "Runs": runs, **found.apply(mean_and_error)}
 
@@ -91,8 +93,8 @@ def lucas(settings):
     means = sv.LocalLassoRegressor(formula=numeric, alpha=0, degree=0, kernel="bisquare", **shared).fit(train)
     offsets = np.log(train["price"]) - means.predict(train)
     contenders = {
-        "Spatial model, defaults": lambda q: (
-            sv.SpatialQuantileRegressor(formula=LUCAS_FORMULA, quantile=q, **shared).fit(train).predict(test)
+        "Spatial model, sparse": lambda q: (
+            sv.SpatialQuantileRegressor(formula=LUCAS_FORMULA, quantile=q, **SPARSE, **shared).fit(train).predict(test)
         ),
         "Global quantile regression": lambda q: (
             sv.SmoothedQuantileRegressor(q, formula=plain, alpha=0, bandwidth=0).fit(train).predict(test)
@@ -108,7 +110,8 @@ def lucas(settings):
 
 def choices(settings):
     train, test = lucas_split(rows=600 if settings.quick else 4000)
-    for name, options in CHOICES.items():
+    for name, change in CHOICES.items():
+        options = SPARSE | change
         found = replicate(partial(one_run, "normal", options), settings.count(1, 6), settings)
         model = sv.SpatialQuantileRegressor(["x", "y"], formula=LUCAS_FORMULA, **options).fit(train)
         row = {"Setting": name, **found[["MSE x1", "MSE x3", "All four right"]].apply(mean_and_error)}

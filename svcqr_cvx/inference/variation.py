@@ -1,4 +1,4 @@
-"""Tests of whether each effect varies, for any fit. They use its rows, its loss and its candidates, but not its fields."""
+"""Tests of whether each effect varies. They use a fit's rows, loss and candidates, but not its fields."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

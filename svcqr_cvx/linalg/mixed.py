@@ -182,7 +182,7 @@ class MixedSystem:
         u, theta, excess = self._precondition(weighted, b)
         residual, last = -excess, np.inf
         goal = np.maximum(tol**2 * _dots(residual, residual), enough**2 * residual[:, :, 0].size)
-        directions = [0.0, 0.0, 0.0]
+        directions = [np.zeros(1)] * 3
         for _ in range(MOST_STEPS):
             if (_dots(residual, residual) <= goal).all():
                 break

@@ -74,8 +74,8 @@ def fitted(
 ) -> Fit:
     """The fit of a declared model. ``more`` holds further fields of it.
 
-    The parameters that repeat the fit without a search are the loss's bandwidth and ``frozen``, by default the ``levels``.
-    The ``candidates`` of the tests of variation are by default the model's functions.
+    The parameters that repeat the fit without a search are the loss's bandwidth and ``frozen``, by default the
+    ``levels``. The ``candidates`` of the tests of variation are by default the model's functions.
     """
     fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or levels)}
     solved = problem, solution, solution.coefs, read or model.read, model, support

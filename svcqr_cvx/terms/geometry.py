@@ -53,7 +53,7 @@ class GraphGeometry(Geometry):
         return Roughness(self.graph.root, self.graph.null_space, self.graph.symbol)
 
     @cached_property
-    def centring(self) -> Centred:
+    def centring(self) -> Centred | None:
         return Centred(self.graph.degree, self.graph.component)
 
 

@@ -25,6 +25,9 @@ def huber(x):
     return cp.sum(cp.huber(x, 1)) / 2
 
 
+ORDERED = ("linear", "curve", "steps")
+
+
 def random_term(rng, kind):
     penalties = [
         p(log_uniform(rng, 0.1, 3))
@@ -33,24 +36,24 @@ def random_term(rng, kind):
     ]
     penalty = sum(penalties[1:], penalties[0]) if penalties else sv.Ridge(0.1)
     options = pick(rng, [{}, {}, {"lower": -0.3}, {"lower": -1, "upper": 1.5}, {"centred": kind == "linear"}])
-    options |= {} if kind.endswith("field") else {"monotone": pick(rng, [None, None, "increasing", "decreasing"])}
+    options |= {"monotone": pick(rng, [None, None, "increasing", "decreasing"])} if kind in ORDERED else {}
     by = pick(rng, [None, "a"])
     return {
         "linear": lambda: sv.Linear(["b", "c", "kind"], penalty, **options),
         "field": lambda: sv.Field(["u", "v"], by, penalty, **options),
         "time field": lambda: sv.Field(["u", "v"], by, penalty, time="year", **options),
+        "surface": lambda: sv.Surface(["u", "v"], by, penalty + sv.Matern(0.3), n_basis=12),
+        "detail": lambda: sv.Detail(["u", "v"], by, penalty),
         "curve": lambda: sv.Curve("t", by, penalty, **options),
         "steps": lambda: sv.Steps("u", by, penalty, **options),
     }[kind]()
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(46))
 def test_random_declarations_agree_on_both_paths(seed):
     rng = np.random.default_rng(seed)
-    terms = [
-        random_term(rng, kind)
-        for kind in rng.choice(["linear", "curve", "steps", pick(rng, ["field", "time field"])], 2, replace=False)
-    ]
+    others = [*ORDERED, pick(rng, ["field", "time field"])] if seed < 30 else ["linear", "surface", "detail"]
+    terms = [random_term(rng, kind) for kind in rng.choice(others, 2, replace=False)]
     model = sv.Model(
         terms, "y", loss=pick(rng, ["check", "squared", "smoothed"]), kernel="uniform", standardize=bool(seed % 2)
     )

@@ -54,11 +54,12 @@ def _read_levels(path: Path) -> Any:
     import json
 
     from svcqr_cvx.estimators.loading import load
+    from svcqr_cvx.estimators.multiscale.estimator import MultiscaleRegressor
 
     if path.suffix.lower() != ".json":
-        if type(earlier := load(path)).__name__ != "MultiscaleRegressor":
+        if not isinstance(earlier := load(path), MultiscaleRegressor):
             raise ValueError(f"--levels needs a multiscale fit, but {path} holds a {type(earlier).__name__}.")
-        return [dict(fit.levels) for fit in earlier._fits.each]
+        return earlier.levels_
     try:
         state = json.loads(path.read_bytes())
     except ValueError as error:

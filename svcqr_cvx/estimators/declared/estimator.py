@@ -30,7 +30,7 @@ class Model(CertifiedRegressor):
 
     Parameters
     ----------
-    terms : list of Linear, Field, Curve and Steps
+    terms : list of Linear, Field, Surface, Detail, Curve and Steps
     response : str, optional
         Such as ``"log(price)"``. With it, ``fit`` takes just the DataFrame.
     loss : {"check", "smoothed", "squared"} or CustomLoss

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import spread_columns, variation_column
 from svcqr_cvx.results.fit import Description, Fit, Method
+from svcqr_cvx.results.quantiles import Fits
 
 
 def _posterior(fit: Fit, n_boot: int) -> Errors:
@@ -95,6 +96,7 @@ class MultiscaleRegressor(PlacedRegressor):
     coef_, intercept_ : each effect's mean over the sites, to which it falls back far from them
     structure_ : Series from covariate to "zero", "constant" or "varying"
     levels_ : dict from each varying effect to the numbers of its terms, and from each dropped one to "zero"
+        For several quantiles, a list of these.
     bandwidth_ : of the smoothed loss, or 0
     objective_, certificate_, solver_, n_iter_, problem_, solution_
 
@@ -165,6 +167,12 @@ class MultiscaleRegressor(PlacedRegressor):
         self.random_state = random_state
         self.verbose = verbose
         self.formula = formula
+
+    def _keep(self, fits: Fits) -> Self:
+        super()._keep(fits)
+        if fits.listed:
+            self.levels_ = [self._attributes(fit)["levels_"] for fit in fits.each]
+        return self
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         return {"levels_": copy.deepcopy(dict(fit.levels)), "bandwidth_": getattr(fit.loss, "bandwidth", 0.0)}

@@ -20,6 +20,7 @@ from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.terms.geometry import SpectralGeometry
 
 FLIPS, TESTED_WAVES, MOST_REMOVED = 1999, 256, 0.7
+SIGNS = np.array([-1, 1], np.float32)
 
 
 class Outcome(NamedTuple):
@@ -91,7 +92,7 @@ class ScoreTest:
         if domain not in self._flipping:
             subjects = self.model.subjects
             blocks = domain.blocks if subjects is None else subjects % MOST_BLOCKS
-            signs = np.random.default_rng(self.seed).choice(np.float32([-1, 1]), (1 + FLIPS, blocks.max() + 1))
+            signs = np.random.default_rng(self.seed).choice(SIGNS, (1 + FLIPS, blocks.max() + 1))
             signs[0] = 1
             self._flipping[domain] = blocks, signs
         return self._flipping[domain]

@@ -92,8 +92,9 @@ class WorkingModel:
         space = ColumnSpace(self.x[:, self.free])
         check_noise(data.y, self.y - space.columns @ space.coefficients(self.y))
         self.subjects = data.groups[self.distinct] if has_subjects else None
-        self.subject_variance = float(has_subjects and np.bincount(self.subjects).max() > 1)
-        self.leverage, self._spread, self._known = 0.0, robust_scale(self.y, self.weights), (None, None)
+        self.subject_variance = float(self.subjects is not None and np.bincount(self.subjects).max() > 1)
+        self.leverage, self._spread = 0.0, robust_scale(self.y, self.weights)
+        self._known: Any = None, None
         self.last_solve: Any = None
         self._table, self.z = Tabulated(space.columns), self.y
         self.relinearise(
@@ -122,10 +123,7 @@ class WorkingModel:
     def system(self) -> MixedSystem:
         """The Gram matrix is kept for as long as the columns stay, and the details' variances stay about the same."""
         blocks, (last, known) = self.blocks(self.parts), self._known
-        now = (
-            self.columns,
-            np.array([self.subject_variance, *(p.detail for p in self.parts)]),
-        )
+        now = self.columns, np.array([self.subject_variance, *(part.detail for part in self.parts)])
         if last and known and last[0] == now[0] and np.allclose(now[1], last[1], rtol=0.2, atol=0):
             return known.like(blocks)
         self._known = now, MixedSystem([blocks], self.weights[:, None, None])
