@@ -20,6 +20,7 @@ def client():
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
     ):
+        client.amm.stop()  # it drops spare copies every two seconds, which a slow worker then fetches again
         yield client
 
 

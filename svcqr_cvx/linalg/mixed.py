@@ -180,7 +180,7 @@ class MixedSystem:
         """
         weighted = _by_row(self.weights, a) + (0.0 if added is None else _by_row(self._damping, added))
         u, theta, excess = self._precondition(weighted, b)
-        residual, last = -excess, np.inf
+        residual, last = -excess, np.full(1, np.inf)
         goal = np.maximum(tol**2 * _dots(residual, residual), enough**2 * residual[:, :, 0].size)
         directions = [np.zeros(1)] * 3
         for _ in range(MOST_STEPS):
