@@ -1,5 +1,6 @@
 """Tests of whether each effect varies. They use a fit's rows, loss and candidates, but not its fields."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.inference.mixed.domain import Domain
-from svcqr_cvx.inference.mixed.score_test import Outcome
+from svcqr_cvx.inference.mixed.score_test import FLIPS, Outcome
 from svcqr_cvx.inference.mixed.selection import select
 from svcqr_cvx.inference.mixed.working import Part, WorkingModel
 from svcqr_cvx.inference.sandwich import NoInterval
@@ -43,19 +44,35 @@ class Tested(NamedTuple):
             if candidate.axes not in intercepts:
                 intercepts[candidate.axes] = Part(0, _domain(data, model, candidate), model.x[:, 0])
             j, domain = candidate.effect, intercepts[candidate.axes].domain
-            if len(domain.sites) > 1 and j in model.free:
+            is_line = candidate.axes.covariate is not None and not j and len(domain.sites) == 2
+            if len(domain.sites) > 1 and j in model.free and not is_line:
                 term = data.schema.encoder.covariates[j - 1].term if j else f"1 over {candidate.axes.names}"
                 part = Part(j, domain, model.x[:, j]) if j else intercepts[candidate.axes]
                 own = members.setdefault(term, [])
                 known = next((other for _, other in own if (other.effect, other.domain) == (j, domain)), part)
                 own.append((candidate.column, known))
         groups = {tuple(dict(own)): list(dict.fromkeys(part for _, part in own)) for own in members.values()}
+        model.domains = [part.domain for part in intercepts.values()]
         return cls(model, groups, [part for part in intercepts.values() if len(part.domain.sites) > 1])
 
     def select(self, significance: float, seed: int | None) -> dict[str, Outcome]:
         """Leaves in the model the nuisance and the groups that pass."""
         outcomes = select(self.model, list(self.groups.values()), self.nuisance, significance, seed)
         return self.by_column(outcomes)
+
+    def caveat(self, loss: Loss, significance: float) -> str | None:
+        """Why the tests cannot answer quite what was asked, if so."""
+        model: Any = self.model
+        n_subjects = np.inf if model.subjects is None else len(np.unique(model.subjects))
+        if significance < (least := max(1 / (1 + FLIPS), 2.0 ** (1 - n_subjects))):
+            cause = f"With {n_subjects} subjects, a" if least > 1 / (1 + FLIPS) else "A"
+            return f"{cause} test of variation has no p-value below {least:.2g}, so none can pass at {significance:g}."
+        if model.loss is not loss:
+            return (
+                f"Of {len(model.y)} distinct rows, too few lie beyond the quantile {getattr(loss, 'quantile', ''):g} "
+                f"to show how effects vary there. That was judged at the quantile {model.loss.quantile:.2g} instead."
+            )
+        return None
 
     def by_column(self, outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
         return {name: outcome for names, outcome in zip(self.groups, outcomes, strict=True) for name in names}
@@ -84,6 +101,8 @@ def variation_tests(fit: Fit) -> pd.DataFrame:
         if not (candidates := fit.source.candidates):
             return as_known([], {})
         tested = Tested.of(fit.source.data, fit.loss, candidates)
+        if caveat := tested.caveat(fit.loss, SIGNIFICANCE):
+            warnings.warn(caveat, UserWarning, stacklevel=6)
         return as_known(candidates, tested.select(SIGNIFICANCE, fit.options.random_state))
 
     try:

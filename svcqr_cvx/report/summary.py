@@ -95,7 +95,7 @@ def spread_columns(fit: Fit) -> pd.DataFrame | None:
 
 def variation_column(tests: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The p-values of the tests that chose a fit's structure, if any did, and the note that explains them."""
-    if not isinstance(tests, dict):
+    if not isinstance(tests, dict) or not len(tests["effects"]):
         return pd.DataFrame(), ()
     note = "P(varies) is the p-value of the test that the effect is the same everywhere."
     return pd.DataFrame({"P(varies)": tests["p_value"]}, pd.Index(tests["effects"], dtype=object)), (note,)

@@ -203,8 +203,9 @@ def test_the_command_repeats_a_fit_from_its_levels(quantiles, svcqr, tmp_path):
     X, y, _ = simulate(150, 11)
     X.assign(y=y).to_csv(tmp_path / "rows.csv", index=False)
     command = ["fit", "multiscale", tmp_path / "rows.csv", "--formula", "y ~ a + b", "--coords", *UV, "--json"]
-    command += ["--quantile", *quantiles, "--neighbors", 8]
-    (tmp_path / "out.json").write_text(first := svcqr(*command, "--out", tmp_path / "fit")[1])
+    command += ["--quantile", *quantiles]
+    graph = ["--neighbors", 8]
+    (tmp_path / "out.json").write_text(first := svcqr(*command, *graph, "--out", tmp_path / "fit")[1])
     for source in ("fit", "fit/fit.svcqr", "out.json"):
-        status, again, _ = svcqr(*command, "--levels", tmp_path / source)
+        status, again, _ = svcqr(*command, "--levels", tmp_path / source, *graph * source.endswith("json"))
         assert (status, json.loads(again)["certificate"]) == (0, json.loads(first)["certificate"])

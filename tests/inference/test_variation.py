@@ -34,6 +34,44 @@ def test_it_holds_its_level_under_a_hard_null(loss):
     assert holds_its_level([model.fit(*hard_null(seed)).variation_tests()["p_value"][1:] for seed in range(25)])
 
 
+@pytest.mark.parametrize(("loss", "power"), [("check", 0), ("check", 1), ("squared", 0), ("squared", 1)])
+def test_weights_may_be_those_of_a_survey_or_inverse_variances(loss, power):
+    p_values = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X, weights = pd.DataFrame(rng.normal(size=(300, 5)), columns=[*UV, *"abc"]), 10 ** rng.uniform(-2, 2, 300)
+        y = X["a"] + rng.normal(size=300) / weights ** (power / 2)
+        p_values.append(sv.MultiscaleRegressor(UV, loss=loss).fit(X, y, weights).variation_tests()["p_value"])
+    assert holds_its_level(p_values)
+
+
+def test_a_covariate_of_repeated_sites_does_not_borrow_their_differences():
+    p_values = []
+    for seed in range(25):
+        rng, site = np.random.default_rng(seed), np.arange(400) % 50
+        X = pd.DataFrame(rng.normal(size=(50, 5))[site], columns=[*UV, *"abc"])
+        y = X["a"] + rng.normal(size=50)[site] + 0.5 * rng.normal(size=400)
+        p_values.append(sv.MultiscaleRegressor(UV).fit(X, y).variation_tests()["p_value"][1:])
+    assert holds_its_level(p_values)
+
+
+def test_a_quantile_with_too_few_rows_beyond_it_is_judged_further_in():
+    (X, y), (new, new_y) = CASES["spatial"].data(200), CASES["spatial"].data(2000, 1)
+    with pytest.warns(UserWarning, match="judged at the quantile 0.9 instead"):
+        extreme = sv.MultiscaleRegressor(UV, quantile=0.99).fit(X, y)
+    milder = sv.MultiscaleRegressor(UV, quantile=0.9).fit(X, y)
+    pd.testing.assert_frame_equal(extreme.variation_tests(), milder.variation_tests())
+    assert np.mean(new_y < extreme.predict(new)) > max(0.93, np.mean(new_y < milder.predict(new)))
+
+
+def test_a_test_that_cannot_pass_says_so():
+    with pytest.warns(UserWarning, match="no p-value below 0.0005"):
+        sv.MultiscaleRegressor(UV, significance=1e-4).fit(*CASES["spatial"].data())
+    X, y = CASES["time"].data()
+    with pytest.warns(UserWarning, match="With 5 subjects"):
+        CASES["time"].model().fit(X.assign(id=X["id"] % 5), y).variation_tests()
+
+
 def test_visits_of_one_subject_are_not_independent_evidence():
     """Each subject has its own slopes and is seen for a short spell, which row by row would look like change."""
     p_values = []

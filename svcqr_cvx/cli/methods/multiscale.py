@@ -24,7 +24,8 @@ from svcqr_cvx.cli.options import (
 @click.option(
     "--levels",
     type=click.Path(exists=True, path_type=Path),
-    help="Repeat an earlier fit without tuning: its output folder, its saved fit, or a JSON file of its levels.",
+    help="Skip tuning, and take the levels of an earlier fit: its output folder, its saved fit, or a JSON file. "
+    "Give its other options again.",
 )
 @click.option("--neighbors", "k", type=int, help="Let effects spread only along the graph of this many neighbours.")
 @smoothing_options
@@ -46,11 +47,12 @@ def command(levels: Path | None, k: int | None, **params: Any) -> int:
     from svcqr_cvx.geometry.graphs import default_graph
 
     graph = None if k is None else replace(default_graph(), k=k)
-    return fit_file(MultiscaleRegressor, levels=levels and _read_levels(levels), graph=graph, **params)
+    given, earlier_graph = _read_levels(levels) if levels else (None, None)
+    return fit_file(MultiscaleRegressor, levels=given, graph=graph or earlier_graph, **params)
 
 
-def _read_levels(path: Path) -> Any:
-    """From a saved fit, the output of ``--json``, or a JSON file of just the levels."""
+def _read_levels(path: Path) -> tuple[Any, Any]:
+    """From a saved fit, the output of ``--json``, or a JSON file of just the levels. The first has its graph too."""
     import json
 
     from svcqr_cvx.estimators.loading import load
@@ -59,11 +61,11 @@ def _read_levels(path: Path) -> Any:
     if path.suffix.lower() != ".json":
         if not isinstance(earlier := load(path), MultiscaleRegressor):
             raise ValueError(f"--levels needs a multiscale fit, but {path} holds a {type(earlier).__name__}.")
-        return earlier.levels_
+        return earlier.levels_, earlier.graph
     try:
         state = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not JSON: {error}.") from None
     if isinstance(state, dict) and "certificate" in state:
-        return [part.get("levels") or {} for part in state.get("quantiles", [state])]
-    return state
+        return [part.get("levels") or {} for part in state.get("quantiles", [state])], None
+    return state, None

@@ -23,9 +23,9 @@ def checked(given: Any, names: tuple[str, ...]) -> Levels:
             levels[name] = own
             continue
         if not isinstance(own, Mapping) or "surface" not in own:
-            keys = listing([*SURFACE_KEYS, "detail"])
+            keys = listing([*SURFACE_KEYS[1:], "detail"])
             raise ValueError(
-                f"levels[{name!r}] must be a dict with 'surface' and any other of {keys}, or for a covariate 'zero'."
+                f"levels[{name!r}] must be a dict with 'surface' and any of {keys}, or for a covariate 'zero'."
             )
         levels[name] = {}
         for key, value in own.items():

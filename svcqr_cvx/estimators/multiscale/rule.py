@@ -8,7 +8,8 @@ import numpy as np
 from svcqr_cvx.estimators.multiscale.levels import Levels, into_part, of_part
 from svcqr_cvx.inference.mixed import reml
 from svcqr_cvx.inference.mixed.averages import Averages
-from svcqr_cvx.inference.mixed.score_test import Outcome, ScoreTest
+from svcqr_cvx.inference.mixed.evidence import relative_error
+from svcqr_cvx.inference.mixed.score_test import ScoreTest
 from svcqr_cvx.inference.mixed.selection import MOST_PARTS
 from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.inference.variation import Tested, as_known
@@ -29,7 +30,12 @@ def choose_levels(
     """A level is multiplied by ``factor`` in the problem."""
     tested, names = Tested.of(data, loss, candidates, settings.standardize), data.schema.effect_names
     model, outcomes = tested.model, tested.select(settings.significance, settings.random_state)
-    if tested.nuisance and not (names[0] in outcomes and outcomes[names[0]].p_value <= settings.significance):
+    settings.warn(tested.caveat(loss, settings.significance))
+    # Repeated sites can differ without a pattern, which the test does not look for, but detail takes up.
+    sites_differ = any(part.detail and part.domain.repeats for part in tested.nuisance)
+    if tested.nuisance and not (
+        names[0] in outcomes and (sites_differ or outcomes[names[0]].p_value <= settings.significance)
+    ):
         model.parts = [part for part in model.parts if part.effect]
         found = reml.estimate(model)
     else:
@@ -41,9 +47,8 @@ def choose_levels(
     unit = model.level_of_unit_variance() / factor
     levels: Levels = {name: "zero" for j, name in enumerate(names) if j not in averages.effects}
     levels |= {names[part.effect]: of_part(part, unit) for part in model.parts}
-    return {name: levels[name] for name in names if name in levels}, _findings(
-        found, averages, names, candidates, outcomes
-    )
+    levels = {name: levels[name] for name in names if name in levels}
+    return levels, _findings(found, levels, names, loss) | {"tests": as_known(candidates, outcomes)}
 
 
 def findings_at(
@@ -58,10 +63,9 @@ def findings_at(
         for part in model.parts:
             into_part(levels[names[part.effect]], part, unit)
         (found := reml.Round(model)).absorb()
-    zeros = [j for j, name in enumerate(names) if levels.get(name) == "zero"]
     test = ScoreTest(model, settings.random_state)
     outcomes = tested.by_column([test.inside(parts, found.system) for parts in groups])
-    return _findings(found, Averages.of(model, found.system).without(zeros), names, candidates, outcomes)
+    return _findings(found, levels, names, loss) | {"tests": as_known(candidates, outcomes)}
 
 
 def noise_scale(data: Training, candidates: Sequence[Candidate]) -> float:
@@ -76,22 +80,13 @@ def noise_scale(data: Training, candidates: Sequence[Candidate]) -> float:
     return model.scale_of(model.y - model.loo_fit)
 
 
-def _findings(
-    found: reml.Round,
-    averages: Averages,
-    names: tuple[str, ...],
-    candidates: Sequence[Candidate],
-    outcomes: dict[str, Outcome],
-) -> Findings:
-    model, df = found.model, np.isin(np.arange(len(names)), averages.effects).astype(float)
+def _findings(found: reml.Round, levels: Levels, names: tuple[str, ...], loss: Loss) -> Findings:
+    scores, model = found.model.own_scores(), found.model
+    if not np.allclose(model.weights, model.given):
+        found = reml.Round(model := model.as_fitted())
+    zeros = [j for j, name in enumerate(names) if levels.get(name) == "zero"]
+    averages = Averages.of(model, found.system).without(zeros)
+    df = np.isin(np.arange(len(names)), averages.effects).astype(float)
     df[[part.effect for part in model.parts]] += found.df_by_part
-    scores = model.own_scores()
-    covariance = averages.covariance(scores.values / scores.slope)
-    spare = max(len(model.y) - df.sum(), 1.0)
-    return {
-        "tests": as_known(candidates, outcomes),
-        "df": df,
-        "spare": spare,
-        "effects": averages.effects,
-        "covariance": covariance,
-    }
+    covariance = averages.covariance(scores.values / scores.slope * relative_error(loss) / relative_error(model.loss))
+    return {"df": df, "spare": max(len(model.y) - df.sum(), 1.0), "effects": averages.effects, "covariance": covariance}

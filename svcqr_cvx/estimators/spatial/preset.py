@@ -90,12 +90,12 @@ def _tested(
     if settings.selection != "test" or settings.alpha is not None or not candidates:
         return {}, settings.params.get("field_weights", 1.0)
     try:
-        tests = as_known(
-            candidates, Tested.of(data, loss, candidates).select(settings.significance, settings.random_state)
-        )
+        tested = Tested.of(data, loss, candidates)
+        tests = as_known(candidates, tested.select(settings.significance, settings.random_state))
     except NoInterval as reason:
         settings.warn(UNTESTED.format(reason))
         return {TESTS: str(reason)}, np.inf
+    settings.warn(tested.caveat(loss, settings.significance))
     return {TESTS: tests}, np.where(tests["p_value"] <= settings.significance, 1.0, np.inf)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.inference.mixed.domain import summing
 from svcqr_cvx.inference.mixed.working import WorkingModel
 from svcqr_cvx.linalg.mixed import MixedSystem
 
@@ -49,6 +50,7 @@ class Averages:
         """With the noise's part taken from each row's own ``errors``, its pseudo-observation less its fit without it.
 
         Where that rests on a few rows, as for a rare category, it is not let fall below what their mean would give.
+        Where sites repeat, it is not let fall below what the sites' sums give.
         """
         model, influence = self.model, self.influence
         noise, squares = influence.T @ (influence / model.weights[:, None]), (1 - model.leverage) * errors**2
@@ -56,6 +58,9 @@ class Averages:
         rows = (influence**2).sum(axis=0) ** 2 / (influence**4).sum(axis=0)
         pooled = np.mean(squares) * (influence**2).sum(axis=0)
         lacking = np.maximum(pooled - robust.diagonal(), 0) * np.minimum(30 / rows, 1)
+        if model.shared_sites is not None:
+            by_site = summing(model.shared_sites) @ (influence * errors[:, None])
+            lacking = np.maximum(lacking, (by_site**2).sum(axis=0) - robust.diagonal())
         values, vectors = np.linalg.eigh(self.posterior - noise)
         return model.noise * (vectors * np.maximum(values, 0)) @ vectors.T + robust + np.diag(lacking)
 

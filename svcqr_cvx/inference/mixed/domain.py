@@ -54,14 +54,24 @@ class Domain:
         basis = DetailBasis.learn(Detail(None, graph=self.graph, lonlat=self.lonlat), *self._learning)
         return Covariance(basis.averaging[self.sites.of_row], basis.geometry.roughness.root)
 
-    @cached_property
-    def blocks(self) -> Array:
-        """Numbers small, compact sets of rows. Rows at one place are parted at random, and not by their response."""
+    @property
+    def repeats(self) -> bool:
+        """Whether sites have several rows each, so that what they share can be told from noise."""
+        return 2 * len(self.sites) <= len(self.points)
+
+    def varies_within_sites(self, x: Array) -> bool:
+        """Whether most of the variance of these columns is between rows at one site."""
+        means = summing(site := self.sites.of_row) @ x / np.bincount(site)[:, None]
+        return bool(2 * np.sum((x - means[site]) ** 2) >= np.sum((x - x.mean(axis=0)) ** 2) - 1e-9)
+
+    def blocks(self, whole_sites: bool) -> Array:
+        """Numbers small, compact sets of rows. Where a site is parted, it is at random and not by the response."""
         box, order = Box.around(self.sites), np.random.default_rng(0).permutation(len(self.points))
-        points = (box.unit(self.sites.points) * box.sides)[self.sites.of_row[order]]
-        return blocks(points, int(np.clip(len(order) // ROWS_PER_BLOCK, min(len(order), 64), MOST_BLOCKS)))[
-            np.argsort(order)
-        ]
+        points = box.unit(self.sites.points) * box.sides
+        count = int(np.clip(len(order) // ROWS_PER_BLOCK, min(len(order), 64), MOST_BLOCKS))
+        if whole_sites:
+            return blocks(points, count)[self.sites.of_row]
+        return blocks(points[self.sites.of_row[order]], count)[np.argsort(order)]
 
 
 def summing(labels: Array) -> Sparse:

@@ -34,7 +34,7 @@ class ScoreTest:
     """Each candidate is a list of parts that are tested together, such as those of one factor's indicators."""
 
     def __init__(self, model: WorkingModel, seed: int | None) -> None:
-        self.model, self.seed, self._flipping = model, seed, dict[Domain, tuple[Array, Array]]()
+        self.model, self.seed, self._flipping = model, seed, dict[tuple[Domain, bool], tuple[Array, Array]]()
 
     def outside(self, candidates: Sequence[list[Part]], system: MixedSystem) -> list[Outcome]:
         """For candidates that the ``system`` lacks. They share one solve."""
@@ -51,7 +51,10 @@ class ScoreTest:
                 # A constant's influence on the estimates is in proportion to what the rest leaves of its covariate.
                 left = -u[:, 1 + own] @ np.linalg.pinv(theta[np.ix_(constants[own], 1 + own)]) / model.weights[:, None]
                 columns[domain] = self._adjusted(np.array(effects)[own], left)
-            outcomes.append(self._flip(columns, u[:, 0]))
+            # A covariate of the sites themselves shares whatever the rows of one site have in common.
+            domain, x = parts[0].domain, np.column_stack([part.by for part in parts])
+            whole_sites = domain.repeats and not domain.varies_within_sites(x)
+            outcomes.append(self._flip(columns, u[:, 0], *self._flips(domain, whole_sites)))
         return outcomes
 
     def inside(self, parts: list[Part], system: MixedSystem) -> Outcome:
@@ -70,8 +73,8 @@ class ScoreTest:
         root = np.sqrt(weights)[:, None]
         return np.linalg.qr(root * (x - MOST_REMOVED * share * (x - left)))[0] / root
 
-    def _flip(self, columns: dict[Domain, Array], u: Array) -> Outcome:
-        (blocks, signs), patterns = self._flips(next(iter(columns))), []
+    def _flip(self, columns: dict[Domain, Array], u: Array, blocks: Array, signs: Array) -> Outcome:
+        patterns = []
         for domain, x in columns.items():
             table, geometry = _waves(domain)
             power = np.zeros((len(signs), table.size), np.float32)
@@ -87,15 +90,15 @@ class ScoreTest:
         strongest = ((roots - roots[1:].mean(axis=0)) / spread).max(axis=1)
         return Outcome(float(strongest[0]), float(np.mean(strongest >= strongest[0] - 1e-4)))
 
-    def _flips(self, domain: Domain) -> tuple[Array, Array]:
+    def _flips(self, domain: Domain, whole_sites: bool) -> tuple[Array, Array]:
         """The block of each row, and rows of signs for the blocks. The first row flips nothing."""
-        if domain not in self._flipping:
+        if (key := (domain, whole_sites)) not in self._flipping:
             subjects = self.model.subjects
-            blocks = domain.blocks if subjects is None else subjects % MOST_BLOCKS
+            blocks = domain.blocks(whole_sites) if subjects is None else subjects % MOST_BLOCKS
             signs = np.random.default_rng(self.seed).choice(SIGNS, (1 + FLIPS, blocks.max() + 1))
             signs[0] = 1
-            self._flipping[domain] = blocks, signs
-        return self._flipping[domain]
+            self._flipping[key] = blocks, signs
+        return self._flipping[key]
 
 
 def _waves(domain: Domain) -> tuple[Tabulated, SpectralGeometry]:

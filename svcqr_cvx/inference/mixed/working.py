@@ -4,10 +4,11 @@ Each row becomes the pseudo-observation f̃ + Ψ(y − f̃) / mean Ψ′, where 
 the loss, smoothed if it has a corner. Variances are in units of that of the pseudo-observations' noise.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,6 +16,7 @@ from scipy import linalg, sparse
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.spectra import matern_shares
 from svcqr_cvx.inference.mixed.domain import Domain, summing
+from svcqr_cvx.inference.mixed.evidence import counted, precisions, within_reach
 from svcqr_cvx.inference.sandwich import NoInterval, check_noise, check_width
 from svcqr_cvx.io.training import Training, row_groups
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense, triangular_factor
@@ -72,6 +74,9 @@ class WorkingModel:
     ----------
     x : the intercept and the scaled covariates
     free : the effects that have a constant. Those that are collinear with ``preferred`` or earlier ones have none.
+    weights, given : the rows' precisions, and their weights in the loss. Both have a mean of 1.
+    loss : that of the fit, at a milder quantile if too few rows lie beyond its own
+    domains : all that its effects may vary over
     parts : the variation that the model has now
     subjects : numbers the rows' subjects, which get random intercepts; or None
     z, loo_fit : the pseudo-observations, and each row's fit without itself
@@ -82,8 +87,10 @@ class WorkingModel:
         keys = [points for axes, points in data.places.items() if axes.covariate is None]
         has_subjects = bool(data.schema.roles.get("subject"))
         groups = row_groups(data.covariates, data.y, *keys, *[data.groups] * has_subjects)
-        self.distinct, weights = np.unique(groups, return_index=True)[1], np.bincount(groups, data.weights)
-        self.mean_weight, self.weights, self.loss = float(weights.mean()), weights / weights.mean(), loss
+        kept = counted(weights := np.bincount(groups, data.weights))
+        self.distinct, self.mean_weight = np.unique(groups, return_index=True)[1][kept], float(weights[kept].mean())
+        self.given, self.weights = weights[kept] / self.mean_weight, np.ones(kept.sum())
+        self.loss = within_reach(loss, len(self.distinct))
         self.x = with_intercept(scaling.apply(dense(data.covariates[self.distinct])))
         self.y = data.y[self.distinct] - weighted_quantile(data.y, 0.5, data.weights)
         self.parts, self.free = list[Part](), _independent(self.x, preferred)
@@ -96,12 +103,20 @@ class WorkingModel:
         self.leverage, self._spread = 0.0, robust_scale(self.y, self.weights)
         self._known: Any = None, None
         self.last_solve: Any = None
+        self.domains: list[Domain] = []
         self._table, self.z = Tabulated(space.columns), self.y
         self.relinearise(
-            np.full_like(self.y, weighted_quantile(self.y, getattr(loss, "quantile", 0.5), self.weights)), 1.0
+            np.full_like(self.y, weighted_quantile(self.y, getattr(self.loss, "quantile", 0.5), self.weights)), 1.0
         )
-        for _ in range(8):
+        for count in range(8):
+            if count in (3, 6):
+                self.weights, self._known = precisions(self.given, self.z - self.loo_fit), (None, None)
             self.absorb(self.system().solve(self.z[None, :, None]).u[0, :, 0], len(self.free))
+
+    @property
+    def shared_sites(self) -> Array | None:
+        """Numbers the rows' sites, if those have several rows each."""
+        return next((domain.sites.of_row for domain in self.domains if domain.repeats), None)
 
     @cached_property
     def subject_block(self) -> SparseBlock:
@@ -204,8 +219,15 @@ class WorkingModel:
         model would. So the level rises as their share falls.
         """
         (values, slope), quantile = self.own_scores(), getattr(self.loss.judge, "quantile", 0.5)
-        mean_square = np.average(values**2, weights=self.weights) / (4 * quantile * (1 - quantile))
+        mean_square = np.mean((self.given * values) ** 2) / (4 * quantile * (1 - quantile))
         return float(self.mean_weight * mean_square / (2 * slope * self.noise))
+
+    def as_fitted(self) -> Self:
+        """A copy whose equations weigh the rows as the loss does, against the levels that the variances become."""
+        other, squares = copy.copy(self), self.own_scores().values ** 2 + 1e-300
+        other.weights = self.given * (self.weights @ squares) / (self.given**2 @ squares)
+        other._known, other.last_solve = (None, None), None
+        return other
 
     @property
     def is_saturated(self) -> bool:
