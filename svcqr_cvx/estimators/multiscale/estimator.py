@@ -47,7 +47,7 @@ def _describe(fit: Any) -> Description:
         unit = "kilometres" if fit.sites.lonlat else "the units of the coordinates"
         columns = columns.join(spread, how="outer")
         notes += (f"scale is the distance, in {unit}, at which the correlation of an effect's values falls to a half.",)
-        notes += ("The intercept's class, test and scale are for the covariates at their means, and its values for zero.",)
+        notes += ("The intercept's class, test and scale are at the covariates' means; its values are at zero.",)
     return Description({"Rows": rows_fact(fit)}, columns, notes)
 
 
