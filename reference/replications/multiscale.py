@@ -39,7 +39,8 @@ def nulls(settings):
     for name, rows in ROWS.items():
         for quantile in (0.5, 0.9) if (data := real_data(name, settings)) else ():
             for label, kind in ESTIMATORS.items():
-                runs = settings.count(1, 100 if label == "Multiscale" and len(data.frame) < 1000 else 50)
+                is_quick = label == "Multiscale" and len(data.frame) < 1000
+                runs = settings.count(1, 100 if is_quick or (name, quantile) == ("Ames", 0.5) else 50)
                 one_run = partial(called_varying, data, 400 if settings.quick else rows, kind, quantile)
                 found = replicate(one_run, runs, settings, f"nulls-{name}-{quantile}-{label}")
                 assert found.pop("certified").all()
