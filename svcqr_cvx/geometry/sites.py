@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from svcqr_cvx.arrays import Array
+from svcqr_cvx.arrays import Array, Matrix
 
 EARTH_RADIUS_KM = 6371.0088
 # Distances this close are equal, so that a change of units cannot change who is a neighbour on a lattice.
@@ -63,6 +63,10 @@ class Sites:
     @cached_property
     def tree(self) -> KDTree:
         return KDTree(self.points)
+
+    def mean(self, by_row: Matrix) -> Array:
+        """Of each column, with every site counting once however many rows it has."""
+        return (1 / np.bincount(self.of_row))[self.of_row] @ by_row / len(self)
 
     def distance(self, chord: Array) -> Array:
         """True distances from straight-line ones: along the sphere for longitude and latitude."""

@@ -5,7 +5,7 @@ from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.linalg.column_space import ColumnSpace, gram
+from svcqr_cvx.linalg.column_space import ColumnSpace, gram, summing
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 
@@ -139,7 +139,7 @@ class Sandwich:
                 scores[rows] += root[rows] * (
                     vectors @ (gain * (vectors.T @ (levered @ (scores[rows] @ whitened[rows]))))
                 )
-        pooled = sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
+        pooled = summing(clusters)
         return np.linalg.norm(pooled @ self._influence(contrasts, scores), axis=0)
 
     def conley(self, contrasts: Array, points: Array, cutoff: float) -> Array:

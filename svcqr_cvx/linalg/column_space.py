@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lsmr
 
-from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.arrays import Array, Matrix, Sparse
 
 # Unit-length columns are collinear when a combination of them is shorter than this.
 RANK_TOLERANCE = 1e-12
@@ -125,3 +125,8 @@ class ColumnSpace:
     def _iterate(self, row_scale: Array, target: Array, adjoint: bool) -> Array:
         scaled = sparse.diags_array(row_scale) @ self.columns @ sparse.diags_array(1 / self.norms)
         return lsmr(scaled.T if adjoint else scaled, target, atol=1e-14, btol=1e-14, conlim=0, maxiter=2000)[0]
+
+
+def summing(labels: Array) -> Sparse:
+    """The matrix that sums the rows of each label."""
+    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))

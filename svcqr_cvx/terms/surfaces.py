@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
@@ -59,7 +58,7 @@ class SurfaceBasis(FieldBasis):
             basis.vectors, frequencies = eigenvectors(_graph(term, sites, rows), sites, min(term.n_basis, len(sites)))
         basis.sites, basis.geometry = sites, SpectralGeometry(frequencies)
         basis.table = basis.tabulate(points)
-        basis.mean = (1 / np.bincount(sites.of_row))[sites.of_row] @ basis.table.values / len(sites)
+        basis.mean = sites.mean(basis.table.values)
         return basis
 
     table: Tabulated

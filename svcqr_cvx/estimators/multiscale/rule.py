@@ -43,12 +43,13 @@ def choose_levels(
     terms = dict[str, list[int]]()
     for j in sorted(set(model.free[1:].tolist()) - {part.effect for part in model.parts}):
         terms.setdefault(data.schema.encoder.covariates[j - 1].term, []).append(j)
-    averages = Averages.of(model, found.system).pruned(list(terms.values()), settings.significance)
+    averages = Averages.of(model, found.system)
+    kept = averages.pruned(list(terms.values()), settings.significance).effects
     unit = model.level_of_unit_variance() / factor
-    levels: Levels = {name: "zero" for j, name in enumerate(names) if j not in averages.effects}
+    levels: Levels = {name: "zero" for j, name in enumerate(names) if j not in kept}
     levels |= {names[part.effect]: of_part(part, unit) for part in model.parts}
     levels = {name: levels[name] for name in names if name in levels}
-    return levels, _findings(found, levels, names, loss) | {"tests": as_known(candidates, outcomes)}
+    return levels, _findings(found, levels, names, loss, averages) | {"tests": as_known(candidates, outcomes)}
 
 
 def findings_at(
@@ -80,12 +81,15 @@ def noise_scale(data: Training, candidates: Sequence[Candidate]) -> float:
     return model.scale_of(model.y - model.loo_fit)
 
 
-def _findings(found: reml.Round, levels: Levels, names: tuple[str, ...], loss: Loss) -> Findings:
+def _findings(
+    found: reml.Round, levels: Levels, names: tuple[str, ...], loss: Loss, averages: Averages | None = None
+) -> Findings:
+    """``averages`` are those of this round, if they are at hand."""
     scores, model = found.model.own_scores(), found.model
     if not np.allclose(model.weights, model.given):
-        found = reml.Round(model := model.as_fitted())
+        found, averages = reml.Round(model := model.as_fitted()), None
     zeros = [j for j, name in enumerate(names) if levels.get(name) == "zero"]
-    averages = Averages.of(model, found.system).without(zeros)
+    averages = (averages or Averages.of(model, found.system)).without(zeros)
     df = np.isin(np.arange(len(names)), averages.effects).astype(float)
     df[[part.effect for part in model.parts]] += found.df_by_part
     covariance = averages.covariance(scores.values / scores.slope * relative_error(loss) / relative_error(model.loss))

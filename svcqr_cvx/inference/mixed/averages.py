@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.inference.mixed.domain import summing
 from svcqr_cvx.inference.mixed.working import WorkingModel
+from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.linalg.mixed import MixedSystem
 
 
@@ -31,9 +31,7 @@ class Averages:
         (blocks,), count = system.fits, len(model.free)
         contrasts = np.eye(len(blocks.precision), count)
         for part, block, place in zip(model.parts, blocks.dense[1:], blocks.parts[1:], strict=True):
-            site = part.domain.sites.of_row
-            mean = (1 / np.bincount(site))[site] @ block.table.values / len(part.domain.sites)
-            contrasts[place, np.searchsorted(model.free, part.effect)] = mean
+            contrasts[place, np.searchsorted(model.free, part.effect)] = part.domain.sites.mean(block.table.values)
         u, theta = model.solve(system, np.zeros((len(model.y), count)), contrasts)
         return cls(model, model.free, u, -(contrasts.T @ theta + theta.T @ contrasts) / 2)
 

@@ -3,12 +3,12 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from svcqr_cvx.arrays import Array, Sparse
+from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.geometry.spectra import Box
 from svcqr_cvx.io.training import Axes
+from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.terms.geometry import SpectralGeometry
@@ -72,8 +72,3 @@ class Domain:
         if whole_sites:
             return blocks(points, count)[self.sites.of_row]
         return blocks(points[self.sites.of_row[order]], count)[np.argsort(order)]
-
-
-def summing(labels: Array) -> Sparse:
-    """The matrix that sums the rows of each label."""
-    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))

@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.inference.mixed.domain import MOST_BLOCKS, Domain, summing
+from svcqr_cvx.inference.mixed.domain import MOST_BLOCKS, Domain
 from svcqr_cvx.inference.mixed.working import Part, WorkingModel
+from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.linalg.mixed import MixedSystem
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.terms.geometry import SpectralGeometry

@@ -15,11 +15,11 @@ from scipy import linalg, sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.spectra import matern_shares
-from svcqr_cvx.inference.mixed.domain import Domain, summing
+from svcqr_cvx.inference.mixed.domain import Domain
 from svcqr_cvx.inference.mixed.evidence import counted, precisions, within_reach
 from svcqr_cvx.inference.sandwich import NoInterval, check_noise, check_width
 from svcqr_cvx.io.training import Training, row_groups
-from svcqr_cvx.linalg.column_space import ColumnSpace, dense, triangular_factor
+from svcqr_cvx.linalg.column_space import ColumnSpace, dense, summing, triangular_factor
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.mixed import Blocks, DenseBlock, MixedSystem, SparseBlock
 from svcqr_cvx.linalg.tabulated import Tabulated
@@ -162,15 +162,14 @@ class WorkingModel:
     def without(self, system: MixedSystem, parts: list[Part]) -> MixedSystem:
         """The equations of this model less whichever of these parts it has."""
         parts = [part for part in parts if part in self.parts]
+        rest = self.blocks([part for part in self.parts if part not in parts])
         if any(part.detail for part in parts):
-            return MixedSystem(
-                [self.blocks([part for part in self.parts if part not in parts])], self.weights[:, None, None]
-            )
+            return MixedSystem([rest], self.weights[:, None, None])
         (whole,) = system.fits
         kept = np.ones(len(whole.precision), dtype=bool)
         for part in parts:
             kept[whole.parts[1 + self.parts.index(part)]] = False
-        return system.like(self.blocks([part for part in self.parts if part not in parts]), np.flatnonzero(kept))
+        return system.like(rest, np.flatnonzero(kept))
 
     def absorb(self, u: Array, shared_df: float, df_by_part: Sequence[float] = ()) -> None:
         """Take in a solution of the equations, and renew the pseudo-observations.
