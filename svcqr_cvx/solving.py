@@ -1,7 +1,10 @@
 """Choose a solver by name, run it, and say so when it stops short."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -10,13 +13,19 @@ from svcqr_cvx.checks import check_count, check_number, check_option
 from svcqr_cvx.conic.solver import OPTIONS, ConicSolver
 from svcqr_cvx.fast import fast_solvers
 from svcqr_cvx.fast.general.hand_over import hand_over
+from svcqr_cvx.model.presolve.far_responses import DrawnIn
+from svcqr_cvx.model.presolve.variables import Rebased
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Certificate, Coefs, Dual, Solution
-from svcqr_cvx.model.solver import Solver, free_fit
+from svcqr_cvx.model.proof.obstacles import obstacle
+from svcqr_cvx.model.solution import Certificate, Coefs, Dual, Solution, best_of
+from svcqr_cvx.model.solver import Solver, free_fit, with_exact_zeros
 
 SEARCH_TOL = 1e-4
 """Held-out losses settle long before the gap does, so the fits of a search are taken only this far."""
+MOST_LEAPS, SEARCH_LEAPS = 4, 2
+"""How often responses that were drawn in may be let out, in a fit and in a search."""
 UNUSUAL = "it takes no inequality, graph total variation or piece of your own. Use 'auto' or a conic solver"
+Found = TypeVar("Found", Solution, Coefs)
 
 
 def solver_names() -> list[str]:
@@ -34,6 +43,7 @@ def check_solver_options(solver: str, tol: float, max_iter: int | None) -> None:
 class PathSolver:
     """Solves related problems one after another, keeping compiled programs and factors between them.
 
+    A problem with far responses or columns that cancel is solved through a stand-in, and certified as it was given.
     It does not warn: callers read the certificates, or pass them to :func:`warn_unless_certified`.
     """
 
@@ -41,6 +51,9 @@ class PathSolver:
         check_solver_options(solver, tol, max_iter)
         self.name, self.tol, self.max_iter, self.worst_gap = solver, tol, max_iter, 0.0
         self._last: Solution | None = None
+        self._inner: Solution | None = None
+        self._drawn_in: DrawnIn
+        self._rebased: Rebased
         self._estimator: Solver | None = None
         self._candidates: list[Solver]
         if solver in OPTIONS:
@@ -52,7 +65,62 @@ class PathSolver:
             self._candidates = [kind() for kind in fast_solvers() if kind.name == solver]
 
     def solve(self, problem: Problem, start: Solution | None = None, tol: float | None = None) -> Solution:
-        solver, tol = self._choose(problem), tol or self.tol
+        tol = tol or self.tol
+        for accuracy in (tol, tol / 100):
+            found, stand_in = self._settled(problem, partial(self._solve_stand_in, accuracy, start), MOST_LEAPS)
+            solution = found if stand_in is problem else self._outward(problem, found, tol)
+            is_futile = solution.certificate.certified or not found.certificate.certified or self.max_iter
+            if is_futile or solution.certificate.shortfall > 100 * tol:
+                break
+        if solution.certificate.certified:
+            return solution
+        return replace(
+            solution, certificate=replace(solution.certificate, reason=obstacle(problem, solution.coefs, tol))
+        )
+
+    def estimate(self, problem: Problem) -> Coefs:
+        """The next coefficients of a path, as accurate as a search needs them. ``worst_gap`` records shortfalls."""
+        found, _ = self._settled(problem, self._estimate_stand_in, SEARCH_LEAPS)
+        return self._rebased.outward(found)
+
+    def _settled(self, problem: Problem, solve: Callable[[Problem], Found], leaps: int) -> tuple[Found, Problem]:
+        """What ``solve`` finds on a stand-in whose responses need no more revising, and that stand-in."""
+        if not (hasattr(self, "_drawn_in") and self._drawn_in.serves(problem)):
+            self._drawn_in = DrawnIn(problem)
+        for leap in range(leaps + 1):
+            drawn_in = self._drawn_in.problem(problem)
+            if not (hasattr(self, "_rebased") and self._rebased.serves(drawn_in)):
+                earlier, self._rebased = getattr(self, "_rebased", None), Rebased(drawn_in)
+                if earlier or self._rebased:
+                    self._inner = self._last = None
+            found = solve(stand_in := self._rebased.problem(drawn_in))
+            if leap == leaps or not self._drawn_in.is_active:
+                break
+            coefs = self._rebased.outward(found.coefs if isinstance(found, Solution) else found)
+            if not self._drawn_in.revise(problem, coefs, wholly=leap == MOST_LEAPS - 1):
+                break
+        return found, stand_in
+
+    def _solve_stand_in(self, tol: float, start: Solution | None, problem: Problem) -> Solution:
+        if self._rebased:  # the caller's start is in other variables
+            start = None if problem.couplings else self._inner
+        self._inner = self._run(problem, start, tol)
+        return self._inner
+
+    def _outward(self, problem: Problem, found: Solution, tol: float) -> Solution:
+        coefs, smooth = self._rebased.outward(found.coefs), {term.name for term in problem.terms if term.quadratic}
+        dual = replace(found.dual, anchors={name: x for name, x in found.dual.anchors.items() if name in smooth})
+        if not self._rebased.rewrites_constraints(problem):
+            return replace(found, coefs=coefs, dual=dual, certificate=problem.certify(coefs, dual, tol))
+        solution = with_exact_zeros(problem, coefs, dual, tol, found.solver, found.n_iter)
+        if solution.certificate.certified or self.max_iter:
+            return solution
+        # Where the constraints keep the columns from cancelling, the given variables are the better ones.
+        plain = self._run(self._drawn_in.problem(problem), None, tol)
+        return best_of(solution, replace(plain, certificate=problem.certify(plain.coefs, plain.dual, tol)))
+
+    def _run(self, problem: Problem, start: Solution | None, tol: float) -> Solution:
+        solver = self._choose(problem)
         # A perfect fit has no residual to give an algorithm its scale, and needs none.
         if not solver.takes_perfect_fits:
             coefs, dual = free_fit(problem), Dual(np.zeros_like(problem.y))
@@ -65,20 +133,24 @@ class PathSolver:
             return hand_over(problem, solution, tol, None, count_both=False)
         return solution
 
-    def estimate(self, problem: Problem) -> Coefs:
-        """The next coefficients of a path, as accurate as a search needs them. ``worst_gap`` records shortfalls."""
+    def _estimate_stand_in(self, problem: Problem) -> Coefs:
         tol = max(self.tol, SEARCH_TOL)
         if self._estimator is None or _refusal(self._estimator, problem):
             self._estimator = self._choose(problem)
         if (coefs := self._estimator.estimate(problem, tol / 10, self.max_iter)) is not None:
             return coefs
-        self._estimator = None
-        self._last = self.solve_roughly(problem, self._last)
+        start = None if self._rebased and problem.couplings else self._last
+        self._estimator, self._last = None, self._recorded(self._run(problem, start, tol))
         return self._last.coefs
 
     def solve_roughly(self, problem: Problem, start: Solution | None) -> Solution:
         """A solution as accurate as a search needs it. ``worst_gap`` records shortfalls."""
-        solution = self.solve(problem, start, max(self.tol, SEARCH_TOL))
+        tol = max(self.tol, SEARCH_TOL)
+        found, stand_in = self._settled(problem, partial(self._solve_stand_in, tol, start), SEARCH_LEAPS)
+        self._recorded(found)
+        return found if stand_in is problem else replace(found, coefs=self._rebased.outward(found.coefs))
+
+    def _recorded(self, solution: Solution) -> Solution:
         if not solution.certificate.certified:
             self.worst_gap = max(self.worst_gap, solution.certificate.shortfall)
         return solution
@@ -102,7 +174,8 @@ def warn_unless_certified(certificate: Certificate, solver: str) -> None:
     if not certificate.certified:
         warnings.warn(
             f"The solver {solver!r} stopped at a relative gap of {certificate.shortfall:.2e}, short of "
-            f"tol={certificate.tol:g}, so the fit is not certified. Raise max_iter or try another solver.",
+            f"tol={certificate.tol:g}, so the fit is not certified. "
+            + (certificate.reason or "Raise max_iter or try another solver."),
             ConvergenceWarning,
             stacklevel=3,
         )

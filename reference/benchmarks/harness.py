@@ -105,7 +105,8 @@ def clarabel(problem: Problem, tol: float = 1e-6, **options: Any) -> Coefs:
     origin = free_fit(problem)
     program = Program(problem, typical_size(problem.residual(origin)), origin)
     # Without parameters CVXPY compiles faster, which is what counts for a single solve.
-    program.cvxpy.solve("CLARABEL", ignore_dpp=True, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol, **options)
+    options |= {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol, "max_threads": 1}
+    program.cvxpy.solve("CLARABEL", ignore_dpp=True, **options)
     point = program.solution()
     if point is None:
         raise RuntimeError(f"Clarabel ended with the status {program.cvxpy.status}.")

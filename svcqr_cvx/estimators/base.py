@@ -19,6 +19,7 @@ from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.inference.variation import variation_tests
 from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
+from svcqr_cvx.io.fill_values import fill_warnings
 from svcqr_cvx.io.formula import Factor, Formula, parse_formula
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Places, Training, read_response
@@ -73,7 +74,10 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("The formula gives the response, so call fit(data) without y.")
         with serial_blas():
             y = read_response(given, formula.response or y, type(self).__name__)
-            return self._keep(Fits.of(settings, Training.read(given, roles, formula, y, sample_weight)))
+            data = Training.read(given, roles, formula, y, sample_weight)
+            for message in fill_warnings(data):
+                settings.warn(message)
+            return self._keep(Fits.of(settings, data))
 
     def predict(self, X: Any) -> Array:
         """The fitted quantile or mean of each row, on the scale of the response (after a formula's transform).

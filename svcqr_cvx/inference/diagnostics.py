@@ -8,6 +8,7 @@ from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.inference.held_out import held_out_residuals
 from svcqr_cvx.inference.memory import remember, residuals
+from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.results.fit import Fit
@@ -18,8 +19,9 @@ MORAN_NEIGHBOURS = 8
 def diagnostics(fit: Fit, held_out: bool = False) -> dict[str, float]:
     def work() -> dict[str, float]:
         data, residual = fit.source.data, held_out_residuals(fit) if held_out else residuals(fit)
-        measures = fit_measures(data.y, residual, data.weights, fit.loss.judge)
-        return measures | ({} if fit.sites is None else spatial_measures(residual, data.weights, fit.sites))
+        near = bulk.judged(judge := fit.loss.judge, data.y, residual)
+        measures = fit_measures(data.y if near is residual else bulk.pulled_in(data.y), near, data.weights, judge)
+        return measures | ({} if fit.sites is None else spatial_measures(near, data.weights, fit.sites))
 
     return remember(fit, f"diagnostics{' held out' * held_out}", "held-out diagnostics", work)
 

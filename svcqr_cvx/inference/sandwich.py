@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.linalg.column_space import ColumnSpace, gram, summing
+from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 
@@ -23,6 +24,7 @@ def check_width(width: int) -> None:
 
 
 def check_noise(y: Array, residual: Array) -> None:
+    y = bulk.pulled_in(y)
     if np.abs(residual).max() <= 1e-6 * np.ptp(y) + 1e-12 * np.abs(y).max():
         raise NoInterval("the fit is perfect, so its residuals say nothing about the noise")
 
@@ -34,7 +36,7 @@ def powell_density(residual: Array, quantile: float, columns: Matrix | None = No
     the fit's ``columns`` it is halved and corrected for its bias, and as many residuals as were fitted exactly are left
     nearly out.
     """
-    z = stats.norm.ppf(quantile)
+    z, residual = stats.norm.ppf(quantile), bulk.pulled_in(residual)
     h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1) / len(residual)) ** (1 / 3)
     while not h < min(quantile, 1 - quantile):
         h /= 2

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import lsmr
 
 from svcqr_cvx.arrays import Array, Matrix, Sparse
 
-# Unit-length columns are collinear when a combination of them is shorter than this.
+# Least squares leaves out a combination of unit-length columns that is shorter than this.
 RANK_TOLERANCE = 1e-12
 # Past this many sparse columns, a dense Gram matrix costs more than iterating.
 WIDEST_GRAM = 2000
@@ -47,6 +47,17 @@ def side_by_side(blocks: list[Matrix], n_rows: int) -> Matrix:
     if any(sparse.issparse(block) for block in blocks):
         return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
     return np.hstack([np.empty((n_rows, 0)), *blocks])
+
+
+def with_columns(matrix: Matrix, positions: Array, values: Matrix) -> Matrix:
+    """A copy with other values in some columns. A sparse matrix stays sparse."""
+    if not sparse.issparse(matrix):
+        changed = np.array(matrix)
+        changed[:, positions] = dense(values)
+        return changed
+    identity = sparse.eye_array(matrix.shape[1], format="csr")
+    kept = sparse.diags_array(1.0 * ~np.isin(np.arange(matrix.shape[1]), positions))
+    return sparse.csr_array(matrix @ kept + sparse.csr_array(values) @ identity[positions])
 
 
 def triangular_factor(matrix: Matrix) -> Array:
@@ -92,9 +103,10 @@ class ColumnSpace:
         values = self._spectrum[0]
         return len(values) < len(self.norms) or values.min(initial=1.0) < 1e-3
 
-    def collinear(self) -> Array:
-        """Positions of the columns that are zero or take part in an exact linear dependence."""
-        return np.flatnonzero((self._spectrum[1] ** 2).sum(axis=1) < 1 - 1e-8)
+    @property
+    def is_clear(self) -> bool:
+        """Whether it is known that no combination of the columns comes anywhere near cancelling."""
+        return not (self._iterative or self.ill_conditioned)
 
     def coefficients(self, target: Array) -> Array:
         """Least-squares coefficients, shared evenly among collinear columns."""

@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from svcqr_cvx.arrays import Array
+from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.checks import check_finite, check_weights, listing
-from svcqr_cvx.model.free_space import FreeSpace
+from svcqr_cvx.linalg.accurate import accurate_product, two_sum
+from svcqr_cvx.model import bulk
+from svcqr_cvx.model.free_space import FreeSpace, constrained_columns
 from svcqr_cvx.model.linear_constraints import LinearConstraint, LinearConstraints
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.solution import Coefs
@@ -22,6 +24,7 @@ class _Shared:
     def __init__(self) -> None:
         self.free_spaces: deque[Any] = deque(maxlen=3)
         self.gap_floor = 0.0
+        self.spread: float | None = None
         self.bound_at_zero: float | None = None
 
 
@@ -115,20 +118,41 @@ class Declaration:
                 residual -= term.design.apply(coefs[term.name])
         return residual
 
+    def accurate_residual(self, coefs: Mapping[str, Array]) -> Array:
+        """The same, in double length where the terms are so large beside it that rounding would show."""
+        residual = self.residual(coefs)
+        gross = sum(np.linalg.norm(term.design.lengths * coefs[term.name]) for term in self.terms)
+        if gross <= 1e4 * np.sqrt(len(residual)) * max(self.spread() / 100, _usual_size(residual)):
+            return residual
+        high, low = self.y, np.zeros_like(self.y)
+        for term in (term for term in self.terms if coefs[term.name].any()):
+            fit, small = accurate_product(term.design.matrix(), coefs[term.name])
+            high, left = two_sum(high, -fit)
+            low += left - small
+        return high + low
+
     def objective(self, coefs: Mapping[str, Any]) -> float:
         """The objective, whether or not the constraints hold."""
         checked = self.checked(coefs)
-        fit = float(self.weights @ self.loss.value(self.residual(checked)))
-        return fit + sum(term.penalty(checked[term.name]) for term in self.terms)
+        return self.loss_of(self.accurate_residual(checked)) + self.penalty(checked)
+
+    def loss_of(self, residual: Array) -> float:
+        return float(self.weights @ self.loss.value(residual))
+
+    def penalty(self, coefs: Mapping[str, Array]) -> float:
+        return sum(term.penalty(coefs[term.name]) for term in self.terms)
 
     def violation(self, coefs: Mapping[str, Array]) -> float:
         """The largest breach of a constraint, relative to the size of the coefficients."""
         breaches = [term.centring.violation(coefs[term.name]) for term in self.terms if term.centring]
         if self.linear_constraints:
-            # Coefficients too small to move the fit cannot breach anything by much.
-            spread = 1e-3 * (np.abs(self.y - np.median(self.y)).mean() or np.abs(self.y).mean() or 1.0)
-            floors = {term.name: spread / term.design.typical_entry() for term in self.terms}
-            breaches += [constraint.violation(coefs, floors) for constraint in self.linear_constraints.each]
+            # Sizes are judged by what they add to the fit. Those far beyond the response's spread only cancel.
+            spread, sizes = self.spread() or np.abs(self.y).mean() or 1.0, {}
+            for term in self.terms:
+                entries = term.design.typical_entries()
+                largest = np.abs(entries * coefs[term.name]).max(initial=0)
+                sizes[term.name] = np.clip(largest, 1e-3 * spread, 100 * spread) / entries
+            breaches += [constraint.violation(coefs, sizes) for constraint in self.linear_constraints.each]
         return max(breaches, default=0.0)
 
     @cached_property
@@ -148,18 +172,29 @@ class Declaration:
             known.append(space := own or FreeSpace(self.terms, len(self.y)))
         return space
 
+    @cached_property
+    def constrained_columns(self) -> tuple[Sparse, Array]:
+        """The free directions on the rows and then on the linear constraints, and their lengths on the rows."""
+        return constrained_columns(self.terms, self.linear_constraints, len(self.y))
+
     def bound_at_zero(self) -> float:
         """The dual objective at zero multipliers, which are always feasible."""
         if self._shared.bound_at_zero is None:
             self._shared.bound_at_zero = 0.0 - float(self.weights @ self.loss.conjugate(np.zeros_like(self.y)))
         return self._shared.bound_at_zero
 
+    def spread(self) -> float:
+        """Of the bulk of the responses."""
+        if self._shared.spread is None:
+            self._shared.spread = bulk.spread(self.y[self.weights > 0]) if self.weights.any() else 0.0
+        return self._shared.spread
+
     def gap_floor(self) -> float:
-        """Objectives below this count as a perfect fit, whose gap is judged against the size of y instead."""
+        """Objectives below this count as a perfect fit, whose gap is judged against the spread of y instead."""
         if not self._shared.gap_floor:
-            spread = self.weights @ self.loss.value(self.y - np.median(self.y))
-            rounding = self.weights @ (self.loss.value(1e-8 * self.y) + self.loss.value(-1e-8 * self.y))
-            self._shared.gap_floor = float(max(1e-6 * spread, rounding, 1e-300))
+            limit = bulk.CAP * self.spread()
+            around = np.clip(self.y - np.median(self.y[:: 1 + len(self.y) // 1000]), -limit, limit)
+            self._shared.gap_floor = max(1e-6 * self.loss_of(around), 1e-300)
         return self._shared.gap_floor
 
     def checked(self, coefs: Mapping[str, Any]) -> Coefs:
@@ -172,3 +207,9 @@ class Declaration:
                 raise ValueError(f"coefs[{term.name!r}] needs {term.size} values, got {checked[term.name].shape}.")
             check_finite(f"coefs[{term.name!r}]", checked[term.name])
         return checked
+
+
+def _usual_size(residual: Array) -> float:
+    """The median size among a sample of the residuals."""
+    sizes = np.abs(residual[:: 1 + len(residual) // 100])
+    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2])

@@ -1,13 +1,14 @@
 """Linear maps from the coefficients of a term to its contribution to each row."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.linalg.column_space import rows_times
+from svcqr_cvx.linalg.column_space import column_norms, rows_times
 from svcqr_cvx.linalg.tabulated import Tabulated
 
 
@@ -46,9 +47,24 @@ class Design(ABC):
         """A quicker stand-in for the free space of a problem whose only term this is, or None."""
         return None
 
+    @cached_property
+    def lengths(self) -> Array:
+        """Of the columns."""
+        return np.sqrt(self.squares(np.ones(self.shape[0])))
+
+    @property
+    def has_own_units(self) -> bool:
+        """Whether each column is a covariate in units of its own, and not one of many values of a function."""
+        return False
+
     def typical_entry(self) -> float:
         """The root mean square of the stored entries. Never zero."""
-        return float(np.sqrt(self.squares(np.ones(self.shape[0])).sum() / max(self.nnz, 1))) or 1.0
+        return float(np.linalg.norm(self.lengths) / np.sqrt(max(self.nnz, 1))) or 1.0
+
+    def typical_entries(self) -> Array:
+        """The same for each column, where they have units of their own."""
+        own = self.lengths * self.has_own_units * np.sqrt(self.shape[1] / max(self.nnz, 1))
+        return np.where(own > 0, own, self.typical_entry())
 
 
 class Columns(Design):
@@ -70,6 +86,14 @@ class Columns(Design):
     @property
     def nnz(self) -> int:
         return int(self.values.size)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return column_norms(self.values)
+
+    @property
+    def has_own_units(self) -> bool:
+        return True
 
 
 class Indexed(Design):
@@ -114,6 +138,13 @@ class Multiplied(Design):
     @property
     def nnz(self) -> int:
         return int(self.table.values.size)
+
+    def squares(self, weights: Array) -> Array:
+        values, weights = self.table.values, weights * self.by**2
+        if sparse.issparse(values):
+            return weights @ values**2
+        slabs = (slice(start, start + 1024) for start in range(0, len(weights), 1024))
+        return np.sum([weights[rows] @ values[rows] ** 2 for rows in slabs], axis=0)
 
 
 class GroupMeans:
@@ -193,6 +224,10 @@ class Padded(Design):
 
     def squares(self, weights: Array) -> Array:
         return self.inner.squares(weights[self.rows])
+
+    @property
+    def has_own_units(self) -> bool:
+        return self.inner.has_own_units
 
     def _pad(self, block: Matrix) -> Matrix:
         block = sparse.csr_array(block)

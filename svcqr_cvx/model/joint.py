@@ -1,5 +1,6 @@
 """Several quantiles as one problem, in which no fit may fall below that of a lower quantile on any row."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -19,6 +20,16 @@ class JointProblem(Problem):
     """Remembers its quantiles, for a solver that works on them one at a time."""
 
     joint: "Joint"
+
+    def with_response(self, y: Array) -> Problem:
+        """It stays one of several quantiles if each of their responses changes alike."""
+        runs, joint = y.reshape(len(self.joint.parts), -1), copy.copy(self.joint)
+        if not np.array_equal(np.diff(runs, axis=0), np.diff(self.y.reshape(runs.shape), axis=0)):
+            return super().with_response(y)
+        joint.parts = [part.with_response(run) for part, run in zip(joint.parts, runs, strict=True)]
+        joint.problem = JointProblem(y, self.loss, self.terms, self.weights, self.couplings)
+        joint.problem.joint = joint
+        return joint.problem
 
 
 class Joint:

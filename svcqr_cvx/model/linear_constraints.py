@@ -31,16 +31,14 @@ class LinearConstraint:
     def residual(self, coefs: Mapping[str, Array]) -> Array:
         return self.target - sum(matrix @ coefs[name] for name, matrix in self.matrices.items())
 
-    def violation(self, coefs: Mapping[str, Array], floors: Mapping[str, float]) -> float:
-        """The largest breach, relative to the largest side of any row. ``floors`` bounds each term's size below."""
+    def violation(self, coefs: Mapping[str, Array], sizes: Mapping[str, Array]) -> float:
+        """The largest breach of a row, relative to its sides at coefficients of these ``sizes``."""
         residual = self.residual(coefs)
-        breach = float((np.abs(residual) if np.isinf(self.low) else residual).max(initial=0))
-        if not (self.is_hard and breach):
+        breach = np.abs(residual) if np.isinf(self.low) else residual
+        if not (self.is_hard and (breach > 0).any()):
             return 0.0
-        sides = np.abs(self.target) + sum(
-            abs(matrix) @ np.maximum(np.abs(coefs[name]), floors[name]) for name, matrix in self.matrices.items()
-        )
-        return breach / float(sides.max())
+        sides = np.abs(self.target) + sum(abs(matrix) @ sizes[name] for name, matrix in self.matrices.items())
+        return float((breach[breach > 0] / sides[breach > 0]).max())
 
     def tighten(self, x: Array, multipliers: Array, step: float) -> Array:
         """One term's ``x``, with those bounds and differences that belong at zero put there exactly."""

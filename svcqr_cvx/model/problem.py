@@ -21,6 +21,9 @@ class Problem(Declaration):
     def with_terms(self, terms: Iterable[Term]) -> "Problem":
         return self._sharing(Problem, terms)
 
+    def with_response(self, y: Array) -> "Problem":
+        return Problem(y, self.loss, self.terms, self.weights, self.couplings)
+
     def certify(
         self,
         coefs: Mapping[str, Any],

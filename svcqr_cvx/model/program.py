@@ -1,16 +1,25 @@
 """A problem written out in CVXPY."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from svcqr_cvx.linalg.column_space import times
+from svcqr_cvx.model.conic_rows import HardRows, KinkedRows, Rows, SmoothRows
 from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.penalties.variation import Variation
 from svcqr_cvx.model.solution import Coefs, Dual
 from svcqr_cvx.model.terms import Term
+
+
+class _Link(NamedTuple):
+    """A linear constraint. Its multipliers, and its ``level`` if it is a variation, are ``factor`` times the given."""
+
+    rows: Rows
+    factor: float
+    level: Any
 
 
 class Program:
@@ -30,40 +39,40 @@ class Program:
         self._scales: dict[str, Any] = {}
         self._levels: dict[tuple[str, int], Any] = {}
 
-        residual = cp.Variable(len(problem.y), name="residual")
         needs: list[Any] = []
-        total, objective = residual, loss.expression(residual, problem.weights / mean_weight, needs)
+        residual, objective = cp.Constant(problem.residual(self._origin) / self._unit), 0.0
         for term in (term for term in problem.terms if term.size):
             scale = self._scales[term.name] = term.natural_scale() if unit else 1.0
             matrix = times(term.design.matrix(), scale)
             x = self._variables[term.name] = cp.Variable(matrix.shape[1], name=term.name)
-            total += matrix @ x
+            residual -= matrix @ x
             for position, penalty in enumerate(term.penalties):
                 if penalty.level > 0 and not isinstance(penalty, Variation):
                     level = self._levels[term.name, position] = cp.Parameter(nonneg=True)
                     objective += level * penalty.expression(x if penalty.degree else self._unit * scale * x)
             if term.centring:
                 needs.append(term.centring.expression(x))
-        self._equations: list[tuple[Any, float, Any]] = []
-        for constraint in problem.linear_constraints.each:
-            objective += self._add_constraint(constraint, needs, bool(unit))
-        self._fit = total == problem.residual(self._origin) / self._unit
-        self.cvxpy = cp.Problem(cp.Minimize(objective), [self._fit, *needs])
+        weights = problem.weights / mean_weight
+        if loss.kinked:
+            low, high = (weights * end for end in loss.domain)
+            self._rows: Rows = KinkedRows(residual, low, high, is_split=any(term.quadratic for term in problem.terms))
+        else:
+            self._rows = SmoothRows(residual, loss, weights)
+        self._links = [self._link(constraint, bool(unit)) for constraint in problem.linear_constraints.each]
+        pieces = [self._rows, *(link.rows for link in self._links)]
+        objective += sum(piece.cost for piece in pieces)
+        self.cvxpy = cp.Problem(cp.Minimize(objective), [need for piece in pieces for need in piece.needs] + needs)
         self.set_levels(problem)
 
-    def _add_constraint(self, constraint: LinearConstraint, needs: list[Any], rescale: bool) -> Any:
-        """Append a linear constraint's equations to ``needs``, and return its cost."""
+    def _link(self, constraint: LinearConstraint, rescale: bool) -> _Link:
         matrices = {
             name: times(m, self._scales[name]) for name, m in constraint.matrices.items() if name in self._scales
         }
         size = max(float(abs(matrix).max()) for matrix in matrices.values()) or 1.0 if rescale else 1.0
-        slack, level = cp.Variable(len(constraint.target)), cp.Parameter(nonneg=True)
         sides = sum((matrix / size) @ self._variables[name] for name, matrix in matrices.items())
-        needs.append(equation := slack + sides == constraint.residual(self._origin) / (size * self._unit))
-        self._equations.append((equation, size * self._unit / self._objective_unit, level))
-        if constraint.is_hard:
-            needs.append(slack == 0 if np.isinf(constraint.low) else slack <= 0)
-        return 0.0 if constraint.is_hard else level * cp.norm1(slack)
+        residual, level = constraint.residual(self._origin) / (size * self._unit) - sides, cp.Parameter(nonneg=True)
+        rows = HardRows(residual, constraint.low < 0) if constraint.is_hard else KinkedRows(residual, -level, level)
+        return _Link(rows, size * self._unit / self._objective_unit, level)
 
     def serves(self, problem: Declaration) -> bool:
         """Whether ``problem`` differs from the compiled one in positive penalty levels only."""
@@ -81,20 +90,20 @@ class Program:
                 if (term.name, position) in self._levels:
                     stretch = (self._unit * self._scales[term.name]) ** (penalty.degree or 0)
                     self._levels[term.name, position].value = penalty.level * stretch / self._objective_unit
-        for constraint, (_, factor, level) in zip(problem.linear_constraints.each, self._equations, strict=True):
+        for constraint, (_, factor, level) in zip(problem.linear_constraints.each, self._links, strict=True):
             level.value = 0.0 if constraint.is_hard else constraint.high * factor
 
     def solution(self) -> tuple[Coefs, Dual] | None:
         """Coefficients and multipliers in the problem's own units, if the solver returned any."""
-        values = [self._fit.dual_value, *(x.value for x in self._variables.values())]
+        values = [self._rows.needs[0].dual_value, *(x.value for x in self._variables.values())]
         if any(value is None or not np.isfinite(value).all() for value in values):
             return None
         coefs = dict(self._origin)
         for name, x in self._variables.items():
             scale = self._scales[name]
             coefs[name] = coefs[name] + self._unit * (scale * x.value if np.isscalar(scale) else scale @ x.value)
-        multipliers = [-np.ravel(equation.dual_value) / factor for equation, factor, _ in self._equations]
-        rows = -np.asarray(self._fit.dual_value) * self._objective_unit / self._unit
+        multipliers = [link.rows.multipliers() / link.factor for link in self._links]
+        rows = self._rows.multipliers() * self._objective_unit / self._unit
         return coefs, Dual(rows, links=np.concatenate(multipliers) if multipliers else None)
 
 

@@ -18,10 +18,12 @@ class Certificate:
     ----------
     objective : the objective at the coefficients
     lower_bound : the dual objective at a feasible dual point
-    relative_gap : (objective − lower_bound) / objective, with a floor under the divisor for a perfect fit
+    relative_gap : (objective − lower_bound) / objective, with a floor under the divisor for a perfect fit. If a
+        few residuals are far larger than the rest, it is the larger of that and the same gap with those cut short.
     violation : the largest breach of a constraint, relative to the size of the coefficients
     tol : the gap that was asked for
     independent : False when a piece was given without a dual bound, so that the bound rests on the conic solver
+    reason : for a fit that is not certified, what in the problem stands in the way, if that is known
     """
 
     objective: float
@@ -30,6 +32,7 @@ class Certificate:
     violation: float
     tol: float
     independent: bool = True
+    reason: str = ""
 
     @property
     def certified(self) -> bool:
@@ -38,11 +41,11 @@ class Certificate:
 
     @classmethod
     def total(cls, parts: Sequence["Certificate"]) -> "Certificate":
-        """For a sum of separate problems. Each gap is weighted by the divisor that it was taken with."""
-        divisors = [(c.objective - c.lower_bound) / c.relative_gap if c.relative_gap else c.objective for c in parts]
-        gap = sum(c.relative_gap * d for c, d in zip(parts, divisors, strict=True)) / (sum(divisors) or 1.0)
+        """For a sum of separate problems. It is as far from certified as the worst of them."""
+        worst = max(parts, key=lambda part: part.shortfall)
         objective, bound = sum(c.objective for c in parts), sum(c.lower_bound for c in parts)
-        return cls(objective, bound, gap, max(c.violation for c in parts), parts[0].tol)
+        gap, violation = max(c.relative_gap for c in parts), max(c.violation for c in parts)
+        return replace(worst, objective=objective, lower_bound=bound, relative_gap=gap, violation=violation)
 
     @property
     def shortfall(self) -> float:
@@ -53,9 +56,10 @@ class Certificate:
         verdict = "certified" if self.certified else "NOT certified"
         breach = f", constraints broken by {self.violation:.1e}" if self.violation > self.tol else ""
         trust = "" if self.independent else "; the bound rests on the conic solver's duals"
+        reason = f". {self.reason}" if self.reason else ""
         return (
             f"{verdict}: objective {self.objective:.9g}, lower bound {self.lower_bound:.9g}, "
-            f"relative gap {self.relative_gap:.1e} (tol {self.tol:g}){breach}{trust}"
+            f"relative gap {self.relative_gap:.1e} (tol {self.tol:g}){breach}{trust}{reason}"
         )
 
 

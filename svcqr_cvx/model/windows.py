@@ -8,6 +8,8 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.linalg import windowed
+from svcqr_cvx.linalg.column_space import ColumnSpace, with_columns
+from svcqr_cvx.linalg.separation import Separation, needed_separation
 from svcqr_cvx.model.designs import Design
 from svcqr_cvx.model.solution import Coefs
 
@@ -60,33 +62,54 @@ class Windows(Design):
     def nnz(self) -> int:
         return self.shape[0] * self.width
 
+    def with_x(self, x: Array) -> "Windows":
+        return Windows(x, self.starts, self.rows, self.basis)
+
     def own_space(self, term: Any) -> Any:
         return None if term.quadratic or term.constraint else WindowSpace(term)
 
 
 class WindowSpace:
-    """The unpenalised columns of each window. It stands in for :class:`FreeSpace`, one site at a time."""
+    """The unpenalised columns of each window. It stands in for :class:`FreeSpace`, one site at a time.
+
+    ``shared`` holds the positions of the columns of ``x`` that are free in some window.
+    """
 
     def __init__(self, term: Any) -> None:
         self._name, self._design, self._free = term.name, term.design, np.array(term.outside_norm())
-        self._mask = self._free.reshape(self._design.n_sites, -1)
+        self._mask, by_column = (
+            self._free.reshape(self._design.n_sites, -1),
+            self._free.reshape(-1, term.design.layout[2]),
+        )
+        self.shared, self.is_even = np.flatnonzero(by_column.any(axis=0)), bool((by_column == by_column[0]).all())
+        self.names = [f"column {j} of the windows" for j in self.shared]
 
     def serves(self, terms: Any) -> bool:
         same = len(terms) == 1 and terms[0].design is self._design and not (terms[0].quadratic or terms[0].constraint)
         return same and np.array_equal(terms[0].outside_norm(), self._free)
 
     @cached_property
-    def _norms(self) -> Array:
-        return np.sqrt(self._design.squares(np.ones(self._design.shape[0]))[self._free]) + 1e-300
+    def separation(self) -> Separation | None:
+        """Of the shared columns, where some nearly cancel over all the windows' rows."""
+        return needed_separation(ColumnSpace(self._design.x[:, self.shared]))
+
+    @cached_property
+    def _separated(self) -> Windows:
+        if not self.separation:
+            return self._design
+        return self._design.with_x(with_columns(self._design.x, self.shared, self.separation.whole.columns))
 
     def overlap(self, u: Array) -> float:
         if not self._free.any():
             return 0.0
-        return float(np.abs(self._design.adjoint(u)[self._free] / self._norms).max() / (np.linalg.norm(u) or 1.0))
+        if self.separation and not self.is_even:  # the one change of variables would not suit every window
+            return float(u.any())
+        cosines = self._separated.adjoint(u)[self._free] / (self._separated.lengths[self._free] + 1e-300)
+        return float(np.abs(cosines).max() / (np.linalg.norm(u) or 1.0))
 
     def remove(self, u: Array, weights: Array) -> Array:
-        root = np.sqrt(weights)
-        return u - root * windowed.least_squares(*self._design.arrays, self._mask, root, self._design.adjoint(u), True)
+        design, root = self._separated, np.sqrt(weights)
+        return u - root * windowed.least_squares(*design.arrays, self._mask, root, design.adjoint(u), True)
 
     def fit(self, y: Array) -> Coefs:
         return {self._name: windowed.least_squares(*self._design.arrays, self._mask, np.ones(len(y)), y, False)}

@@ -9,6 +9,7 @@ from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 from svcqr_cvx.results.fit import Candidate, Fit, Source
+from svcqr_cvx.results.units import before_standardising, in_user_units
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates
@@ -77,6 +78,8 @@ def fitted(
     The parameters that repeat the fit without a search are the loss's bandwidth and ``frozen``, by default the
     ``levels``. The ``candidates`` of the tests of variation are by default the model's functions.
     """
+    if settings.standardize:
+        solution = replace(solution, certificate=before_standardising(problem, solution))
     fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or levels)}
     solved = problem, solution, solution.coefs, read or model.read, model, support
     source = Solved(
@@ -87,10 +90,12 @@ def fitted(
 
 def fit_from(kind: type[Fit], source: Source, estimates: Estimates, solution: Any, **more: Any) -> Fit:
     """``solution`` has a certificate, a solver and a number of iterations. It warns if the fit is not certified."""
-    warn_unless_certified(solution.certificate, solution.solver)
-    settings = source.settings
+    settings, outcome = source.settings, _outcome(solution)
+    if settings.standardize:
+        outcome["certificate"] = in_user_units(solution.certificate, source.data, estimates)
+    warn_unless_certified(outcome["certificate"], solution.solver)
     shared = {"method": settings.method, "quantile": settings.quantile, "options": settings.options}
-    return kind(**vars(estimates), **shared, **_outcome(solution), **more, n_rows=len(source.data.y), source=source)
+    return kind(**vars(estimates), **shared, **outcome, **more, n_rows=len(source.data.y), source=source)
 
 
 def _candidates(model: DeclaredModel) -> tuple[Candidate, ...]:

@@ -15,6 +15,7 @@ from svcqr_cvx.linalg.column_space import column_norms, dense
 from svcqr_cvx.model.designs import Columns, Design, GroupMeans
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.penalties.base import Penalty
+from svcqr_cvx.model.presolve.variables import LARGE_OFFSET
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.model.terms import Term
@@ -93,12 +94,16 @@ class DeclaredModel:
         centre: bool = True,
         y_scale: float | None = None,
     ) -> Self:
-        """Without ``centre``, standardising only divides by the scales. ``y_scale`` is by default the response's."""
+        """``y_scale`` is by default the response's. Without ``centre``, standardising only divides by the scales, apart
+        from taking a large offset off a covariate that no function multiplies, which leaves the model as it is."""
         scaling = Scaling.learn(data.covariates, data.weights, standardize)
         y_centre = weighted_quantile(data.y, 0.5, data.weights) if standardize and centre else 0.0
         y_scale = y_scale or (robust_scale(data.y, data.weights) if standardize else 1.0)
-        scaling = Scaling(centre * scaling.centre, scaling.scale)
-        rows = scaling.apply(data.covariates), data.y - y_centre, data.weights, data.places, np.flatnonzero(data.kept)
+        is_centred = np.abs(scaling.centre) > LARGE_OFFSET * scaling.scale
+        is_centred[[j - 1 for piece in pieces if piece.axes for j in piece.effects if j]] = False
+        scaling = Scaling(scaling.centre * (is_centred | centre), scaling.scale)
+        x, kept = scaling.standardised(data.covariates), np.flatnonzero(data.kept)
+        rows = x, data.y - y_centre, data.weights, data.places, kept
         return cls(tuple(pieces), data.schema.effect_names, *rows, loss, scaling, y_centre, y_scale)
 
     @cached_property
@@ -139,7 +144,7 @@ class DeclaredModel:
         """The columns that functions multiply. They are centred even where ``x`` is sparse."""
         chosen, block = self._covariates(effects)
         if sparse.issparse(block):
-            block = block.toarray() - (self.scaling.centre / self.scaling.scale)[chosen]
+            block = block.toarray() - ((self.scaling.centre - self._subtracted) / self.scaling.scale)[chosen]
         return with_intercept(block) if 0 in effects else block
 
     def _columns(self, effects: tuple[int, ...]) -> Matrix:
@@ -239,7 +244,7 @@ class DeclaredModel:
 
     @property
     def _subtracted(self) -> Array:
-        return self.scaling.centre * (not sparse.issparse(self.x))
+        return self.scaling.subtracted(self.x)
 
     def read(self, coefs: Coefs) -> Estimates:
         """Coefficients of the problem, in the user's units."""

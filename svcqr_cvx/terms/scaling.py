@@ -8,7 +8,9 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import listing
-from svcqr_cvx.linalg.column_space import WIDEST_GRAM, ColumnSpace, side_by_side
+from svcqr_cvx.linalg.column_space import WIDEST_GRAM, ColumnSpace, column_norms, dense, side_by_side, with_columns
+from svcqr_cvx.linalg.separation import ROUNDING, separate
+from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
 
 
@@ -18,6 +20,7 @@ def weighted_quantile(values: Array, quantile: float, weights: Array) -> float:
 
 def robust_scale(values: Array, weights: Array) -> float:
     """The mean distance from the median, with the furthest tenth capped. It is 1 for constant values."""
+    values = bulk.pulled_in(values)
     distance = np.abs(values - weighted_quantile(values, 0.5, weights))
     capped = np.minimum(distance, weighted_quantile(distance, 0.9, weights))
     return float(np.average(capped, weights=weights) or np.average(distance, weights=weights) or 1.0)
@@ -55,11 +58,31 @@ class Scaling:
             variance = share @ (values - centre) ** 2
         return cls(np.where(low == high, low, centre), np.where(low == high, 1.0, np.sqrt(variance)))
 
+    def subtracted(self, values: Matrix) -> Array:
+        """The centres that :meth:`apply` takes off. In a sparse matrix that is only done to columns that are nearly
+        full anyway, so that it stays sparse. The intercept takes up the other centres."""
+        return self.centre * (np.abs(self.centre) > 2 * self.scale) if sparse.issparse(values) else self.centre
+
     def apply(self, values: Matrix) -> Matrix:
-        """A sparse matrix is only scaled, so that it stays sparse; the intercept takes up its centres."""
-        if sparse.issparse(values):
-            return sparse.csr_array(values @ sparse.diags_array(1 / self.scale))
-        return (values - self.centre) / self.scale
+        if not sparse.issparse(values):
+            return (values - self.centre) / self.scale
+        if (full := np.flatnonzero(self.subtracted(values))).size:
+            values = with_columns(values, full, dense(values[:, full]) - self.centre[full])
+        return sparse.csr_array(values @ sparse.diags_array(1 / self.scale))
+
+    def standardised(self, values: Matrix) -> Matrix:
+        """As :meth:`apply`, for the rows of a fit. Columns that were collinear to their last digit, such as a
+        temperature in two units, stay so: centring alone would magnify their rounding into a direction of its own."""
+        x, (n, width) = self.apply(values), values.shape
+        offsets = np.r_[0.0, self.subtracted(values) / self.scale]
+        if not 1 < width <= min(n, WIDEST_GRAM) or np.abs(offsets).max() <= 1:
+            return x
+        found = separate(with_intercept(x))
+        sizes = np.linalg.norm(found.transform * np.hypot(1, offsets)[:, None], axis=0) * np.sqrt(n)
+        if not (rounding := found.faint & (found.moved > 0) & (column_norms(found.values) <= ROUNDING * sizes)).any():
+            return x
+        columns = found.moved[rounding] - 1
+        return with_columns(x, columns, dense(x[:, columns]) - dense(found.values[:, rounding]))
 
 
 def with_intercept(values: Matrix) -> Matrix:
@@ -68,9 +91,11 @@ def with_intercept(values: Matrix) -> Matrix:
 
 def collinearity(space: ColumnSpace, names: Sequence[str]) -> str | None:
     """A warning that names the columns which are constant or collinear, if any are."""
-    if (sparse.issparse(space.columns) and space.columns.shape[1] > WIDEST_GRAM) or not (
-        found := space.collinear()
-    ).size:
+    if space.is_clear or (sparse.issparse(space.columns) and space.columns.shape[1] > WIDEST_GRAM):
+        return None
+    separation = separate(space.columns)
+    found = separation.involved(separation.collinear | separation.faint)
+    if not (found := np.union1d(found, np.flatnonzero(column_norms(space.columns) == 0))).size:
         return None
     return (
         f"The columns {listing((names[i] for i in found), 20)} are constant or collinear. The fit is that of "

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Training
+from svcqr_cvx.model import bulk
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.terms.declared import DeclaredModel
@@ -125,5 +126,7 @@ def _fold(
         residuals.append(held.residual(coefs))
         measures.append(measured)
     by_name = {name: np.array([measured[name] for measured in measures]) for name in measures[0]}
-    losses = model.weights[test] * model.loss.judge.value(np.ravel(residuals)).reshape(len(residuals), -1)
+    judge = model.loss.judge
+    losses = judge.value(bulk.judged(judge, model.y, np.ravel(residuals))).reshape(len(residuals), -1)
+    losses *= model.weights[test]
     return batch_sums(losses.T, groups[test]), by_name, solver.worst_gap

@@ -34,13 +34,12 @@ def test_products_and_norms(form):
 
 @forms
 @pytest.mark.parametrize("kind", ["plain", "scaled", "collinear"])
-def test_the_whitener_spans_the_columns_and_collinear_ones_are_named(kind, form):
+def test_the_whitener_spans_the_columns(kind, form):
     x, basis = columns(kind)
     space = ColumnSpace(form(x))
     white = x @ space.whitener
     np.testing.assert_allclose(white @ white.T, basis @ np.linalg.pinv(basis), atol=1e-12)
     assert space.ill_conditioned == (kind == "collinear")
-    assert space.collinear().tolist() == ([0, 1, 4, 5] if kind == "collinear" else [])
 
 
 @pytest.mark.parametrize("kind", ["plain", "scaled", "collinear"])
@@ -66,4 +65,4 @@ def test_overlap_is_the_largest_cosine():
 def test_a_large_offset_is_not_collinearity():
     x = np.c_[np.ones(40), 1e8 + columns("plain")[0][:, 0]]
     space = ColumnSpace(x)
-    assert (space.ill_conditioned, space.collinear().size, space.whitener.shape) == (True, 0, (2, 2))
+    assert (space.ill_conditioned, space.whitener.shape) == (True, (2, 2))

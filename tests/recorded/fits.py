@@ -1,7 +1,7 @@
 """The fits that are recorded, and what is read from each through the public interface.
 
-``python -m tests.recorded.fits NAME...`` records the named fits again. Do that only for a result that is meant to
-change, and say why in the commit.
+``python -m tests.recorded.fits NAME...`` records the named fits again, beside the answers that their version 1 files
+hold. Do that only for a result that is meant to change, and say why in the commit.
 """
 
 import json
@@ -18,7 +18,7 @@ from sklearn.base import clone
 import svcqr_cvx as sv
 from tests.cases import sample
 
-ANSWERS = Path(__file__).with_name("answers.json")
+ANSWERS, CORRECTED = (Path(__file__).with_name(f"{name}.json") for name in ("answers", "corrected"))
 TUNED = "alpha smoothness alpha_constant bandwidth n_neighbors neighbor_fraction n_basis penalty_weights levels"
 UV, PLAIN, MIXED = ["u", "v"], "y ~ a + b + c", "y ~ vary(a) + b + vary(c) + kind"
 
@@ -181,7 +181,7 @@ def fitted(name):
 
 
 if __name__ == "__main__":
-    answers = json.loads(ANSWERS.read_text(encoding="utf-8")) if ANSWERS.exists() else {}
+    answers = json.loads(CORRECTED.read_text(encoding="utf-8")) if CORRECTED.exists() else {}
     answers |= {name: fitted(name)[1] for name in sys.argv[1:]}
     lines = (f"{json.dumps(name)}: {json.dumps(answer, ensure_ascii=False)}" for name, answer in answers.items())
-    ANSWERS.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    CORRECTED.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 
 import svcqr_cvx as sv
-from tests.recorded.fits import ANSWERS, FITS, fitted, observe
+from tests.recorded.fits import ANSWERS, CORRECTED, FITS, fitted, observe
 
 RECORDED = json.loads(ANSWERS.read_text(encoding="utf-8"))
+TODAY = RECORDED | json.loads(CORRECTED.read_text(encoding="utf-8"))
 # A gap of ε pins coefficients only to about √ε, and folds and bootstraps are solved to a gap of 1e-4.
 TOLERANCES = {"objective": 2e-6, "tuning": 1e-4, "estimates": 1e-3, "candidates": 1e-2, "errors": 1e-2}
 
@@ -31,7 +32,7 @@ def assert_same(found, wanted, scale=1.0):
 @pytest.mark.parametrize("name", FITS)
 def test_a_fit_gives_the_recorded_answers_and_keeps_them_in_its_file(name, tmp_path):
     model, found = fitted(name)
-    assert_same(found, RECORDED[name])
+    assert_same(found, TODAY[name])
     model.save(tmp_path / "fit")
     assert_same(observe(name, sv.load(tmp_path / "fit")), found, 0.1)
 

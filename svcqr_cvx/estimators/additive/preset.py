@@ -52,7 +52,7 @@ def _declare(settings: Settings, data: Training) -> DeclaredModel:
     names, weights = data.schema.encoder.names, data.weights
     if (width := len(names)) < len(weights):
         x = dense(data.covariates)
-        space = ColumnSpace(with_intercept(Scaling.learn(x, weights).apply(x)))
+        space = ColumnSpace(with_intercept(Scaling.learn(x, weights).standardised(x)))
         settings.warn(collinearity(space, data.schema.effect_names))
         width = space.whitener.shape[1] - 1
     steps = [

@@ -12,6 +12,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count, check_grid, check_option, listing
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch, LocalModel
 from svcqr_cvx.geometry.neighbourhoods import DISTANCE_KERNELS
+from svcqr_cvx.model import bulk
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.tuning.settings import Settings
 
@@ -56,7 +57,7 @@ def leave_one_out(model: LocalModel, n_jobs: int | None, progress: Any = None) -
     rows = np.flatnonzero(np.isin(sites.of_row, judged))
     coefs = np.concatenate(found)[back][np.searchsorted(judged, sites.of_row[rows])]
     residual = model.y[rows] - np.einsum("ij,ij->i", model.x[rows], coefs)
-    return float(np.average(model.loss.value(residual), weights=model.weights[rows]))
+    return float(np.average(model.loss.value(bulk.judged(model.loss, model.y, residual)), weights=model.weights[rows]))
 
 
 def choose_bandwidth(
@@ -90,7 +91,8 @@ def choose_bandwidth(
         score(value)
     results = pd.DataFrame(sorted(losses.items(), reverse=True), columns=[rule, "loss"])
     # Among equal losses, as of a perfect fit, take the widest window.
-    best = int(np.argmax(results["loss"] <= results["loss"].min() + 1e-9 * np.mean(model.loss.value(model.y))))
+    tie = 1e-9 * np.mean(model.loss.value(bulk.pulled_in(model.y) - np.median(model.y)))
+    best = int(np.argmax(results["loss"] <= results["loss"].min() + tie))
     return at(results[rule][best].item()), results.assign(chosen=results.index == best)
 
 

@@ -65,7 +65,7 @@ class LocalFitter:
             )
         name, grid = bandwidth_grid(settings, len(sites))
         bandwidth = Bandwidth(name, 0.0, check_option("kernel", settings.kernel, DISTANCE_KERNELS))
-        x = with_intercept(scaling.apply(x))
+        x = with_intercept(scaling.standardised(x))
         model = LocalModel(x, data.y - y_centre, weights, sites, unit, settings.degree, loss, bandwidth)
         if model.width > MOST_COEFFICIENTS:
             raise ValueError(f"Each window would have {model.width:,} coefficients; the limit is {MOST_COEFFICIENTS}.")

@@ -16,7 +16,7 @@ from svcqr_cvx.model.losses.check import CheckLoss
 class Kernel(NamedTuple):
     """Functions of t ≥ 0. ``excess`` is φ(t) − t/2, ``tail`` the mass beyond t, and ``edge`` its inverse.
 
-    ``conic`` is φ in CVXPY, where it has a form there.
+    ``conic`` is φ in CVXPY, where it has a form there. With ``is_even`` that holds for negative t too.
     """
 
     excess: Callable[[Array], Array]
@@ -24,6 +24,7 @@ class Kernel(NamedTuple):
     density: Callable[[Array], Array]
     edge: Callable[[Array], Array]
     conic: Callable[[Any, Any], Any] | None = None
+    is_even: bool = False
 
 
 def _inside(t: Array) -> Array:
@@ -44,6 +45,7 @@ KERNELS = {
         lambda t: special.expit(-t) * special.expit(t),
         lambda q: -special.logit(q),
         lambda cp, t: t / 2 + cp.logistic(-t),
+        is_even=True,
     ),
     "laplacian": Kernel(
         *(lambda t: np.exp(-t) / 2,) * 3,
@@ -142,9 +144,10 @@ class SmoothedLoss(Loss):
                 f"The {self.kernel} kernel has no form in CVXPY. The conic solvers reach its optimum through a "
                 "sequence of programs; for a single one, choose the logistic, laplacian, uniform or triangular kernel."
             )
-        # φ rises with t, so a minimiser leaves t = |r|/h.
-        t = cp.Variable(r.shape)
-        needs.append(cp.abs(r) <= self.bandwidth * t)
+        t = r / self.bandwidth
+        if not KERNELS[self.kernel].is_even:  # φ rises with t, so a minimiser leaves t = |r|/h
+            t = cp.Variable(r.shape)
+            needs.append(cp.abs(r) <= self.bandwidth * t)
         return weights @ ((self.quantile - 0.5) * r + self.bandwidth * conic(cp, t))
 
     def rescaled(self, scale: float) -> tuple[Loss, float]:

@@ -45,7 +45,7 @@ class SquaredLoss(Loss):
     def expression(self, r: Any, weights: Array, needs: list[Any]) -> Any:
         import cvxpy as cp
 
-        return cp.sum_squares(cp.multiply(np.sqrt(weights), r))
+        return weights @ cp.square(r)
 
     def rescaled(self, scale: float) -> tuple[Loss, float]:
         return self, scale**2

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix, Sparse
 from svcqr_cvx.linalg.cholesky import ShiftedSystem
+from svcqr_cvx.linalg.column_space import column_norms
 from svcqr_cvx.model.penalties.base import Penalty
 
 
@@ -32,6 +33,12 @@ class Roughness:
     @cached_property
     def matrix(self) -> Sparse:
         return sparse.csr_array(self.root.T @ self.root)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Of B'B. Unless that is all of it, no entry counts as less than a trillionth of the largest."""
+        entries = column_norms(self.root) ** 2
+        return entries if self.is_diagonal else np.maximum(entries, 1e-12 * entries.max(initial=0))
 
     @cached_property
     def system(self) -> ShiftedSystem:
@@ -61,8 +68,9 @@ class Quadratic(Penalty):
     def expression(self, x: Any) -> Any:
         import cvxpy as cp
 
-        root = self.roughness.root
-        return cp.sum_squares(root @ x) if root.nnz else cp.Constant(0.0)
+        # A sum of squares would get a variable and an equation for each row of B, which is each edge of a graph.
+        form = self.roughness
+        return cp.quad_form(x, cp.psd_wrap(form.matrix)) if form.root.nnz else cp.Constant(0.0)
 
     def prox(self, v: Array, step: float) -> Array:
         return self.solve(1 / step, v / step) if self.level else v

@@ -11,11 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.accurate import EPS
 from svcqr_cvx.model.terms import Term
+
+NEGLIGIBLE = 1e-11
 
 
 class ConjugateBound(NamedTuple):
-    """R*(s·v) ≤ s²·quadratic + s·rounding + the norm's conjugate at s·rest, for every s ≤ 1/dual_norm."""
+    """R*(s·v) ≤ s²·quadratic + s·rounding + the norm's conjugate at s·rest, for every s ≤ 1/dual_norm.
+
+    ``rest`` is also what is left of v where no norm acts. It is rounding error there, and is taken as zero.
+    """
 
     dual_norm: float
     quadratic: float
@@ -23,7 +29,31 @@ class ConjugateBound(NamedTuple):
     rest: Array
 
 
-def bound_conjugate(term: Term, v: Array, anchor: Array, x: Array, gross: float) -> ConjugateBound:
+class Doubt(NamedTuple):
+    """The most that the rounding of A'u can add to the dual norm, and to the root of the quadratic's conjugate."""
+
+    dual_norm: float = 0.0
+    root: float = 0.0
+
+
+def gradient_doubt(term: Term, u: Array, scale: float) -> Doubt:
+    """It matters where a penalty is slight beside the size of its columns. ``scale`` is about the objective."""
+    if not (term.norm or term.quadratic) or not term.size:
+        return Doubt()
+    design, doubt = term.design, Doubt()
+    for is_rough in (True, False):
+        sizes = design.lengths * np.abs(u).max() if is_rough else np.sqrt(design.squares(u**2))
+        error = EPS * np.sqrt(design.nnz / term.size) * sizes
+        doubt = Doubt(term.norm.dual_norm(error) if term.norm else np.inf)
+        if term.quadratic and (doubt.dual_norm > NEGLIGIBLE or term.outside_norm().any()):
+            diagonal = term.quadratic.level * term.quadratic.roughness.diagonal
+            doubt = Doubt(0.0, float(np.sqrt(np.sum(error[diagonal > 0] ** 2 / diagonal[diagonal > 0])) / 2))
+        if doubt.dual_norm <= NEGLIGIBLE and doubt.root <= NEGLIGIBLE * np.sqrt(scale):
+            break
+    return doubt
+
+
+def bound_conjugate(term: Term, v: Array, anchor: Array, x: Array, gross: float, doubt: Doubt) -> ConjugateBound:
     """``v`` is the negative gradient Π A'u for a u that is orthogonal to the free columns.
 
     ``x`` is the coefficients, and ``gross`` the length of A'u before constraints and centring cancelled any of it.
@@ -37,15 +67,14 @@ def bound_conjugate(term: Term, v: Array, anchor: Array, x: Array, gross: float)
     if norm and norm.built_in and value and not outside.any():
         stretch = _least_stretch(lambda t: norm.dual_norm(v - t * tangent))
     rest = v - stretch * tangent
-    dual_norm = norm.dual_norm(rest) if norm else 0.0
-    # Where no norm acts, the rest must vanish. What rounding leaves of it is charged to the bound.
-    left = rest[outside]
-    if term.quadratic and left.size:
+    dual_norm, rounding = (norm.dual_norm(rest) + doubt.dual_norm if norm else 0.0), 0.0
+    # Where no norm acts, the rest must vanish. What a quadratic's anchor leaves of it is charged to the bound.
+    if term.quadratic and (left := rest[outside]).size:
         cancelled = 2 * term.quadratic.level * term.quadratic.roughness.system.size * np.linalg.norm(anchor)
         if not np.linalg.norm(left) <= 1e-10 * gross + 1e-14 * cancelled:
             dual_norm = np.inf
-    rounding = np.abs(left) @ (np.abs(x[outside]) + np.abs(anchor[outside]))
-    return ConjugateBound(dual_norm, stretch**2 * value, float(rounding), rest)
+        rounding = float(np.abs(left) @ (np.abs(x[outside]) + np.abs(anchor[outside])))
+    return ConjugateBound(dual_norm, (stretch * np.sqrt(value) + doubt.root) ** 2, rounding, rest)
 
 
 def _least_stretch(dual_norm: Callable[[float], float]) -> float:

@@ -3,6 +3,9 @@
 Every u gives the bound y'u − Σ wᵢ ℓ*(uᵢ/wᵢ) − Σ R*(A'u), the last sum running over terms. The guess is moved
 into the loss's domain and made orthogonal to the free columns, and then shrunk until every norm admits it.
 Linear constraints are further rows, with multipliers of their own.
+
+The sum y'u is taken as r'u + (A'u)'x, with the residuals r of the coefficients x. The second part vanishes along the
+free columns, so neither an offset of y nor coefficients that cancel cost any digits.
 """
 
 from dataclasses import replace
@@ -10,9 +13,11 @@ from dataclasses import replace
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.accurate import EPS
 from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.penalties.separable import Separable, SparseGroup
-from svcqr_cvx.model.proof.conjugates import ConjugateBound, bound_conjugate, solve_anchor
+from svcqr_cvx.model.proof.conjugates import ConjugateBound, bound_conjugate, gradient_doubt, solve_anchor
+from svcqr_cvx.model.proof.point import Point
 from svcqr_cvx.model.proof.repair import feasible_multipliers, feasible_rows
 from svcqr_cvx.model.solution import Coefs, Dual
 
@@ -20,35 +25,37 @@ from svcqr_cvx.model.solution import Coefs, Dual
 FAINT = 1e-6
 
 
-def lower_bound(problem: Declaration, coefs: Coefs, dual: Dual, enough: float) -> float:
-    """The bound from ``dual``. If it falls short of ``enough``, better anchors are solved for."""
+def lower_bounds(problem: Declaration, point: Point, dual: Dual, enough: Array) -> Array:
+    """One for each set of the point's residuals. If they fall short of ``enough``, better anchors are solved for."""
     if problem.linear_constraints:
         u, mu = feasible_multipliers(problem, dual.rows, dual.links)
     else:
         u, mu = feasible_rows(problem, dual.rows), np.empty(0)
-    from_constraints = problem.negative_constraint_gradients(mu)
-    linear = float(problem.y @ u + problem.linear_constraints.target @ mu)
+    coefs, from_constraints = point.coefs, problem.negative_constraint_gradients(mu)
+    # What rounding leaves of the multipliers along the free columns is of the order of these.
+    linear = np.array([u @ r - 4 * EPS * (np.abs(u) @ np.abs(r)) for r in point.residuals])
+    linear += mu @ problem.linear_constraints.residual(coefs) if len(mu) else 0.0
     gross = {term.name: term.design.adjoint(u) for term in problem.terms}
-    negative_gradients = {
-        t.name: t.project_gradient(gross[t.name] + from_constraints.get(t.name, 0.0)) for t in problem.terms
-    }
+    whole = {name: gradient + from_constraints.get(name, 0.0) for name, gradient in gross.items()}
+    negative_gradients = {term.name: term.project_gradient(whole[term.name]) for term in problem.terms}
+    doubts = {term.name: gradient_doubt(term, u, point.divisors.min()) for term in problem.terms}
 
-    def bound_at(anchors: Coefs) -> float:
-        parts = [
-            bound_conjugate(
-                t, negative_gradients[t.name], anchors[t.name], coefs[t.name], float(np.linalg.norm(gross[t.name]))
-            )
-            for t in problem.terms
-        ]
-        return _dual_objective(problem, u, linear, parts, coefs)
+    def bounds_at(anchors: Coefs) -> Array:
+        parts, fitted = [], 0.0
+        for term in problem.terms:
+            name, x = term.name, coefs[term.name]
+            length = float(np.linalg.norm(gross[name]))
+            parts.append(bound_conjugate(term, negative_gradients[name], anchors[name], x, length, doubts[name]))
+            fitted += (whole[name] - parts[-1].rest * term.outside_norm()) @ x
+        return _dual_objective(problem, u, linear + fitted, parts, point)
 
     anchors = {**coefs, **dual.anchors}
-    bound = bound_at(anchors)
+    bounds = bounds_at(anchors)
     smooth = [term for term in problem.terms if term.quadratic]
-    if bound < enough and smooth:
+    if (bounds < enough).any() and smooth:
         anchors |= {term.name: solve_anchor(term, negative_gradients[term.name], anchors[term.name]) for term in smooth}
-        bound = max(bound, bound_at(anchors))
-    return bound
+        bounds = np.maximum(bounds, bounds_at(anchors))
+    return bounds
 
 
 def without_faint_norms(problem: Declaration, rows: Array) -> Declaration | None:
@@ -70,14 +77,15 @@ def without_faint_norms(problem: Declaration, rows: Array) -> Declaration | None
     return None if terms == list(problem.terms) else problem.with_terms(terms)
 
 
-def _dual_objective(problem: Declaration, u: Array, linear: float, parts: list[ConjugateBound], coefs: Coefs) -> float:
+def _dual_objective(problem: Declaration, u: Array, linear: Array, parts: list[ConjugateBound], point: Point) -> Array:
     shrink = 1 / max(1.0, *(part.dual_norm for part in parts))
-    weights = problem.weights
-    unit = np.clip(shrink * u / np.where(weights > 0, weights, 1.0), *problem.loss.domain)
-    loss = problem.loss
-    paid = weights @ (loss.conjugate(unit) if loss.is_proven else loss.conjugate_near(unit, problem.residual(coefs)))
+    weights, loss = problem.weights, problem.loss
+    unit = np.clip(shrink * u / np.where(weights > 0, weights, 1.0), *loss.domain)
+    paid = weights @ (loss.conjugate(unit) if loss.is_proven else loss.conjugate_near(unit, point.residuals[-1]))
     for term, part in zip(problem.terms, parts, strict=True):
         paid += shrink * part.rounding + shrink**2 * part.quadratic
-        paid += term.norm.conjugate(shrink * part.rest, coefs[term.name]) if term.norm else 0.0
-    bound = float(shrink * linear - paid)
-    return bound if np.isfinite(bound) else -np.inf
+        paid += term.norm.conjugate(shrink * part.rest, point.coefs[term.name]) if term.norm else 0.0
+    bounds = shrink * linear - paid
+    # Rounding in the free directions grows with the distance to the optimum, which the gap measures.
+    bounds -= 1e-9 * np.maximum(point.objectives - bounds, 0)
+    return np.where(np.isfinite(bounds), bounds, -np.inf)

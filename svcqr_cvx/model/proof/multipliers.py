@@ -12,13 +12,12 @@ from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.solution import Coefs
 
 
-def guess_multipliers(problem: Declaration, coefs: Coefs) -> Iterator[Array]:
+def guess_multipliers(problem: Declaration, coefs: Coefs, residual: Array) -> Iterator[Array]:
     """Ever more laborious guesses.
 
     The loss's derivative is the answer except at a corner. Which residuals are at the corner is known only to
     the accuracy of the coefficients, so several thresholds are tried.
     """
-    residual = problem.residual(coefs)
     slope = problem.weights * problem.loss.derivative(residual)
     if problem.loss.kinked:
         size, counts = np.abs(residual), {0}

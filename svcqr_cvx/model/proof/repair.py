@@ -1,14 +1,12 @@
 """Move a guess at the multipliers to a feasible point nearby."""
 
 import numpy as np
-from scipy import sparse
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.column_space import column_norms
 from svcqr_cvx.linalg.normal import NormalSystem
 from svcqr_cvx.model.declaration import Declaration
 
-# The cosine at which the multipliers count as orthogonal to a free column. What is left is charged to the bound.
+# The cosine at which the multipliers count as orthogonal to a free column.
 ORTHOGONAL = 1e-14
 # The same where those of rows and linear constraints must balance together.
 BALANCED = 1e-13
@@ -40,20 +38,14 @@ def feasible_multipliers(problem: Declaration, rows: Array, given: Array | None)
     low, high = np.r_[problem.box[0], constraints.low], np.r_[problem.box[1], constraints.high]
     u = np.r_[rows, np.zeros(len(constraints)) if given is None else given]
     u = np.clip(np.nan_to_num(u, nan=0.0, posinf=0.0, neginf=0.0), low, high)
-    blocks = []
-    for term in problem.terms:
-        if (directions := term.free_directions()).shape[1]:
-            matrix = constraints.matrices.get(term.name, sparse.csr_array((len(constraints), term.size)))
-            blocks.append(sparse.vstack([sparse.csr_array(term.free_columns(directions)), matrix @ directions]))
-    if not blocks:
+    columns, lengths = problem.constrained_columns
+    if not columns.shape[1]:
         return u[:n], u[n:]
-    columns = sparse.hstack(blocks, format="csr")
     equal = np.isinf(low) & np.isinf(high) & (np.arange(len(u)) >= n)
-    system, magnitudes = None, abs(columns)
-    floor = column_norms(columns[:n]) * np.linalg.norm(u[:n])
+    system, magnitudes, floor = None, abs(columns), lengths * np.linalg.norm(u[:n])
     for _ in range(6):
         negative_gradient = columns.T @ u
-        if (np.abs(negative_gradient) <= BALANCED * (magnitudes.T @ np.abs(u) + floor + 1e-3 * floor.mean())).all():
+        if (np.abs(negative_gradient) <= BALANCED * (magnitudes.T @ np.abs(u) + floor)).all():
             return u[:n], u[n:]
         room = np.minimum(u - low, high - u)
         room[:n] = np.where(np.isinf(room[:n]), problem.weights * np.abs(u[:n]).max() / problem.weights.max(), room[:n])
