@@ -17,7 +17,9 @@ from svcqr_cvx.cli.options import EXISTING_FILE
 @click.option("--same-structure", is_flag=True, help="Fail also if other coefficients are zero than in the optimum.")
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as JSON.")
 def verify(problem: Path, coefficients: Path, tol: float, zero: float, same_structure: bool, as_json: bool) -> int:
-    """Judge COEFFICIENTS from any software (CSV or JSON) against the certified optimum of PROBLEM.
+    """Judge COEFFICIENTS from any software against the certified optimum of PROBLEM.
+
+    They may be a list in CSV or JSON, or a table of effects with a row for each row of the data, site, time or value.
 
     The status is 0 if they pass, 3 if they do not, and 1 if a file cannot be read.
 

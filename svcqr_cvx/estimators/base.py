@@ -226,7 +226,10 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
     @property
     def problem_(self) -> Any:
         """The declaration that was solved."""
-        return self._solved("problem", 0)
+        if (problem := self._solved("problem", 0)).legend is None:
+            legends = {f"{fit.quantile:g}": fit.source.legend() for fit in self._fits.each}
+            problem.legend = {"quantiles": legends} if self._fits.joint else legends.popitem()[1]
+        return problem
 
     @property
     def solution_(self) -> Any:

@@ -61,6 +61,8 @@ def problem_text(problem: Problem, solution: Solution | None = None, title: str 
         "terms": [_term(term) for term in problem.terms],
         "couplings": [_constraint(constraint) for constraint in problem.couplings],
     }
+    if problem.legend:
+        state["legend"] = problem.legend
     if solution:
         dual = {"rows": solution.dual.rows, "links": solution.dual.links, "anchors": solution.dual.anchors}
         state["solution"] = {"coefficients": solution.coefs, "dual": dual, "certificate": asdict(solution.certificate)}
@@ -76,6 +78,7 @@ def read_problem(path: Path) -> tuple[Problem, tuple[Coefs, Dual] | None]:
         if 1 <= (version := int(state["version"])) <= VERSION:
             terms, couplings = map(_Reader().term, state["terms"]), map(_read_constraint, state.get("couplings", []))
             problem = Problem(_floats(state["y"]), restore_loss(state["loss"]), terms, state.get("weights"), couplings)
+            problem.legend = state.get("legend")
             if not (found := state.get("solution")):
                 return problem, None
             rows, links, anchors = (found["dual"].get(name) for name in ("rows", "links", "anchors"))

@@ -144,7 +144,11 @@ class Declaration:
 
     def violation(self, coefs: Mapping[str, Array]) -> float:
         """The largest breach of a constraint, relative to the size of the coefficients."""
-        breaches = [term.centring.violation(coefs[term.name]) for term in self.terms if term.centring]
+        return max(self.breaches(coefs).values(), default=0.0)
+
+    def breaches(self, coefs: Mapping[str, Array]) -> dict[str, float]:
+        """The same for each constraint, by its label."""
+        found = {f"{t.name} is centred": t.centring.violation(coefs[t.name]) for t in self.terms if t.centring}
         if self.linear_constraints:
             # Sizes are judged by what they add to the fit. Those far beyond the response's spread only cancel.
             spread, sizes = self.spread() or np.abs(self.y).mean() or 1.0, {}
@@ -152,8 +156,9 @@ class Declaration:
                 entries = term.design.typical_entries()
                 largest = np.abs(entries * coefs[term.name]).max(initial=0)
                 sizes[term.name] = np.clip(largest, 1e-3 * spread, 100 * spread) / entries
-            breaches += [constraint.violation(coefs, sizes) for constraint in self.linear_constraints.each]
-        return max(breaches, default=0.0)
+            for constraint in (each for each in self.linear_constraints.each if each.is_hard):
+                found[constraint.label] = max(found.get(constraint.label, 0.0), constraint.violation(coefs, sizes))
+        return found
 
     @cached_property
     def box(self) -> tuple[Array, Array]:

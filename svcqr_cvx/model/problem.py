@@ -3,7 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_option
 from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.proof.certifying import certify
 from svcqr_cvx.model.proof.repair import feasible_rows
@@ -17,6 +20,17 @@ class Problem(Declaration):
     ``couplings`` are constraints that tie terms together. Coefficients are passed as a dict from the name of each
     term to an array. Printing a problem shows its mathematics.
     """
+
+    legend: dict[str, Any] | None = None
+    """What the coefficients mean in the user's terms, for a problem that came from a fit."""
+
+    def entries(self, term: str) -> pd.DataFrame:
+        """A row for each coefficient of a term, with its effect and, for a field or steps, its site or value."""
+        check_option("term", term, [each.name for each in self.terms])
+        if self.legend is None:
+            raise ValueError("This problem does not say what its entries are. Take it from a fit's problem_.")
+        name, _, quantile = term.rpartition("@") if "quantiles" in self.legend else (term, "", "")
+        return pd.DataFrame((self.legend["quantiles"][quantile] if quantile else self.legend)["entries"].get(name))
 
     def with_terms(self, terms: Iterable[Term]) -> "Problem":
         return self._sharing(Problem, terms)

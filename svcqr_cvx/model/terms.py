@@ -58,8 +58,8 @@ class Term:
             for p in self.variations
         ] + list(self.limits)
         if self.constraint and not self.centring:
-            matrix = self.constraint.matrix
-            constraints.append(LinearConstraint({self.name: matrix}, np.zeros(matrix.shape[0]), -np.inf))
+            matrix, label = self.constraint.matrix, f"{self.name} is centred"
+            constraints.append(LinearConstraint({self.name: matrix}, np.zeros(matrix.shape[0]), -np.inf, label=label))
         return constraints
 
     @property

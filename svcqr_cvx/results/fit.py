@@ -75,12 +75,13 @@ class Method:
 class Source(ABC):
     """What a fit was made from, which a loaded one lacks. ``settings`` give the same fit without a search.
 
-    A subclass has the ``problem`` and its ``solution``.
+    A subclass has the ``problem`` and its ``solution``, and ``legend`` says what their coefficients mean.
     """
 
     data: Training
     settings: Settings
     candidates: tuple[Candidate, ...] = field(default=(), kw_only=True)
+    legend: Callable[[], dict[str, Any]] = field(kw_only=True)
 
     @abstractmethod
     def reweighted(self, fit: Any, multipliers: Array) -> "Fit":

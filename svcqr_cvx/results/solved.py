@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from svcqr_cvx.arrays import Array
@@ -13,6 +14,7 @@ from svcqr_cvx.results.units import before_standardising, in_user_units
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates
+from svcqr_cvx.terms.legend import legend_of_terms
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.settings import Settings
 
@@ -82,9 +84,11 @@ def fitted(
         solution = replace(solution, certificate=before_standardising(problem, solution))
     fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or levels)}
     solved = problem, solution, solution.coefs, read or model.read, model, support
-    source = Solved(
-        data, settings.changed(**fixed), *solved, candidates=_candidates(model) if candidates is None else candidates
+    candidates, legend = (
+        _candidates(model) if candidates is None else candidates,
+        partial(legend_of_terms, data, model, support),
     )
+    source = Solved(data, settings.changed(**fixed), *solved, candidates=candidates, legend=legend)
     return fit_from(Fit, source, source.read(source.whole[1]), solution, loss=model.loss, levels=levels, **more)
 
 

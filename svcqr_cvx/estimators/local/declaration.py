@@ -96,10 +96,14 @@ class LocalModel:
         problem = Problem(self.y[rows], self.loss, [Term(LOCAL, design)], closeness * scale[point])
         return Batch(problem, design, rows, closeness, scale, pairs.bandwidths)
 
+    @cached_property
+    def order(self) -> Array:
+        """Of the sites, when they are all one batch."""
+        return nearby_runs(self.sites.points, len(self.sites))[0]
+
     def whole(self) -> tuple[Batch, Array]:
-        """All sites as one batch, and the order that they have in it."""
-        order = nearby_runs(self.sites.points, len(self.sites))[0]
-        return self.batch(self.sites.points[order]), order
+        """All sites as one batch, and their ``order``."""
+        return self.batch(self.sites.points[self.order]), self.order
 
     def each_batch(
         self, work: Callable[[Batch], Any], points: Array, n_jobs: int | None, progress: Any = None, **options: Any

@@ -12,7 +12,7 @@ from svcqr_cvx.estimators.local.declaration import LOCAL
 from svcqr_cvx.estimators.local.gw_lasso import Shrinkage
 from svcqr_cvx.estimators.local.result import (
     LocalFit,
-    every_effect,
+    about_windows,
     fit_separately,
     presentation,
     site_estimates,
@@ -65,7 +65,7 @@ def _fit(settings: Settings, data: Training) -> Fit:
         solution.coefs,
         read,
         rows=batch.rows,
-        candidates=every_effect(data, fitter),
+        **about_windows(data, fitter),
     )
     return fit_from(LocalFit, source, read(solution.coefs), solution, levels=levels, cv_results=results, **shown)
 

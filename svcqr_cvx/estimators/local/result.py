@@ -1,7 +1,7 @@
 """The result of a geographically weighted model, whose effects are fields of its values at the sites."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from svcqr_cvx.checks import check_grid
 from svcqr_cvx.drawing.lines import tuning_curves
 from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.local.bandwidths import RULES
+from svcqr_cvx.estimators.local.declaration import LOCAL
 from svcqr_cvx.estimators.local.sites import LocalFitter
 from svcqr_cvx.geometry.sites import embed
 from svcqr_cvx.io.training import Places, Training
@@ -23,6 +24,7 @@ from svcqr_cvx.results.solved import fit_from
 from svcqr_cvx.solving import solve
 from svcqr_cvx.terms.bases import Basis, FieldBasis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify
+from svcqr_cvx.terms.legend import Legend, legend, part, places_of
 from svcqr_cvx.tuning.settings import Options, Settings
 
 
@@ -101,7 +103,7 @@ def fit_separately(settings: Settings, data: Training, fitter: LocalFitter, widt
     estimates = site_estimates(data.schema.effect_names, fitter, shown["canvas"], found.coefs, found.coefs.any(axis=0))
     is_chosen = fitter.rule and (fitter.rule[0] is None or len(fitter.rule[0]) > 1)
     levels = {"alpha": found.alphas if is_chosen else float(found.alphas[0])}
-    source = Separate(data, settings, fitter, found.alphas, candidates=every_effect(data, fitter))
+    source = Separate(data, settings, fitter, found.alphas, **about_windows(data, fitter))
     return fit_from(LocalFit, source, estimates, found, levels=levels, fitter=fitter, **shown)
 
 
@@ -118,9 +120,25 @@ def presentation(
     return settings.changed(**dict.fromkeys(RULES) | {model.bandwidth.rule: model.bandwidth.value}), shown
 
 
-def every_effect(data: Training, fitter: LocalFitter) -> tuple[Candidate, ...]:
-    lonlat = fitter.model.sites.lonlat
-    return tuple(Candidate(name, j, data.axes[0], lonlat=lonlat) for j, name in enumerate(data.schema.effect_names))
+def about_windows(data: Training, fitter: LocalFitter) -> dict[str, Any]:
+    """The fields of a source that say what may vary, which is every effect, and what the coefficients mean."""
+    lonlat, names = fitter.model.sites.lonlat, data.schema.effect_names
+    candidates = tuple(Candidate(name, j, data.axes[0], lonlat=lonlat) for j, name in enumerate(names))
+    return {"candidates": candidates, "legend": partial(_legend, data, fitter)}
+
+
+def _legend(data: Training, fitter: LocalFitter) -> Legend:
+    model, names, (axes,) = fitter.model, data.schema.effect_names, data.axes
+    order, sites = model.order, model.sites
+    positions = np.arange(len(sites) * model.width).reshape(len(sites), -1)[np.argsort(order)]
+    parts = [part(LOCAL, name, j, positions[:, j], 0) for j, name in enumerate(names)]
+    slopes = (["east", "north"] if sites.lonlat else axes.names) * model.degree
+    own = [*names, *(f"{name}:{axis}" for axis in slopes for name in names)]
+    basis = FieldBasis(axes, sites.coords, sites.lonlat)
+    places = {name: np.repeat(values[order], model.width) for name, values in places_of(basis).items()}
+    entries = {LOCAL: {"effect": np.tile(own, len(sites))} | places}
+    found = legend(data, fitter.scaling, fitter.y_centre, [basis], parts, entries)
+    return found | {"windows_by_row": positions[sites.of_row]}
 
 
 def site_estimates(names: tuple[str, ...], fitter: LocalFitter, canvas: Basis, coefs: Array, varies: Any) -> Estimates:

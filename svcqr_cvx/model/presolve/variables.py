@@ -155,7 +155,7 @@ def _free(term: Term) -> Array:
     width = term.design.layout[2] if isinstance(term.design, Windows) else term.size
     if term.quadratic or term.constraint or not width:
         return np.zeros(width, bool)
-    return term.outside_norm().reshape(-1, width).all(axis=0)
+    return np.asarray(term.outside_norm().reshape(-1, width).all(axis=0))
 
 
 def _alike(a: Term, b: Term) -> bool:

@@ -1,9 +1,7 @@
-"""Judge coefficients from any software against a certified optimum, and solvers against each other."""
+"""The verdict on some results, and the table of all solvers on one problem."""
 
-import json
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +9,17 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_number, listing, suggestion
+from svcqr_cvx.checks import check_number
 from svcqr_cvx.io.files import check_new_file, staged
 from svcqr_cvx.io.problems import problem_text, read_problem
-from svcqr_cvx.io.reading import read_coefficients
 from svcqr_cvx.model.penalties.separable import Separable
 from svcqr_cvx.model.penalties.variation import Fused
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Coefs, Solution
+from svcqr_cvx.model.proof.point import Point
+from svcqr_cvx.model.solution import Solution
 from svcqr_cvx.model.terms import Term
 from svcqr_cvx.solving import PathSolver, solver_names
-
-INTERCEPT_NAMES = ("intercept", "(intercept)", "const", "_cons")
+from svcqr_cvx.verifying.readings import read_results
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,8 +30,12 @@ class Verdict:
     ----------
     objective : that of the given coefficients
     optimum, lower_bound : the true optimum lies between these
-    excess : (objective − lower_bound) / objective, the most by which the coefficients can be above the optimum
-    violation : the largest breach of a constraint, relative to the size of the coefficients
+    excess : (objective − lower_bound) / objective, the most by which the coefficients can be above the optimum.
+        Far responses count in it as they do in a certificate.
+    violation : the largest of the ``breaches``
+    breaches : dict from each constraint to its breach, relative to the size of the coefficients. Effects that the
+        model cannot take, such as a curve that is no spline on its knots, are a breach too.
+    read_as : how the numbers were understood
     differences : DataFrame with a row for each coefficient, group or jump that is zero in only one of the two
     """
 
@@ -46,6 +47,8 @@ class Verdict:
     differences: pd.DataFrame
     tol: float
     independent: bool
+    breaches: dict[str, float] = field(default_factory=dict)
+    read_as: str = "coefficients"
 
     @property
     def passed(self) -> bool:
@@ -55,12 +58,20 @@ class Verdict:
         return self.passed
 
     def __repr__(self) -> str:
+        broken = {name: size for name, size in self.breaches.items() if size > self.tol}
+        faults = ["is above the optimum"] * (self.excess > self.tol) + ["breaks a constraint"] * bool(broken)
+        distance = f"{self.excess:.2e} at most, relative"
+        if broken and self.objective < self.lower_bound:
+            distance = f"no: the breach puts it {1 - self.objective / self.lower_bound:.2e} below, relative"
         lines = [
-            f"{'PASSED' if self.passed else 'FAILED'} at tol {self.tol:g}",
+            f"{'PASSED' if self.passed else 'FAILED'} at tol {self.tol:g}"
+            + f": it {' and '.join(faults)}" * bool(faults),
+            f"Read as               {self.read_as}",
             f"Objective             {self.objective:.10g}",
             f"Optimum               {self.optimum:.10g}, and at least {self.lower_bound:.10g}",
-            f"Above the optimum     {self.excess:.2e} at most, relative",
+            f"Above the optimum     {distance}",
             f"Constraint violation  {self.violation:.2e}",
+            *(f"{'':22}{size:.2e} of: {name}" for name, size in list(broken.items())[:20]),
             f"Structure             differs in {len(self.differences)} places",
         ]
         lines += [self.differences.head(20).to_string(index=False)] * bool(len(self.differences))
@@ -82,14 +93,16 @@ def save_problem(
 
 
 def verify(problem: Any, coefficients: Any, *, tol: float = 1e-6, zero: float = 1e-8) -> Verdict:
-    """How far some coefficients are from the optimum of a problem, which is solved and certified here.
+    """How far some results are from the optimum of a problem, which is solved and certified here.
 
     Parameters
     ----------
     problem : Problem, or the path of a problem file
         Such as the ``problem_`` of a fit with ``standardize=False``, whose coefficients are in your units.
-    coefficients : dict, array, Series, or the path of a CSV or JSON file
-        By term; or all terms' in their order; or by the names of the covariates.
+    coefficients : dict, array, Series, DataFrame, or the path of a CSV, xlsx, Parquet or JSON file
+        The problem's coefficients: by term, or all terms' in their order, or by the names of the covariates. A field's
+        may be in the order of the data's rows. Or the effects in your units, by name: each is a number, or has a value
+        for each row, or has values beside the coordinates, times or covariate's values that they belong to.
     tol : float
         The relative excess, and the violation, that still pass.
     zero : float
@@ -100,23 +113,27 @@ def verify(problem: Any, coefficients: Any, *, tol: float = 1e-6, zero: float = 
         raise ValueError(
             f"problem must be a Problem, such as a fit's problem_, or a file; got {type(problem).__name__}."
         )
-    given, accuracy = _as_coefs(problem, coefficients), max(check_number("tol", tol, positive=True) / 100, 1e-11)
-    reference = stored and (stored[0], problem.certify(*stored, accuracy))
-    if not reference or not reference[1].certified:
+    accuracy = max(check_number("tol", tol, positive=True) / 100, 1e-11)
+    given, read_as, misfits = read_results(problem, coefficients, accuracy)
+    if not stored or not (certificate := problem.certify(*stored, accuracy)).certified:
         solution = PathSolver(tol=accuracy).solve(problem)
-        reference = solution.coefs, solution.certificate
-    (best, certificate), objective = reference, problem.objective(given)
+        stored, certificate = (solution.coefs, solution.dual), solution.certificate
     if certificate.shortfall > tol:
-        raise ValueError(f"The optimum could be certified only to {certificate.shortfall:.1e}. Use a larger tol.")
-    excess = max(objective - certificate.lower_bound, 0) / max(objective, problem.gap_floor())
+        remedy = certificate.reason or "Use a larger tol."
+        raise ValueError(f"The optimum could be certified only to {certificate.shortfall:.1e}. {remedy}")
+    (best, dual), point = stored, Point.of(problem, given)
+    excess = float(max(point.objectives[0] - certificate.lower_bound, 0) / point.divisors[0])
+    if len(point.residuals) > 1:
+        excess = max(excess, problem.certify(given, replace(dual, anchors=best | dual.anchors), accuracy).relative_gap)
     rows = [
         row
         for term in problem.terms
         for row in _differences(term, given[term.name], best[term.name], check_number("zero", zero))
     ]
     differences = pd.DataFrame(rows, columns=["term", "part", "given", "optimum"])
-    bounds = certificate.objective, certificate.lower_bound
-    return Verdict(objective, *bounds, excess, problem.violation(given), differences, tol, certificate.independent)
+    bounds, breaches = (certificate.objective, certificate.lower_bound), problem.breaches(given) | misfits
+    found = float(point.objectives[0]), *bounds, excess, float(max(breaches.values(), default=0.0))
+    return Verdict(*found, differences, tol, certificate.independent, breaches, read_as)
 
 
 def cross_check(problem: Any, *, tol: float = 1e-6, max_iter: int | None = None) -> pd.DataFrame:
@@ -134,59 +151,6 @@ def cross_check(problem: Any, *, tol: float = 1e-6, max_iter: int | None = None)
             }
             rows[name] = found | {"iterations": solution.n_iter, "seconds": time.perf_counter() - start}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("solver")
-
-
-def _as_coefs(problem: Problem, given: Any) -> Coefs:
-    if isinstance(given, str | Path):
-        given = _read_json(Path(given)) if Path(given).suffix.lower() == ".json" else read_coefficients(Path(given))
-    given = given.coefs if isinstance(given, Solution) else given
-    if isinstance(given, pd.Series) and given.index.inferred_type == "string":
-        given = {name: values.to_numpy() for name, values in given.groupby(level=0, sort=False)}
-    sizes = {term.name: term.size for term in problem.terms}
-    try:
-        numbers = (
-            {str(k): np.ravel(np.asarray(v, float)) for k, v in given.items()}
-            if isinstance(given, Mapping)
-            else np.ravel(np.asarray(given, float))
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"coefficients must be numbers: {error}.") from None
-    if isinstance(numbers, dict):
-        return _by_name(problem, numbers)
-    if len(numbers) != sum(sizes.values()):
-        layout = listing(f"{name} ({size})" for name, size in sizes.items())
-        raise ValueError(f"coefficients holds {len(numbers)} values; the problem has {sum(sizes.values())}: {layout}.")
-    return dict(zip(sizes, np.split(numbers, np.cumsum(list(sizes.values()))[:-1]), strict=True))
-
-
-def _by_name(problem: Problem, given: dict[str, Array]) -> Coefs:
-    """Each term under its own name, or coefficient by coefficient under its labels."""
-    left, coefs = {"intercept" if k.lower() in INTERCEPT_NAMES else k: v for k, v in given.items()}, {}
-    for term in problem.terms:
-        names = (
-            term.labels if term.labels and len(left.get(term.name, ())) != term.size else (term.name,) * bool(term.size)
-        )
-        if missing := [name for name in names if name not in left]:
-            raise ValueError(
-                f"coefficients has nothing for {listing(missing)}. {suggestion(missing[0], left) if left else ''}"
-            )
-        coefs[term.name] = np.concatenate([np.empty(0), *(left.pop(name) for name in names)])
-    if extra := [name for name, values in left.items() if len(values)]:
-        raise ValueError(f"coefficients names {listing(extra)}, which the problem does not have.")
-    return coefs
-
-
-def _read_json(path: Path) -> Any:
-    """A list, a dict by name, the output of ``svcqr fit --json``, or a problem file with its solution."""
-    try:
-        state = json.loads(path.read_text(encoding="utf-8-sig"))
-    except ValueError as error:
-        raise ValueError(f"{path} is not JSON: {error}.") from None
-    state = state.get("solution", state) if isinstance(state, dict) else state
-    if isinstance(state, dict) and "coefficients" in state:
-        intercept = {"intercept": state["intercept"]} if "intercept" in state else {}
-        return intercept | state["coefficients"] if isinstance(state["coefficients"], dict) else state["coefficients"]
-    return state
 
 
 def _differences(term: Term, given: Array, best: Array, zero: float) -> list[tuple[str, str, str, str]]:
