@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -97,6 +98,16 @@ def check_weights(name: str, values: Any, size: int) -> Array:
     if (weights < 0).any():
         raise ValueError(f"{name} is negative at position {listing(np.flatnonzero(weights < 0))}.")
     return weights
+
+
+def machine_memory() -> float:
+    """In bytes: all that there is, or what this process is limited to."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return 16e9
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return float(min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), limit if limit > 0 else math.inf))
 
 
 def _is_number(value: Any) -> bool:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "svcqr_cvx"
-LAYERS = "arrays checks linalg geometry model io datasets conic fast solving drawing terms tuning"
+LAYERS = "arrays checks console linalg geometry model io datasets conic fast solving drawing terms tuning"
 LAYERS += " results inference report estimators verifying cli"
 
 

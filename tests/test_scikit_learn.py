@@ -1,14 +1,15 @@
 """Every estimator under scikit-learn's own checks, and inside its tools."""
 
+import joblib
 import numpy as np
 import pytest
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import svcqr_cvx as sv
-from tests.cases import CASES
+from tests.cases import CASES, sample
 
 ESTIMATORS = [
     sv.MultiscaleRegressor(coords=[0], tol=1e-8),
@@ -52,3 +53,41 @@ def test_in_a_pipeline_and_a_grid_search(method):
     search = GridSearchCV(pipeline, {name: [worst, best]}, cv=2, error_score="raise").fit(X, y)
     assert search.best_params_[name] == best
     assert np.corrcoef(search.predict(X), y)[0, 1] > 0.8
+
+
+@pytest.mark.parametrize("method", [*CASES, "declared"])
+def test_a_formula_estimator_takes_any_scorer(method):
+    X, y = sample(90, 0)
+    model = (
+        sv.Model([sv.Linear("a")], "log(y)") if method == "declared" else CASES[method].model(formula="log(y) ~ a + b")
+    )
+    data = X.assign(y=np.exp(y))
+    search = GridSearchCV(model, {"tol": [1e-5]}, cv=2, scoring="neg_mean_absolute_error", error_score="raise")
+    assert -1.5 < search.fit(data, y).best_score_ < 0
+    with pytest.raises(ValueError, match=r"differs from the formula's response, log\(y\)"):
+        model.fit(data, data["y"])
+    with pytest.warns(UserWarning, match="not transformed"):
+        assert model.fit(X, y).objective_ == pytest.approx(search.best_estimator_.objective_, rel=2e-5)
+
+
+class BySubject:
+    def split(self, X, y=None, groups=None):
+        return GroupKFold(3).split(X, y, groups)
+
+
+@pytest.mark.parametrize("method", ["linear", "additive", "spatial", "time"])
+def test_splits_from_a_generator_and_from_a_splitter_that_needs_groups(method):
+    case = CASES[method]
+    X, y = case.data()
+    once = case.model(True, cv=KFold(3).split(X))
+    pairs = [(once, KFold(3)), (once, KFold(3)), (case.model(True, cv=BySubject()), GroupKFold(3))]
+    for model, same in pairs:
+        assert model.fit(X, y).cv_results_.equals(case.model(True, cv=same).fit(X, y).cv_results_)
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "loky"])
+def test_other_backends_of_joblib(backend):
+    case = CASES["linear"]
+    wanted = case.model(True).fit(*case.data()).cv_results_
+    with joblib.parallel_config(backend=backend):
+        assert case.model(True, n_jobs=2).fit(*case.data()).cv_results_.equals(wanted)

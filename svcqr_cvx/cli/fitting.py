@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import pandas as pd
 from joblib import parallel_config
 
@@ -18,10 +17,9 @@ from svcqr_cvx.cli.output import UNCERTIFIED, as_json, is_output, write_fit
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.io.files import check_new_file, check_new_folder
-from svcqr_cvx.io.formula import parse_formula
-from svcqr_cvx.io.geo import to_lonlat
-from svcqr_cvx.io.reading import DataFile, Dialect, loose
-from svcqr_cvx.io.table import as_numbers
+from svcqr_cvx.io.formula import names_in, parse_formula
+from svcqr_cvx.io.geo import is_in_degrees
+from svcqr_cvx.io.reading import DataFile, Dialect
 from svcqr_cvx.verifying import save_problem
 
 
@@ -56,13 +54,13 @@ def fit_file(
     check_option("--errors", errors or "none", dict.fromkeys([*kind._method.errors, "none"]))
     if coverage is not None:
         check_quantile(coverage, "--coverage")
-    if crs:
-        to_lonlat(np.zeros((1, 2)), crs)
+    if crs and not is_in_degrees(crs) and params["lonlat"]:
+        raise ValueError(f"--lonlat says that the coordinates are degrees, and --crs {crs} that they are not.")
     wants_json, file = params.pop("as_json"), open_file(data, params)
     estimator = kind(verbose=sys.stderr.isatty(), **params)
     frame = _used_columns(file, estimator, weights)
     with _cluster(scheduler):
-        estimator.fit(frame, sample_weight=as_numbers(frame[weights]) if weights else None)
+        estimator.fit(frame, sample_weight=weights)
         summary = estimator.summary(errors, n_boot=n_boot)
         try:
             if coverage:
@@ -89,15 +87,18 @@ def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | 
     ]
     response = parse_formula(str(estimator.formula), ["_"]).response
     assert response is not None
-    taken = {loose(name) for name in (*named, *response.columns)}
-    others = [name for name in file.names if loose(name) not in taken]
+    # The user's own spelling stands for a column throughout, so that a dot and a minus see the same name.
+    spellings = dict[int, str]()
+    for name in names_in(str(estimator.formula)):
+        if (other := spellings.setdefault(file.find(name), name)) != name:
+            raise ValueError(f"The formula spells one column both as {other!r} and as {name!r}.")
+    taken = {file.find(name) for name in (*named, *response.columns)}
+    others = [spellings.get(position, name) for position, name in file.columns.items() if position not in taken]
     formula = parse_formula(str(estimator.formula), others)
-    if weights and formula != parse_formula(str(estimator.formula), [*others, weights]):
-        left, right = str(estimator.formula).split("~", 1)
-        estimator.formula = f"{left}~ ({right.strip()}) - `{weights}`"
     labels = [name for term in formula.terms for factor in term if factor.as_labels for name in factor.columns]
     frame = file.read([*response.columns, *formula.columns, *named], {*labels, roles.get("subject", "")})
-    return complete_rows(frame, "Dropped")
+    # A column that the formula only takes away need not be readable or complete.
+    return complete_rows(frame, "Dropped").assign(**{name: 0.0 for name in formula.removed if name not in frame})
 
 
 def complete_rows(frame: pd.DataFrame, verb: str) -> pd.DataFrame:

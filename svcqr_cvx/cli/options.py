@@ -81,6 +81,7 @@ dialect_options = stacked(
     click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates such as 03/04/2020."),
     click.option("--sheet", help="Of a workbook that has several."),
     click.option("--header-line", type=click.IntRange(1), help="The line with the names.  [default: detected]"),
+    click.option("--exact-labels", is_flag=True, help="Keep labels apart that differ only in case, width or spaces."),
 )
 place_options = stacked(
     click.option("--coords", multiple=True, required=True, metavar="COLUMN...", help="The coordinate columns."),
@@ -124,6 +125,9 @@ fit_options = stacked(
     click.argument("data", type=EXISTING_FILE),
     click.option("--formula", required=True, help='Such as "log(y) ~ a + C(b) + vary(c)".'),
     click.option("--weights", metavar="COLUMN", help="The column of sample weights."),
+    click.option(
+        "--weighting", default="auto", show_default=True, help="Or counts of equal rows, or sampling, as in a survey."
+    ),
     click.option(
         "--out", type=click.Path(path_type=Path), help="A folder for the saved fit, tables, plots and report."
     ),

@@ -44,7 +44,7 @@ def is_output(path: Path, folder: Path) -> bool:
 def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, crs: str | None = None) -> None:
     pictures = dict(_pictures(estimator))
     texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator._fits, summary)} | {
-        "summary.txt": f"{summary}\n"
+        "summary.txt": f"{summary._text()}\n"
     }
     texts["report.html"] = report(
         summary, estimator.diagnostics(), {stem.capitalize(): png for stem, png in pictures.items()}

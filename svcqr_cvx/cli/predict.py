@@ -43,7 +43,8 @@ def predict(fit: Path, data: Path, out: Path | None, coverage: float | None, for
     if coverage is not None and not any(has_interval(each, coverage) for each in fits.each):
         raise ValueError(f"The fit has no interval of that coverage. Fit it again with --coverage {coverage:g}.")
     labels = [name for factor in fits.schema.encoder.levels for name in factor.columns]
-    frame = file.read(fits.schema.columns_to_predict if fits.schema.has_names else file.names, labels)
+    levels = {factor.text: own for factor, own in fits.schema.encoder.levels.items() if not factor.computed}
+    frame = file.read(fits.schema.columns_to_predict if fits.schema.has_names else file.names, labels, levels)
     rows = complete_rows(frame, "No prediction for")
     names = [f"quantile {each.quantile:g}" for each in fits.each] if fits.listed else ["prediction"]
     predictions = pd.DataFrame(estimator.predict(rows), rows.index, names)

@@ -4,13 +4,13 @@ Clarabel is an interior-point method and the other two are ADMM, on min ½x'Px +
 asked for tol/10², tol/10⁴ and tol/10⁶ in turn.
 """
 
-import os
 import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from svcqr_cvx.checks import machine_memory
 from svcqr_cvx.conic.sequence import quadratic_model, solve_in_sequence
 from svcqr_cvx.model.linear_constraints import contradiction_error
 from svcqr_cvx.model.problem import Problem
@@ -112,10 +112,3 @@ class ConicSolver(Solver):
             self._program = Program(problem, typical_size(problem.residual(origin)), origin)
         self._program.set_levels(problem)
         return self._program
-
-
-def machine_memory() -> float:
-    try:
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        return 16e9

@@ -1,5 +1,7 @@
 """The scikit-learn face of a fitted result, which every estimator shares."""
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -10,7 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.checks import check_flag, check_quantile, check_weights
+from svcqr_cvx.checks import check_flag, check_quantile
 from svcqr_cvx.inference.bands import Bands, margins
 from svcqr_cvx.inference.conformal import prediction_interval
 from svcqr_cvx.inference.diagnostics import diagnostics
@@ -21,8 +23,10 @@ from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
 from svcqr_cvx.io.fill_values import fill_warnings
 from svcqr_cvx.io.formula import Factor, Formula, parse_formula
+from svcqr_cvx.io.labels import twin_warnings
 from svcqr_cvx.io.table import Table
-from svcqr_cvx.io.training import Places, Training, read_response
+from svcqr_cvx.io.training import Places, Training, read_response, response_of
+from svcqr_cvx.io.weights import doubt_about, read_weights
 from svcqr_cvx.report.plots import plot
 from svcqr_cvx.report.summary import Summary, summarise
 from svcqr_cvx.results.fit import Fit, Method
@@ -60,24 +64,32 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         X : DataFrame, GeoDataFrame, array or sparse matrix
             Text and category columns become indicators of their levels.
         y : array of shape (n_samples,)
-            Left out when there is a formula.
-        sample_weight : array of shape (n_samples,), optional
-            Multiplies each row's loss. Rows of weight zero are dropped.
+            With a formula it may be left out. If given, it holds the values of the formula's left-hand side.
+        sample_weight : array of shape (n_samples,), or the name of a column of X, optional
+            Multiplies each row's loss. Rows of weight zero are dropped. See ``weighting`` for what else it means.
         """
         settings = self._settings()
         check_solver_options(settings.solver, settings.tol, settings.max_iter)
         check_flag("standardize", settings.standardize)
         if not len(given := Table(X)):
             raise ValueError("X has no rows.")
-        roles, formula = self._layout(given)
-        if formula.response and y is not None:
-            raise ValueError("The formula gives the response, so call fit(data) without y.")
+        weights = read_weights(given, sample_weight)
+        roles, formula = self._layout(given, [sample_weight] if isinstance(sample_weight, str) else [])
+        if isinstance(cv := settings.params.get("cv"), Iterator):
+            settings = settings.changed(cv=self._listed_splits(cv))
         with serial_blas():
-            y = read_response(given, formula.response or y, type(self).__name__)
-            data = Training.read(given, roles, formula, y, sample_weight)
-            for message in fill_warnings(data):
-                settings.warn(message)
+            y = response_of(given, formula.response, y, type(self).__name__)
+            data = Training.read(given, roles, formula, y, weights, settings.weighting)
+            doubts = *fill_warnings(data), *twin_warnings(data), doubt_about(data.weights, settings.weighting)
+            for message in filter(None, doubts):
+                warnings.warn(message, UserWarning, stacklevel=2)
             return self._keep(Fits.of(settings, data))
+
+    def _listed_splits(self, cv: Iterator[Any]) -> list[Any]:
+        """A generator runs only once, and a later fit needs its splits again."""
+        if vars(self).get("_splits", (None,))[0] is not cv:
+            self._splits = cv, list(cv)
+        return self._splits[1]
 
     def predict(self, X: Any) -> Array:
         """The fitted quantile or mean of each row, on the scale of the response (after a formula's transform).
@@ -109,7 +121,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """
         fits, table = self._fits, self._new_rows(X)
         response = read_response(table, fits.schema.response if y is None else y, type(self).__name__)
-        weights = check_weights("sample_weight", sample_weight, len(table))
+        weights = read_weights(table, sample_weight)
         pairs = zip(fits.each, self.predict(X).reshape(len(table), -1).T, strict=True)
         losses = [fit.loss.judge.value(response - predictions) for fit, predictions in pairs]
         return -float(np.average(np.mean(losses, axis=0), weights=weights))
@@ -269,32 +281,33 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         self.solver_, self.n_iter_ = fits.first.solver, max(fit.n_iter for fit in fits.each)
         coef = np.array([fit.coef for fit in fits.each])
         self.intercept_, self.coef_ = (coef[:, 0], coef[:, 1:]) if fits.listed else (float(coef[0, 0]), coef[0, 1:])
+        each = [self._attributes(fit) | {"cv_results_": fit.cv_results} for fit in fits.each]
         if fits.listed:
             params = [self.get_params(deep=False) | {"quantile": fit.quantile} for fit in fits.each]
             pairs = zip(params, fits.each, strict=True)
             self.estimators_ = [type(self)(**own)._keep(Fits(fits.schema, (fit,))) for own, fit in pairs]
-        else:
-            self.__dict__.update(self._attributes(fits.first), cv_results_=fits.first.cv_results)
+            each = [{name: _by_quantile([own[name] for own in each]) for name in each[0]}]
+        self.__dict__.update(each[0])
         return self
 
     def _attributes(self, fit: Any) -> dict[str, Any]:
         """The fitted attributes that are the method's own."""
         return {f"{name}_": level for name, level in fit.levels.items()}
 
-    def _layout(self, table: Table) -> tuple[dict[str, list[str]], Formula]:
-        """The columns named by each role, and the formula: by default, every other column."""
+    def _layout(self, table: Table, taken: list[str]) -> tuple[dict[str, list[str]], Formula]:
+        """The columns named by each role, and the formula: by default, every other column that is not ``taken``."""
         roles = {}
         for argument in self._roles:
             keys = getattr(self, argument)
             if argument == "coords" and table.geometry and (keys is None or str(keys) == "geometry"):
                 keys = table.geometry
             roles[argument] = [] if keys is None else table.resolve(argument, keys)
-        others = [name for name in table.names if not any(name in names for names in (*roles.values(), table.geometry))]
+        used = {name for names in (*roles.values(), table.geometry, taken) for name in names}
+        others = [name for name in table.names if name not in used]
         if self.formula is None:
             return roles, Formula(None, tuple((Factor(name),) for name in others))
         formula = parse_formula(self.formula, others)
-        assert formula.response is not None
-        table.resolve("formula", list(dict.fromkeys(formula.columns + formula.response.columns)))
+        table.resolve("formula", list(dict.fromkeys([*formula.columns, *formula.removed])))
         return roles, formula
 
     def _new_rows(self, X: Any) -> Table:
@@ -320,3 +333,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = tags.input_tags.string = True
         tags.regressor_tags.poor_score = True  # scikit-learn's checks take score() for R², and ours is minus a loss
         return tags
+
+
+def _by_quantile(values: list[Any]) -> Any:
+    """Numbers become an array, as the intercepts do."""
+    return np.array(values) if all(map(np.isscalar, values)) else values

@@ -4,7 +4,7 @@ import pandas as pd
 
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.io.formula import Factor
-from svcqr_cvx.io.geo import geojson
+from svcqr_cvx.io.geo import GEOMETRY_COLUMNS, geojson, is_in_degrees
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.report.tables import local_table
 from svcqr_cvx.results.fit import Fit
@@ -31,8 +31,9 @@ class PlacedRegressor(CertifiedRegressor):
         Parameters
         ----------
         crs : str, optional
-            The system of planar coordinates, such as ``"EPSG:2834"``; by default that of the GeoDataFrame. With
-            one, points are given in longitude and latitude. Without, they are the coordinates as they were.
+            The system of planar coordinates, such as ``"EPSG:2834"``; by default that of the GeoDataFrame, if
+            they are its geometry's. With one, points are given in longitude and latitude. Without, they are the
+            coordinates as they were.
         """
         fits, frames = self._fits, []
         (coords,) = fits.first.places.values()
@@ -42,4 +43,10 @@ class PlacedRegressor(CertifiedRegressor):
             table = local_table(fit)
             assert table is not None
             frames.append(table.iloc[:, coords.shape[1] :].add_suffix(f" @{fit.quantile:g}" * fits.listed))
-        return geojson(coords, pd.concat(frames, axis=1), crs or fits.schema.crs)
+        sites = fits.first.sites
+        if sites and sites.lonlat and crs and not is_in_degrees(crs):
+            raise ValueError(
+                f"The coordinates are longitude and latitude, so they are not in {crs!r:.60}. Leave crs out."
+            )
+        is_own = sites and sites.lonlat and fits.schema.roles["coords"] != list(GEOMETRY_COLUMNS)
+        return geojson(coords, pd.concat(frames, axis=1), crs or (None if is_own else fits.schema.crs))

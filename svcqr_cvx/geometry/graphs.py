@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -56,6 +57,15 @@ class SiteGraph:
     def null_space(self) -> Sparse:
         """One column per component, holding the flat field there."""
         return sparse.csc_array((self.flat_field, (np.arange(len(self.degree)), self.component)))
+
+
+def _connected(edges: Sparse, sites: Sites) -> Sparse:
+    """With links of the median weight along the shortest gaps between components, until there is one."""
+    weight = np.median(edges.data) if edges.nnz else 1.0
+    while (parts := connected_components(edges, directed=False))[0] > 1:
+        node, other = sites.shortest_links(parts[1])
+        edges = edges + sparse.csr_array((np.full(len(node), weight), (node, other)), shape=edges.shape)
+    return edges
 
 
 def _check_roughness(laplacian: str, order: int) -> None:
@@ -119,10 +129,7 @@ class KNNGraph:
             spread = to_neighbours[node, -1] * to_neighbours[other, -1]
         weight = np.maximum(np.exp(-(distance**2) / spread), SMALLEST_WEIGHT)
         directed = sparse.csr_array((weight, (node, other)), shape=(n, n))
-        while self.connect and (parts := connected_components(directed, directed=False))[0] > 1:
-            node, other = sites.shortest_links(parts[1])
-            links = sparse.csr_array((np.full(len(node), np.median(weight)), (node, other)), shape=(n, n))
-            directed = directed + links
+        directed = _connected(directed, sites) if self.connect else directed
         return SiteGraph(directed.maximum(directed.T), self.laplacian, self.order)
 
 
@@ -135,15 +142,21 @@ class AdjacencyGraph:
     adjacency : sparse or dense matrix
         Symmetric, non-negative weights with one row and column for each row of ``X``. The diagonal is
         ignored. Rows at the same coordinates become one node, which takes their strongest edges.
-    laplacian, order
+    laplacian, order, connect
         As in :class:`KNNGraph`.
+    ids : list, optional
+        The label of each of its rows. They are matched to the index of ``X``, or else to a column of it, so the two
+        may differ in order and ``X`` may lack some.
     """
 
     adjacency: Any
     laplacian: str = "normalized"
     order: int = 1
+    connect: bool = False
+    ids: Any = None
 
     def __post_init__(self) -> None:
+        check_flag("connect", self.connect)
         _check_roughness(self.laplacian, self.order)
 
     def _check_fits(self, n_rows: int, n_sites: int) -> None:
@@ -168,6 +181,7 @@ class AdjacencyGraph:
         keep = keep[np.argsort(-edges.data[keep], kind="stable")]
         strongest = keep[np.unique(node[keep] * n + other[keep], return_index=True)[1]]
         merged = sparse.csr_array((edges.data[strongest], (node[strongest], other[strongest])), shape=(n, n))
+        merged = _connected(merged, sites) if self.connect else merged
         return SiteGraph(merged.maximum(merged.T), self.laplacian, self.order)
 
 
@@ -183,7 +197,10 @@ def as_graph(graph: Any, default: KNNGraph) -> KNNGraph | AdjacencyGraph:
     if type(graph).__module__.startswith("libpysal"):
         # Nearest-neighbour and row-standardised weights are not symmetric. An edge keeps the larger of its two.
         matrix = sparse.csr_array(graph.sparse, dtype=float)
-        return AdjacencyGraph(matrix.maximum(matrix.T), "combinatorial")
+        ids = graph.unique_ids if hasattr(graph, "unique_ids") else graph.id_order
+        return AdjacencyGraph(matrix.maximum(matrix.T), "combinatorial", connect=True, ids=ids)
+    if isinstance(graph, pd.DataFrame) and set(graph.columns) == set(graph.index):
+        return AdjacencyGraph(graph[graph.index].to_numpy(), ids=graph.index)
     if np.ndim(graph) != 2:
         raise ValueError(
             f"graph must be a KNNGraph, an AdjacencyGraph, libpysal weights or a matrix, got {graph!r:.60}."
@@ -198,11 +215,13 @@ def export_graph(graph: Any) -> dict[str, Any]:
     graph = cast(AdjacencyGraph, as_graph(graph, KNNGraph()))
     edges = sparse.coo_array(graph.adjacency, dtype=float)
     adjacency = {"size": edges.shape[0], "row": edges.row, "column": edges.col, "weight": edges.data}
-    return {"adjacency": adjacency, "laplacian": graph.laplacian, "order": graph.order}
+    ids = None if graph.ids is None else [k if isinstance(k, int) else str(k) for k in pd.Index(graph.ids).tolist()]
+    options = {name: getattr(graph, name) for name in ("laplacian", "order", "connect")}
+    return {"adjacency": adjacency, "ids": ids, **options}
 
 
 def restore_graph(state: dict[str, Any]) -> KNNGraph | AdjacencyGraph:
     if (edges := state.get("adjacency")) is None:
         return KNNGraph(**state)
     matrix = sparse.csr_array((edges["weight"], (edges["row"], edges["column"])), shape=(edges["size"],) * 2)
-    return AdjacencyGraph(matrix, state["laplacian"], state["order"])
+    return AdjacencyGraph(matrix, state["laplacian"], state["order"], state.get("connect", False), state.get("ids"))

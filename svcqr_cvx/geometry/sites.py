@@ -26,6 +26,8 @@ def embed(coords: Array, lonlat: bool) -> Array:
         raise ValueError(
             "lonlat=True needs coords in degrees, longitude (within ±360) then latitude (within ±90); "
             f"they reach {np.abs(lon).max():g} and {np.abs(lat).max():g}."
+            + " Is the latitude first?"
+            * bool(np.abs(lon).max() <= 90 and np.abs(lat).max() <= 360)
         )
     lon, lat = np.radians(lon), np.radians(lat)
     unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

@@ -1,35 +1,63 @@
-"""B-splines on equally spaced knots over an interval."""
+"""B-splines over an interval, on a clock that runs evenly or else follows the observed times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, PchipInterpolator
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_count
+from svcqr_cvx.checks import check_count, check_option
 
 MOST_BASIS = 200
+UNEVEN = 0.3
+"""Times are uneven if the share of them that has passed ever differs by this much from the share of the interval."""
+PACE = 0.25
+"""A stretch between marks lasts its length to this power, so that long gaps count for more but swamp nothing."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Splines:
     """``size`` cubic B-splines from ``start`` to ``end``; fewer than four have a lower degree.
 
-    Derivatives and integrals are with respect to time rescaled to [0, 1]. Outside the interval they stay constant.
+    Their knots are equally spaced on a clock that runs from 0 to 1, and derivatives and integrals are with respect to
+    it. It runs evenly, or with ``marks`` it shows the ``readings`` at those times. Beyond the ends it stands still.
     """
 
     start: float
     end: float
     size: int
+    marks: Array | None = None
+    readings: Array | None = None
 
     @classmethod
-    def over(cls, times: Array, size: int | None, n_rows: float) -> "Splines":
+    def over(cls, times: Array, size: int | None, n_rows: float, knots: str = "auto") -> "Splines":
         """By default 8, 10 or 12 as the sample grows, and no more than there are distinct times."""
         if size is not None and check_count("n_basis", size, minimum=2) > MOST_BASIS:
             raise ValueError(f"n_basis is {size}; the limit is {MOST_BASIS}.")
-        size = size or min(8 + 2 * (n_rows > 600) + 2 * (n_rows > 1200), max(len(np.unique(times)), 2))
-        return cls(float(times.min()), float(times.max()), int(size))
+        check_option("knots", knots, ["auto", "even", "observed"])
+        distinct, n_rows = np.unique(times), round(n_rows)
+        size = size or min(8 + 2 * (n_rows > 600) + 2 * (n_rows > 1200), max(len(distinct), 2))
+        even, passed = cls(float(distinct[0]), float(distinct[-1]), int(size)), np.linspace(0, 1, len(distinct))
+        if len(distinct) < 3 or knots == "even":
+            return even
+        if knots == "auto" and np.abs(even.clock(distinct) - passed).max() < UNEVEN:
+            return even
+        marks = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), 2 * size + 1)), method="nearest")
+        readings = np.r_[0.0, np.cumsum(np.diff(marks) ** PACE)]
+        return replace(even, marks=marks, readings=readings / readings[-1])
+
+    def clock(self, times: Array) -> Array:
+        times = np.clip(times, self.start, self.end)
+        if self.marks is None:
+            return (times - self.start) / ((self.end - self.start) or 1.0)
+        return np.clip(PchipInterpolator(self.marks - self.start, self.readings)(times - self.start), 0, 1)
+
+    def grid(self, count: int) -> Array:
+        """Times that cover the interval about evenly on the clock."""
+        if self.marks is None or self.readings is None:
+            return np.linspace(self.start, self.end, count)
+        return np.interp(np.linspace(0, 1, count), self.readings, self.marks)
 
     @property
     def degree(self) -> int:
@@ -41,8 +69,7 @@ class Splines:
 
     def at(self, times: Array) -> Array:
         """One row per time."""
-        unit = np.clip((times - self.start) / ((self.end - self.start) or 1.0), 0, 1)
-        return BSpline(self._knots, np.eye(self.size), self.degree)(unit)
+        return BSpline(self._knots, np.eye(self.size), self.degree)(self.clock(times))
 
     @property
     def integrals(self) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,27 +27,33 @@ def has_interval(fit: Fit, coverage: float) -> bool:
     return f"interval {coverage!r}" in fit.known
 
 
-def margin(y: Array, lower: Array, upper: Array, weights: Array, coverage: float) -> float:
+def margin(y: Array, lower: Array, upper: Array, counts: Array, coverage: float) -> float:
     """The conformal quantile of the distances by which held-out ``y`` lie outside their intervals; maybe negative."""
     outside = np.maximum(np.minimum(lower, upper) - y, y - np.maximum(lower, upper))
-    return float(np.quantile(outside, min(coverage * (1 + 1 / len(y)), 1.0), weights=weights, method="inverted_cdf"))
+    return float(
+        np.quantile(outside, min(coverage * (1 + 1 / counts.sum()), 1.0), weights=counts, method="inverted_cdf")
+    )
 
 
 def _calibrate(fit: Fit, coverage: float) -> dict[str, Any]:
     data = fit.source.data
-    if (n := len(data.y)) < (needed := math.ceil(coverage / (1 - coverage) - 1e-9)):
+    if (n := round(data.counts.sum())) < (needed := math.ceil(coverage / (1 - coverage) - 1e-9)):
         raise NoInterval(f"A coverage of {coverage:g} needs at least {needed} rows to calibrate on, and there are {n}.")
     if not hasattr(fit.loss, "quantile"):
         mean = data.y - held_out_residuals(fit)
-        return {"models": [], "margin": margin(data.y, mean, mean, data.weights, coverage)}
+        return {"models": [], "margin": margin(data.y, mean, mean, data.counts, coverage)}
     ends = [_at_quantile(fit, quantile) for quantile in ((1 - coverage) / 2, (1 + coverage) / 2)]
     lower, upper = (held_out_predictions(fit, **changes) for changes in ends)
     models = [replace(fit.source.refit(data, **changes), source=None) for changes in ends]
-    return {"models": models, "margin": margin(data.y, lower, upper, data.weights, coverage)}
+    return {"models": models, "margin": margin(data.y, lower, upper, data.counts, coverage)}
 
 
 def _at_quantile(fit: Fit, quantile: float) -> dict[str, Any]:
-    """Parameters for another quantile. The gradient of noise goes as √(τ(1 − τ)), so alpha follows that."""
+    """Parameters for another quantile. The gradient of noise goes as √(τ(1 − τ)), so norms follow that."""
     factor = np.sqrt(quantile * (1 - quantile) / (fit.quantile * (1 - fit.quantile)))
-    alphas = {name: getattr(fit.source.settings, name, None) for name in ("alpha", "alpha_constant")}
-    return {"quantile": quantile} | {name: factor * value for name, value in alphas.items() if isinstance(value, float)}
+    settings, changes = fit.source.settings, dict[str, Any](quantile=quantile)
+    if "tuned" in settings.params:  # the levels of a declared model
+        norms = {name for (_, name), shape in fit.source.model.shapes.items() if shape.degree == 1}
+        return changes | {"tuned": {name: level * factor ** (name in norms) for name, level in settings.tuned.items()}}
+    alphas = {name: settings.params.get(name) for name in ("alpha", "alpha_constant")}
+    return changes | {name: factor * float(value) for name, value in alphas.items() if isinstance(value, Real)}

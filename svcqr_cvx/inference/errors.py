@@ -82,7 +82,8 @@ def selected_sandwich(
     source, support, data = refit.source, refit.source.support, fit.source.data
     problem, kept, design = source.problem, support.columns[support.whole.terms[1].name], support.design()
     residual = problem.residual(source.coefs)
-    sandwich = Sandwich(design, data.y, residual, problem.weights, problem.loss, support.hessian(), wide=wide)
+    rows = design, data.y, residual, problem.weights
+    sandwich = Sandwich(*rows, problem.loss, support.hessian(), repeats=data.repeats, wide=wide)
     contrasts = np.pad(source.model.contrasts(kept), ((0, 0), (0, design.shape[1] - 1 - len(kept))))
     if clustered:
         std, df, name = sandwich.clustered(contrasts, data.groups), data.groups.max(), "sandwich, clustered by subject"
@@ -120,9 +121,8 @@ def global_sandwich(fit: Fit, n_boot: int, conley: bool = False) -> Errors:
     source, positions, has_fields = fit.source, _present(fit), bool(fit.varying)
     data, kept = source.data, positions[1:] - 1
     residual, scores = (held_out_residuals(fit), source.solution.dual.rows) if has_fields else (residuals(fit), None)
-    sandwich = Sandwich(
-        with_intercept(source.model.x[:, kept]), data.y, residual, data.weights, fit.loss, scores=scores
-    )
+    rows = with_intercept(source.model.x[:, kept]), data.y, residual, data.weights
+    sandwich = Sandwich(*rows, fit.loss, repeats=data.repeats, scores=scores)
     contrasts, name = source.model.contrasts(kept), "sandwich" + " on held-out residuals" * has_fields
     if conley:
         sites = fit.sites

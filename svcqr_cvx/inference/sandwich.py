@@ -1,11 +1,13 @@
 """Sandwich estimates of covariance: plain, clustered, and corrected for spatial dependence."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.linalg.column_space import ColumnSpace, gram, summing
+from svcqr_cvx.linalg.column_space import ColumnSpace, gram, rows_times, summing
 from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
@@ -29,37 +31,47 @@ def check_noise(y: Array, residual: Array) -> None:
         raise NoInterval("the fit is perfect, so its residuals say nothing about the noise")
 
 
-def powell_density(residual: Array, quantile: float, columns: Matrix | None = None) -> Array:
+def powell_density(residual: Array, repeats: Array, quantile: float, columns: Matrix | None = None) -> Array:
     """A Gaussian kernel at each residual, with Hall and Sheather's bandwidth, as quantreg's ``se="ker"`` has it.
 
     That kernel is twice as wide as the window it stands for, and its intervals cover 98% in place of 95%. Given
     the fit's ``columns`` it is halved and corrected for its bias, and as many residuals as were fitted exactly are left
-    nearly out.
+    nearly out. Each row is as many observations as ``repeats`` says.
     """
     z, residual = stats.norm.ppf(quantile), bulk.pulled_in(residual)
-    h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1) / len(residual)) ** (1 / 3)
+    n, mean = repeats.sum(), partial(np.average, weights=repeats)
+    h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1) / n) ** (1 / 3)
     while not h < min(quantile, 1 - quantile):
         h /= 2
-    spread = min(residual.std(ddof=1), np.subtract(*np.quantile(residual, [0.75, 0.25])) / 1.34)
-    if not spread > 1e-5 * np.abs(residual).mean():
+    deviation = np.sqrt(mean((residual - mean(residual)) ** 2) * n / (n - 1))
+    spread = min(deviation, _interquartile_range(residual, repeats) / 1.34)
+    if not spread > 1e-5 * mean(np.abs(residual)):
         raise NoInterval("most residuals are equal, so the density of the errors cannot be estimated")
     width = spread * (stats.norm.ppf(quantile + h) - stats.norm.ppf(quantile - h))
     if columns is None:
         return _kernel(residual, width)
-    n, n_coefficients = columns.shape
-    counted, fitted = np.ones(len(residual)), np.abs(residual) < 1e-5 * spread
-    counted[fitted] = max(1 - n_coefficients / max(fitted.sum(), 1), 0.1)
+    n_rows, n_coefficients = columns.shape
+    counted, fitted = np.ones(n_rows), np.abs(residual) < 1e-5 * spread
+    counted[fitted] = max(1 - n_coefficients / max(repeats[fitted].sum(), 1), 0.1)
     blurred = np.hypot(1, width / 2 / spread)
     restored = stats.norm.pdf(z) / stats.norm.pdf(z, scale=blurred)  # what the kernel would take from a normal law
-    density = restored * _kernel(residual, width / 2) * counted / counted.mean()
+    density = restored * _kernel(residual, width / 2) * counted / mean(counted)
     # Few rows carry the kernel's weight, and the inverse of a matrix made from few rows is too large.
     # Rows of great leverage, such as those of a rare category, have still fewer to share it with.
-    space = ColumnSpace(columns)
-    slabs = (space.columns[first : first + 4096] @ space.whitener for first in range(0, n, 4096))
+    whitener = ColumnSpace(rows_times(columns, np.sqrt(repeats))).whitener
+    slabs = (columns[first : first + 4096] @ whitener for first in range(0, n_rows, 4096))
     load = n * np.concatenate([(slab**2).sum(axis=1) for slab in slabs])
     load = np.where(load > 8 * n_coefficients, load, n_coefficients)
-    share = load / (load + density.sum() ** 2 / (density @ density + 1e-300))
-    return (1 - share) * density + share * density.mean()
+    share = load / (load + n * mean(density) ** 2 / (mean(density**2) + 1e-300))
+    return (1 - share) * density + share * mean(density)
+
+
+def _interquartile_range(values: Array, repeats: Array) -> float:
+    """That of the values repeated, with NumPy's interpolation."""
+    order = np.argsort(values)
+    ends, places = np.cumsum(repeats[order]), (repeats.sum() - 1) * np.array([0.25, 0.75])
+    below, above = (values[order][np.searchsorted(ends[:-1], at(places), "right")] for at in (np.floor, np.ceil))
+    return float(np.diff(below + places % 1 * (above - below))[0])
 
 
 def _kernel(residual: Array, width: float) -> Array:
@@ -67,9 +79,10 @@ def _kernel(residual: Array, width: float) -> Array:
 
 
 class Sandwich:
-    """J⁻¹VJ⁻¹, where J is the loss's curvature along ``columns`` plus ``hessian``. Weights are sampling weights.
+    """J⁻¹VJ⁻¹, where J is the loss's curvature along ``columns`` plus ``hessian``.
 
-    ``scores`` replace the loss's weighted derivative, and ``wide`` asks for quantreg's density.
+    Each row is ``repeats`` independent observations that share its weight. ``scores`` replace the loss's weighted
+    derivative, and ``wide`` asks for quantreg's density.
     """
 
     def __init__(
@@ -81,16 +94,17 @@ class Sandwich:
         loss: Loss,
         hessian: Array | None = None,
         *,
+        repeats: Array,
         scores: Array | None = None,
         wide: bool = False,
     ) -> None:
-        n, width = columns.shape
+        n, width, self.repeats = round(repeats.sum()), columns.shape[1], repeats
         check_width(width)
         if n < 5 or (hessian is None and n < width + 2):
             raise NoInterval(f"{n} rows are too few for {width} coefficients")
         check_noise(y, residual)
         density = (
-            powell_density(residual, loss.quantile, None if wide else columns)
+            powell_density(residual, repeats, loss.quantile, None if wide else columns)
             if isinstance(loss, CheckLoss)
             else loss.curvature(residual)
         )
@@ -124,9 +138,11 @@ class Sandwich:
         if self._are_signs and isinstance(self.loss, CheckLoss):
             sizes = self.weights**2 * self.loss.quantile * (1 - self.loss.quantile)
         else:
-            sizes = self.scores**2 * len(self.scores) / self.df
+            sizes = self.scores**2 * self.repeats.sum() / self.df
         through = contrasts @ self.inverse
-        return np.sqrt(np.maximum(np.einsum("ij,ij->i", through @ gram(self.columns, sizes), through), 0))
+        return np.sqrt(
+            np.maximum(np.einsum("ij,ij->i", through @ gram(self.columns, sizes / self.repeats), through), 0)
+        )
 
     def clustered(self, contrasts: Array, clusters: Array) -> Array:
         """Standard errors for independent clusters. Residuals are inflated for their cluster's leverage (CR2)."""

@@ -28,6 +28,8 @@ MISSING = {
 }
 MISSING_NUMBER = {"none", "missing", "nil", "#div/0!", "#value!", "#null!", "#num!", "#ref!", "#nv"}
 """These mean a missing value among numbers, but may be labels elsewhere."""
+UNCALCULATED = "=(a formula with no result)"
+"""Stands for such a cell of a workbook."""
 _SYMBOLS = r"[$€£¥₹]|\b(?:USD|EUR|GBP|CHF)\b"
 _NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _DAY_AND_MONTH = r"(\d{1,2})([/.-])(\d{1,2})[/.-](\d{4}|\d{2})(?!\d)(.*)"
@@ -74,7 +76,11 @@ class Column:
         self, decimal: str | None, elsewhere: Callable[[], str | None], date_order: str | None, labels: bool
     ) -> pd.Series:
         """``elsewhere`` gives the decimal mark that the rest of the file shows. With ``labels``, text is welcome."""
+        if (lacking := self.cells == UNCALCULATED).any():
+            raise self._fail(self.cells[lacking], "was never calculated. Open the workbook and save it again.")
         cells = self.cells[~self.cells.str.lower().isin(MISSING_NUMBER)]
+        if labels and _are_codes(cells):
+            return cells.reindex(self.all.index)
         if decimal != "," and (plain := _plain_numbers(cells)) is not None:
             unsure = (plain.abs() >= 1).all() and cells.str.fullmatch(r"[-+]?\d{1,3}(?:\.\d{3})?").all()
             if decimal or not unsure or not cells.str.contains(".", regex=False).any():
@@ -140,6 +146,12 @@ class Column:
         if dates.isna().any():
             raise self._fail(cells[dates.isna()], "is not a date like the rest.")
         return dates
+
+
+def _are_codes(cells: pd.Series) -> bool:
+    """Whether some labels would become one as numbers, as 01234 and 1234 would, or two long identifiers."""
+    distinct = cells.drop_duplicates()
+    return bool(distinct.str.fullmatch(r"[0-9]+").all() and distinct.astype(float).duplicated().any())
 
 
 def _plain_numbers(cells: pd.Series) -> pd.Series | None:

@@ -1,13 +1,13 @@
-"""From the bytes of a text file or workbook to rows of cells."""
+"""From the bytes of a text file to rows of cells."""
 
 import codecs
+import contextlib
 import csv
-import datetime
 import gzip
 import io
 import re
 import warnings
-import zipfile
+import zlib
 from collections import Counter
 from itertools import islice
 from pathlib import Path
@@ -17,7 +17,8 @@ from svcqr_cvx.checks import suggestion
 
 Rows = dict[int, list[str]]
 """The rows that are not empty, by line number."""
-CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949"]
+LATIN, WIDE = ["cp1252", "cp1250", "cp1254"], ["cp932", "gb18030", "cp949", "cp950"]
+CODE_PAGES = [*LATIN, "cp1251", "cp1253", "cp1255", "cp1256", *WIDE]
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,7 +31,7 @@ def decode(path: Path, raw: bytes, encoding: str | None) -> str:
     if raw.startswith(b"\x1f\x8b"):
         try:
             raw = gzip.decompress(raw)
-        except (OSError, EOFError) as error:
+        except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path} is damaged: {error}.") from None
     encoding = encoding or next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:400].count(0) > len(raw[:400]) / 4:
@@ -52,9 +53,12 @@ def decode(path: Path, raw: bytes, encoding: str | None) -> str:
             raise ValueError(
                 f"{path}, line {line}: the text is not {encoding or 'utf-8'}. Name its encoding with --encoding."
             ) from None
-        guess = _code_page(raw)
+        (guess, word), *ties = _code_pages(raw).items()
+        others = ", ".join(f"{name} ({other!r})" for name, other in ties)
         warnings.warn(
-            f"{path} is not UTF-8 (line {line}), and was read as {guess}. If that is wrong, use --encoding.",
+            f"{path} is not UTF-8 (line {line}), and was read as {guess} ({word!r}). "
+            + f"It reads about as well as {others}. " * bool(ties)
+            + "If that is wrong, use --encoding.",
             stacklevel=2,
         )
         text = raw.decode(guess, errors="replace")
@@ -63,17 +67,38 @@ def decode(path: Path, raw: bytes, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 
-def _code_page(raw: bytes) -> str:
+def _code_pages(raw: bytes) -> dict[str, str]:
+    """The likeliest, and any that give other text which is about as clean. Each comes with a cell as it reads it."""
+    from charset_normalizer.md import mess_ratio
+
+    cells = list(dict.fromkeys(cell for cell in re.split(rb"[,;\t\r\n]", raw) if not cell.isascii()))[:500]
+    texts = dict[str, list[str]]()
+    for name in CODE_PAGES:
+        with contextlib.suppress(UnicodeError):
+            if (own := [cell.decode(name) for cell in cells]) not in texts.values():
+                texts[name] = own
+    mess = {name: mess_ratio(" ".join(own), 1.0) for name, own in texts.items()}
+    best = _likeliest(cells, texts)
+    alike = WIDE if best in WIDE else LATIN if best in LATIN else set(CODE_PAGES) - {*WIDE, *LATIN}
+    # Few runs of bytes are valid in a wide code page by chance, so any that takes them all is in the running.
+    tied = [name for name in texts if name in alike and (name in WIDE or mess[name] <= mess.get(best, 1.0) + 0.1)]
+    return {name: cells[0].decode(name, "replace")[:20] for name in (best, *tied)}
+
+
+def _likeliest(cells: list[bytes], texts: dict[str, list[str]]) -> str:
     """Letters beyond ASCII stand mostly alone in Western text, and in runs in other scripts."""
     from charset_normalizer import from_bytes
 
-    runs = re.findall(rb"[\x80-\xff]+", raw[:200_000])
-    if sum(map(len, runs)) <= 1.5 * len(runs):
+    sample = b" ".join(cells)
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if sum(map(len, runs)) <= 1.5 * len(runs) or not (best := from_bytes(sample, cp_isolation=CODE_PAGES).best()):
         return "cp1252"
-    best = from_bytes(
-        b" ".join(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", raw[:200_000])), cp_isolation=CODE_PAGES
-    ).best()
-    return best.encoding if best else "cp1252"
+    name = codecs.lookup(best.encoding).name
+    # Korean has next to no Chinese characters, and Chinese that is read as Korean has many.
+    korean = "".join(texts.get("cp949", ()))
+    if name == "cp949" and "gb18030" in texts and 10 * len(re.findall("[\u4e00-\u9fff]", korean)) > len(runs):
+        return "gb18030"
+    return name
 
 
 def text_rows(path: Path, text: str, delimiter: str | None) -> tuple[Rows, str]:
@@ -111,40 +136,3 @@ def _delimiter(text: str) -> str:
 
     best = max("\t;|,", key=merit)
     return best if merit(best) else ","
-
-
-def workbook_rows(path: Path, sheet: str | None) -> Rows:
-    try:
-        from openpyxl import load_workbook
-    except ImportError:
-        raise ValueError("Reading xlsx needs openpyxl: install svcqr-cvx with the extra 'files'.") from None
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
-            sheets = load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True).worksheets
-            if sheet is not None and sheet not in (titles := [page.title for page in sheets]):
-                raise ValueError(f"{path} has no sheet {sheet!r}. {suggestion(sheet, titles)}")
-            found = {page.title: rows for page in sheets if sheet in (None, page.title) and (rows := _sheet_rows(page))}
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(f"{path} is no xlsx workbook, or is damaged ({error}).") from None
-    tables = [
-        title for title, rows in found.items() if sum(sum(map(bool, row)) > 1 for row in rows.values()) > 2
-    ] or list(found)
-    if len(tables) > 1:
-        raise ValueError(
-            f"{path} has several sheets with data: {', '.join(map(repr, tables))}. Choose one with --sheet."
-        )
-    return found[tables[0]] if tables else {}
-
-
-def _sheet_rows(page: Any) -> Rows:
-    def text(value: Any) -> str:
-        if isinstance(value, float) and not value.is_integer():
-            return f"{value:.17e}"  # no reader can take this for a number with thousands
-        if isinstance(value, datetime.date):
-            return value.isoformat()
-        return "" if value is None else str(int(value) if isinstance(value, float) else value).strip()
-
-    page.reset_dimensions()
-    rows = {line: [text(value) for value in row] for line, row in enumerate(page.iter_rows(values_only=True), 1)}
-    width = max(map(len, rows.values()), default=0)
-    return {line: cells + [""] * (width - len(cells)) for line, cells in rows.items() if any(cells)}

@@ -1,5 +1,6 @@
 """From a table to numeric covariates, in the same way at fitting and at prediction."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -10,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.checks import listing, suggestion
-from svcqr_cvx.io.formula import Factor, Formula
+from svcqr_cvx.checks import listing, machine_memory, suggestion
+from svcqr_cvx.io.formula import MOST_ADDED, Factor, Formula
 from svcqr_cvx.io.table import Table, as_numbers, is_categorical
 
 MOST_LEVELS = 2000
+COPIES = 4
+"""Of the covariates, that a fit holds at once, on the low side."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +50,16 @@ class Encoder:
         columns = {f: f.values(table) for f in factors if f.as_labels or not numeric}
         levels = {f: _levels(column) for f, column in columns.items() if f.as_labels or is_categorical(column)}
         present = {frozenset(), *map(frozenset, formula.terms)}
-        covariates: list[Covariate] = []
-        for term in formula.terms:
-            choices = [levels[f][frozenset(term) - {f} in present :] if f in levels else [None] for f in term]
-            covariates += [Covariate(tuple(zip(term, chosen, strict=True))) for chosen in product(*choices)]
+        choices = {
+            term: [levels[f][frozenset(term) - {f} in present :] if f in levels else [None] for f in term]
+            for term in formula.terms
+        }
+        _check_size(table, {term: math.prod(map(len, own)) for term, own in choices.items()})
+        covariates = [
+            Covariate(tuple(zip(term, chosen, strict=True)))
+            for term, own in choices.items()
+            for chosen in product(*own)
+        ]
         encoder = cls(tuple(covariates), levels)
         names = pd.Index(encoder.names)
         if names.has_duplicates:
@@ -113,6 +122,21 @@ class Encoder:
         covariates = [Covariate(tuple((factors[f], level) for f, level in parts)) for parts in state["covariates"]]
         levels = {f: saved["levels"] for f, saved in zip(factors, state["factors"], strict=True) if saved["levels"]}
         return cls(tuple(covariates), levels)
+
+
+def _check_size(table: Table, widths: dict[tuple[Factor, ...], int]) -> None:
+    """Refuse terms that expand to far more columns than the table has, before any of them is made."""
+    if (added := (total := sum(widths.values())) - len(table.names)) <= 0:
+        return
+    widest = max(widths, key=widths.__getitem__)
+    cause = f", {widths[widest]:,} of them from {':'.join(f.text for f in widest)!r}" * (widths[widest] > 1)
+    if added > MOST_ADDED:
+        raise ValueError(f"The terms expand to {total:,} columns{cause}; the limit is {MOST_ADDED:,} more than X has.")
+    if (needed := 8.0 * COPIES * total * len(table)) > (memory := machine_memory()) and added > len(table.names):
+        raise ValueError(
+            f"The terms expand to {total:,} columns{cause}. On {len(table):,} rows they need about {needed / 1e9:.1f} "
+            f"GB, and there are {memory / 1e9:.1f}. Use fewer levels, or give X as a sparse matrix of indicators."
+        )
 
 
 def _labelled(column: pd.Series) -> tuple[Array, list[str]]:

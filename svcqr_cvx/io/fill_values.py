@@ -39,11 +39,15 @@ def _numeric_columns(data: Training) -> dict[str, Array]:
     schema, x = data.schema, data.covariates
     names = [name for role, own in schema.roles.items() if role != "subject" for name in own]
     names += [name for f in (schema.response, *schema.encoder.factors) if f and f.computed for name in f.columns]
-    columns = [column for column in map(data.table.column, names) if column.dtype.kind in "iuf"]
+    columns = [
+        column
+        for column in map(data.table.column, filter(data.table.names.__contains__, names))
+        if column.dtype.kind in "iuf"
+    ]
     found = {str(column.name): column.to_numpy(dtype=float, na_value=np.nan) for column in columns}
     for end in (x.min(axis=0), x.max(axis=0)) if x.shape[1] else ():
         for j in np.flatnonzero(np.abs(end := dense(end).ravel()) >= 99):
-            if _looks_like_a_code(end[j]):
+            if _looks_like_a_code(end[j]) and not any(f.computed for f, _ in schema.encoder.covariates[j].parts):
                 found[schema.encoder.names[j]] = dense(x[:, [j]])[:, 0]
     return {name: values for name, values in found.items() if np.isfinite(values).all()}
 

@@ -11,6 +11,9 @@ import pandas as pd
 from svcqr_cvx.io.expressions import Expression
 from svcqr_cvx.io.table import Table
 
+MOST_ADDED = 10_000
+"""Terms, and columns of indicators and products, beyond the number of columns that the table has."""
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -34,11 +37,15 @@ class Factor:
 
 @dataclass(frozen=True)
 class Formula:
-    """Each term is a product of factors. ``varying`` holds those that were inside ``vary(...)``."""
+    """Each term is a product of factors. ``varying`` holds those that were inside ``vary(...)``.
+
+    ``removed`` names the columns that stand after a minus.
+    """
 
     response: Factor | None
     terms: tuple[tuple[Factor, ...], ...]
     varying: frozenset[frozenset[Factor]] = frozenset()
+    removed: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -62,7 +69,13 @@ def parse_formula(text: str, available: Sequence[str]) -> Formula:
         raise ValueError("formula has a vary() without a covariate. Use varying_intercept for the intercept.")
     if not varying <= set(map(frozenset, terms)):
         raise ValueError("formula needs vary() around whole terms, as in 'vary(a:b)'.")
-    return Formula(response, tuple(terms), varying)
+    return Formula(response, tuple(terms), varying, tuple(_Parser(right, others).named(after_minus=True)))
+
+
+def names_in(text: str) -> list[str]:
+    """The columns that the right-hand side of a formula spells out, whether it adds them or takes them away."""
+    right = _unwrap_vary(text[_outside_quotes(text).find("~") + 1 :])[0]
+    return _Parser(right, []).named(after_minus=False)
 
 
 def _outside_quotes(text: str) -> str:
@@ -85,27 +98,101 @@ def _unwrap_vary(text: str) -> tuple[str, list[str]]:
 
 
 def _terms(text: str, available: Sequence[str]) -> list[tuple[Factor, ...]]:
-    import formulaic
-
-    try:
-        parsed = formulaic.Formula(
-            text, _ordering="none", _context={"__formulaic_variables_available__": list(available)}
-        )
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"formula cannot read {text.strip()!r}: {str(error).splitlines()[0]}") from None
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError(f"formula cannot read {text.strip()!r}: it has more than one part.")
-    if "1" not in map(str, parsed):
-        raise ValueError("formula cannot remove the intercept: every model has one.")
-    return [tuple(map(_factor, term.factors)) for term in parsed if str(term) != "1"]
+    return _Parser(text, available).terms()
 
 
-def _factor(factor: Any) -> Factor:
-    if factor.eval_method.value == "lookup":
-        return Factor(factor.expr)
-    labels = re.fullmatch(r"C\((.*)\)", factor.expr)
-    text = labels[1] if labels else factor.expr
-    if plain := re.fullmatch(r"`([^`]*)`|([^\W\d]\w*)", text):
-        return Factor(plain[1] or plain[2], as_labels=bool(labels))
-    Expression(text)  # refuses what it cannot compute
-    return Factor(text, computed=True, as_labels=bool(labels))
+class _Parser:
+    """One side of a formula. Names in backticks get stand-ins, since formulaic reads those in a call as Python."""
+
+    def __init__(self, text: str, available: Sequence[str]) -> None:
+        from formulaic.parser import DefaultFormulaParser
+
+        self.text, self._quoted, self._in_call = text.strip(), dict[str, int](), _inside_calls(text)
+        self._plain = re.sub(r"""`([^`]*)`|'[^']*'|"[^"]*\"""", self._stand_in, text)
+        self._available = list(available) if "." in self._plain else []
+        self._context = {"__formulaic_variables_available__": self._available}
+        self._tree = self._attempt(DefaultFormulaParser().get_ast, self._plain, context=self._context)
+
+    def _stand_in(self, match: re.Match[str]) -> str:
+        """A whole term keeps its backticks, so that it is the same as that column among those of a dot."""
+        if match[1] is None or not self._in_call[match.start()]:
+            return match[0]
+        return f"_quoted{self._quoted.setdefault(match[0], len(self._quoted))}_"
+
+    def _attempt(self, parse: Any, *arguments: Any, **options: Any) -> Any:
+        from formulaic.errors import FormulaicError
+
+        try:
+            return parse(*arguments, **options)
+        except (FormulaicError, SyntaxError) as error:
+            hint = " A name that Python could not read needs backticks." * isinstance(error, SyntaxError)
+            raise ValueError(f"formula cannot read {self.text!r}: {str(error).splitlines()[0]}{hint}") from None
+
+    def terms(self) -> list[tuple[Factor, ...]]:
+        import formulaic
+
+        if (count := self._count(self._tree)) > MOST_ADDED + len(self._available) + self._plain.count("+"):
+            raise ValueError(
+                f"formula expands to as many as {count:,} terms; the limit is {MOST_ADDED:,} beyond the columns. "
+                "Write a:b for one product, where a*b gives every lower one too."
+            )
+        parsed = self._attempt(formulaic.Formula, self._plain, _ordering="none", _context=self._context)
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise ValueError(f"formula cannot read {self.text!r}: it has more than one part.")
+        if "1" not in map(str, parsed):
+            raise ValueError("formula cannot remove the intercept: every model has one.")
+        return [
+            tuple(self._factor(factor.expr, factor.eval_method.value == "lookup") for factor in term.factors)
+            for term in parsed
+            if str(term) != "1"
+        ]
+
+    def _count(self, node: Any) -> int:
+        """The most terms that there are at any step of expanding a node."""
+        total = 0
+        while _symbol(node) in ("+", "-") and len(node.args) == 2:  # a long sum is too deep to recurse into
+            node, total = node.args[0], total + self._count(node.args[1])
+        if not (symbol := _symbol(node)) or symbol == ".":
+            return total + (len(self._available) if symbol else 1)
+        first, last = self._count(node.args[0]), self._count(node.args[-1])
+        if symbol in ("**", "^") and (power := getattr(node.args[-1], "token", "")).isdigit():
+            return total + max(first, 1) ** min(int(power), 20)
+        return total + {"*": first * last + first + last, ":": first * last}.get(symbol, first + last)
+
+    def named(self, after_minus: bool) -> list[str]:
+        """The columns that are spelt out, or only those ``after_minus``."""
+        names, pending = list[str](), [(self._tree, not after_minus)]
+        while pending:
+            node, counts = pending.pop()
+            if symbol := _symbol(node):
+                pending += [(arg, counts or (symbol == "-" and arg is node.args[-1])) for arg in node.args]
+            elif counts and node and node.kind.value in ("name", "python"):
+                names += self._factor(node.token, node.kind.value == "name").columns
+        return list(dict.fromkeys(reversed(names)))
+
+    def _factor(self, text: str, is_name: bool) -> Factor:
+        if is_name:
+            return Factor(text)
+        quoted = list(self._quoted)
+        text = re.sub(r"\b_quoted(\d+)_\b", lambda match: quoted[int(match[1])], text) if quoted else text
+        labels = re.fullmatch(r"C\((.*)\)", text)
+        text = labels[1] if labels else text
+        if plain := re.fullmatch(r"`([^`]*)`|([^\W\d]\w*)", text):
+            return Factor(plain[1] or plain[2], as_labels=bool(labels))
+        Expression(text)  # refuses what it cannot compute
+        return Factor(text, computed=True, as_labels=bool(labels))
+
+
+def _symbol(node: Any) -> str:
+    return node.operator.symbol if hasattr(node, "operator") else ""
+
+
+def _inside_calls(text: str) -> list[bool]:
+    """For each character, whether it is within braces, or within brackets that follow a function's name."""
+    bare, opened, inside = _outside_quotes(text), list[bool](), []
+    for before, character in zip(f" {bare}", bare, strict=False):
+        if character in "({":
+            opened.append(character == "{" or before.isalnum())
+        opened = opened[:-1] if character in ")}" else opened
+        inside.append(any(opened))
+    return inside

@@ -24,9 +24,28 @@ def without_geometry(frame: Any, crs: str | None) -> tuple[pd.DataFrame, str | N
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Geometry is in a geographic CRS")  # a centroid in degrees is near enough
         centres = shapes.centroid
+    east, north = centres.x.to_numpy(copy=True), centres.y.to_numpy(copy=True)
+    is_geographic = bool(shapes.crs and shapes.crs.is_geographic)
+    for row in np.flatnonzero(np.diff(shapes.bounds[["minx", "maxx"]]) > 180) if is_geographic else ():
+        east[row], north[row] = _centre_across_the_date_line(shapes.iloc[row])
     plain = pd.DataFrame(frame.drop(columns=frame.active_geometry_name))
-    plain = plain.assign(**dict(zip(GEOMETRY_COLUMNS, (centres.x.to_numpy(), centres.y.to_numpy()), strict=True)))
-    return plain, shapes.crs and shapes.crs.to_wkt(), bool(shapes.crs and shapes.crs.is_geographic)
+    plain = plain.assign(**dict(zip(GEOMETRY_COLUMNS, (east, north), strict=True)))
+    return plain, shapes.crs and shapes.crs.to_wkt(), is_geographic
+
+
+def _centre_across_the_date_line(shape: Any) -> tuple[float, float]:
+    """Of a shape that is wider than 180°. It may only seem so, being cut where longitudes wrap around."""
+    from shapely import transform
+
+    start = -180 * (shape.bounds[0] >= 0)  # longitudes from 0 to 360 wrap at Greenwich
+    moved = transform(shape, lambda xy: np.column_stack([(xy[:, 0] - start) % 360 + start, xy[:, 1]]))
+    centre = (moved if moved.bounds[2] - moved.bounds[0] < 180 else shape).centroid
+    return (centre.x + start + 180) % 360 - start - 180, centre.y
+
+
+def is_in_degrees(crs: str) -> bool:
+    """Whether a place in the system is about where the same numbers are as longitude and latitude."""
+    return bool(np.allclose(to_lonlat(place := np.array([[10.0, 50.0]]), crs), place, atol=5))
 
 
 def to_lonlat(coords: Array, crs: str) -> Array:

@@ -133,5 +133,20 @@ _METHODS: dict[str, Callable[[State, Schema, State], State]] = {
     "LocalLassoRegressor": _local,
     "Model": _declared,
 }
-MIGRATIONS = {1: from_version_1}
+
+
+def from_version_2(state: State) -> State:
+    """Version 3 says how many observations a local model's weights stand for. Its other new keys have defaults."""
+    for fit in (*state.get("parts", ()), *(end for own in state.get("known", {}).values() for end in _models(own))):
+        from_version_2(fit)
+    if sites := state.get("details", {}).get("sites"):
+        sites["rows_per_weight"] = max(1.0, 1 / float(np.mean(sites["rows"]["weights"])))
+    return state
+
+
+def _models(known: Any) -> list[State]:
+    return known.get("models", []) if isinstance(known, dict) else []
+
+
+MIGRATIONS = {1: from_version_1, 2: from_version_2}
 """By the version that each reads."""

@@ -3,8 +3,7 @@
 import re
 import unicodedata
 import warnings
-from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -14,7 +13,11 @@ import pandas as pd
 
 from svcqr_cvx.checks import listing, suggestion
 from svcqr_cvx.io.cells import Column, decimal_marks
-from svcqr_cvx.io.decoding import Rows, decode, text_rows, workbook_rows
+from svcqr_cvx.io.decoding import Rows, decode, text_rows
+from svcqr_cvx.io.headers import header_line, join_headers
+from svcqr_cvx.io.labels import merged
+from svcqr_cvx.io.table import is_categorical
+from svcqr_cvx.io.workbooks import workbook_rows
 
 MOST_COLUMNS = 100_000
 _TOTAL = r"(grand )?(totals?|sum|summe|gesamt):?"
@@ -30,6 +33,7 @@ class Dialect:
     date_order: str | None = None
     sheet: str | None = None
     header_line: int | None = None
+    exact_labels: bool = False
 
 
 def loose(name: str) -> str:
@@ -44,27 +48,28 @@ class DataFile:
         self.path, self.dialect, self._delimiter, raw = path, dialect or Dialect(), ",", path.read_bytes()
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-        if raw.startswith(b"PAR1"):
+        self._is_typed, self._longer = raw.startswith(b"PAR1"), list[str]()
+        if self._is_typed:
             self._cells = _read_parquet(path)
         elif raw.startswith(b"PK\x03\x04"):
             self._cells = self._frame(workbook_rows(path, self.dialect.sheet))
         else:
             rows, self._delimiter = text_rows(path, decode(path, raw, self.dialect.encoding), self.dialect.delimiter)
             self._cells = self._frame(rows)
-        self.names = [str(name) for name in self._cells.columns if name]
+        self.columns = {position: str(name) for position, name in enumerate(self._cells.columns) if name}
+        """The names, by position. A column without one is left out."""
+        self.names = list(self.columns.values())
 
     def _frame(self, rows: Rows) -> pd.DataFrame:
         if not rows:
             raise ValueError(f"{self.path} is empty.")
         if (width := max(map(len, islice(rows.values(), 100)))) > MOST_COLUMNS:
             raise ValueError(f"{self.path} has {width:,} columns; the limit is {MOST_COLUMNS:,}. Is it transposed?")
-        header = self.dialect.header_line or _header_line(rows)
+        header = self.dialect.header_line or header_line(rows)
         if header not in rows or header == max(rows):
             raise ValueError(f"{self.path} has no header with rows below it at line {header}.")
-        names, body = (
-            [" ".join(name.split()) for name in rows[header]],
-            {k: row for k, row in rows.items() if k > header},
-        )
+        header, names, self._longer = join_headers(rows, header)
+        body = {line: row for line, row in rows.items() if line > header}
         while len(body) > 1 and sum(map(bool, names)) > 2 and _is_note(body[max(body)]):
             del body[max(body)]
         if len(body) > 2 and re.fullmatch(_TOTAL, next(filter(None, body[max(body)])), re.IGNORECASE):
@@ -89,6 +94,7 @@ class DataFile:
         found = self._exact.get(name) or [
             k for k, other in enumerate(names) if other and loose(str(other)) == loose(name)
         ]
+        found = found or [k for k, other in enumerate(self._longer) if other and loose(other) == loose(name)]
         if len(found) > 1:
             raise ValueError(
                 f"{self.path} has more than one column that {name!r} could be: {listing(names[k] for k in found)}."
@@ -104,18 +110,52 @@ class DataFile:
             positions.setdefault(str(name), []).append(position)
         return positions
 
-    def read(self, names: Iterable[str], labels: Collection[str] = ()) -> pd.DataFrame:
-        """These columns under these names. Those among ``labels`` may mix numbers and words."""
+    def read(
+        self, names: Iterable[str], labels: Collection[str] = (), levels: Mapping[str, list[str]] | None = None
+    ) -> pd.DataFrame:
+        """These columns under these names. Those among ``labels`` may mix numbers and words.
+
+        ``levels`` has the labels that a fit knows. They keep their spelling, and others that are like them take it.
+        """
         columns = {}
         for name in dict.fromkeys(names):
-            column = self._cells.iloc[:, self.find(name)]
-            if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-                cells = Column(column.fillna("").astype(str).astype(object), str(self.path))
-                column = cells.typed(
-                    self.dialect.decimal, lambda: self._decimal, self.dialect.date_order, name in labels
-                )
-            columns[name] = column
+            column, known = self._cells.iloc[:, self.find(name)], (levels or {}).get(name, [])
+            if self._is_typed:
+                column = self._from_typed(column, name in labels)
+            elif not (known and column.isin([*known, ""]).all()):
+                options = self.dialect.decimal, lambda: self._decimal, self.dialect.date_order, name in labels
+                column = Column(column.astype(object), str(self.path)).typed(*options)
+            else:
+                column = column.mask(column == "")
+            columns[name] = column if self.dialect.exact_labels else self._with_one_spelling(column, known)
         return pd.DataFrame(columns, index=self._cells.index)
+
+    def _from_typed(self, column: pd.Series, are_labels: bool) -> pd.Series:
+        """Text stays text, however much it looks like numbers or like a mark for what is missing."""
+        kind = pd.api.types.infer_dtype(column)
+        if kind in ("decimal", "boolean") and column.dtype == object:
+            return column.astype(float)
+        if kind == "date":
+            return pd.to_datetime(column)
+        if kind == "string" and not is_categorical(column):
+            if not are_labels:
+                message = f"{self.path} stores {column.name!r} as text, so as a covariate its numbers are labels."
+                warnings.warn(message, stacklevel=2)
+            return column.astype("category")
+        return column
+
+    def _with_one_spelling(self, column: pd.Series, known: list[str]) -> pd.Series:
+        if column.dtype.kind != "O" or pd.api.types.infer_dtype(column.astype(object)) != "string":
+            return column
+        found, changes = merged(column.astype(object), known)
+        if not changes:
+            return column
+        warnings.warn(
+            f"{self.path}, column {column.name!r}: labels that differ only in case, width or spaces are one, so it "
+            f"reads {changes}. Use --exact-labels to keep them apart.",
+            stacklevel=2,
+        )
+        return found.astype("category") if isinstance(column.dtype, pd.CategoricalDtype) else found
 
     @cached_property
     def _decimal(self) -> str | None:
@@ -123,19 +163,6 @@ class DataFile:
         sample = self._cells.head(1 + 50_000 // self._cells.shape[1]).to_numpy(dtype=object).ravel()
         shown = decimal_marks(pd.Series([cell for cell in sample if isinstance(cell, str)], dtype=object))
         return next(iter(shown)) if len(shown) == 1 else None if self._delimiter == ";" else "maybe ."
-
-
-def _header_line(rows: Rows) -> int:
-    """The first row that is as full as most are. A title has fewer cells, and a column of row names no heading."""
-    first = dict(islice(rows.items(), 100))
-    filled = {line: sum(map(bool, cells)) for line, cells in first.items()}
-    usual = Counter(filled.values()).most_common(1)[0][0]
-    lines = [
-        line
-        for line, cells in first.items()
-        if filled[line] >= usual - (not cells[0]) and not cells[0].startswith("# ")
-    ]
-    return next((line for line in lines if filled[line] > 1), lines[0] if lines else min(rows))
 
 
 def _is_note(cells: list[str]) -> bool:
@@ -148,7 +175,7 @@ def _read_parquet(path: Path) -> pd.DataFrame:
         frame = pd.read_parquet(path)
     except ImportError:
         raise ValueError("Reading Parquet needs pyarrow: install svcqr-cvx with the extra 'files'.") from None
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, LookupError, TypeError, NotImplementedError) as error:
         raise ValueError(f"{path} is no Parquet file, or is damaged ({error}).") from None
     frame = frame.reset_index() if any(frame.index.names) else frame
     return frame.set_axis(range(1, len(frame) + 1))

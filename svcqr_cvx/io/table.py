@@ -118,7 +118,7 @@ class Table:
 
 def is_categorical(column: pd.Series) -> bool:
     """Whether a column holds labels. Text that is mostly numbers does not: it holds numbers and mistakes."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype):
         return True
     if column.dtype.kind in "biufcmM":
         return False
@@ -130,7 +130,7 @@ def is_categorical(column: pd.Series) -> bool:
 def as_numbers(column: pd.Series) -> Array:
     """A column as finite floats, or an error that names it and the rows."""
     name = f"The column {column.name!r}"
-    if column.dtype.kind in "cmM":
+    if column.dtype.kind in "cmM" or isinstance(column.dtype, pd.PeriodDtype):
         raise ValueError(f"{name} holds {column.dtype} values. Turn them into real numbers first.")
     numbers = column if column.dtype.kind in "biuf" else pd.to_numeric(column.astype(object), errors="coerce")
     stray = np.flatnonzero(numbers.isna().to_numpy() & column.notna().to_numpy())
@@ -146,7 +146,13 @@ def as_numbers(column: pd.Series) -> Array:
 
 
 def as_times(column: pd.Series) -> tuple[Array, bool]:
-    """A column of numbers, or of dates as days since 1970, and whether it held dates."""
+    """A column of numbers, or of dates or the starts of periods as days since 1970, and whether it held dates."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.dtype.categories.dtype if column.notna().all() else object)
+    if column.dtype == object and column.infer_objects().dtype.name.startswith("period"):
+        column = column.infer_objects()
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
     if column.dtype.kind == "O":
         with contextlib.suppress(ValueError, TypeError):
             if pd.to_numeric(column.astype(str), errors="coerce").isna().all():

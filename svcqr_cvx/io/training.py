@@ -1,5 +1,6 @@
 """From a user's table to the rows of a fit, and from new tables to the same covariates and places."""
 
+import warnings
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -10,12 +11,23 @@ from scipy import sparse
 from sklearn.utils.validation import column_or_1d
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.checks import check_flag, check_weights, listing
+from svcqr_cvx.checks import check_flag, listing
 from svcqr_cvx.geometry.sites import distinct_rows
 from svcqr_cvx.io.encoding import Encoder
 from svcqr_cvx.io.formula import Factor, Formula
 from svcqr_cvx.io.table import Table, as_numbers, as_times
+from svcqr_cvx.io.weights import Weighting
 from svcqr_cvx.linalg.column_space import dense
+
+MOST_FIELDS = 500
+
+
+def check_field_count(count: int) -> None:
+    if count > MOST_FIELDS:
+        raise ValueError(
+            f"{count:,} effects would each get a field or function of their own; the limit is {MOST_FIELDS}. Let fewer "
+            "vary, with vary() in the formula or with varying. Each level of a factor counts as one."
+        )
 
 
 @dataclass(frozen=True)
@@ -141,19 +153,30 @@ class Training:
     given: Table
     given_y: Array
     kept: Array
+    weighting: Weighting
     axes: tuple[Axes, ...] = ()
 
     @classmethod
     def read(
-        cls, given: Table, roles: dict[str, list[str]], formula: Formula, y: Array, sample_weight: Any
+        cls, given: Table, roles: dict[str, list[str]], formula: Formula, y: Array, weights: Array, weighting: str
     ) -> "Training":
-        weights = check_weights("sample_weight", sample_weight, len(given))
         if not (kept := weights > 0).any():
             raise ValueError("sample_weight is zero in every row. At least one weight must be non-zero.")
         table = given if kept.all() else given.take(np.flatnonzero(kept))
         encoder = Encoder.learn(table, formula)
-        schema = Schema(given.names, given.has_names, given.crs, roles, encoder, formula.response)
-        return cls(schema, table, encoder.transform(table), y[kept], weights[kept], formula, given, y, kept)
+        schema = Schema(given.names, given.has_names, _crs_of(given, roles), roles, encoder, formula.response)
+        rows = table, encoder.transform(table), y[kept], weights[kept]
+        return cls(schema, *rows, formula, given, y, kept, Weighting.of(weights[kept], weighting))
+
+    @property
+    def counts(self) -> Array:
+        """The weights as numbers of observations, for rules that need a sample size."""
+        return self.weights * self.weighting.rows_per_weight
+
+    @property
+    def repeats(self) -> Array:
+        """How many separate observations each row is."""
+        return self.counts if self.weighting.are_counts else np.ones(len(self.y))
 
     def over(self, *axes: Axes) -> "Training":
         return replace(self, axes=tuple(dict.fromkeys(axes)))
@@ -185,6 +208,11 @@ class Training:
         table = self.table
         return table.is_geographic if table.crs and names == table.geometry else check_flag("lonlat", lonlat)
 
+    def field_candidates(self, varying: Any) -> Array:
+        """The :meth:`candidates`, where each would get a field of its own."""
+        check_field_count(int((mask := self.candidates(varying)).sum()))
+        return mask
+
     def candidates(self, varying: Any) -> Array:
         """A mask of the covariates whose effects may vary: from ``vary()``, from ``varying``, or else all."""
         encoder = self.schema.encoder
@@ -200,11 +228,38 @@ class Training:
         return encoder.select("varying", names)
 
 
+def _crs_of(table: Table, roles: dict[str, list[str]]) -> str | None:
+    """That of the geometry. It does not apply to coordinates in other columns, unless those repeat the geometry's."""
+    if not table.crs or not (names := roles.get("coords")) or set(names) & set(table.geometry):
+        return table.crs
+    own, shapes = table.numbers(names[:2]), table.numbers(table.geometry)
+    is_copy = own.shape == shapes.shape and np.median(np.abs(own - shapes)) <= 0.02 * np.ptp(shapes, axis=0).max()
+    return table.crs if is_copy else None
+
+
+def response_of(table: Table, response: Factor | None, y: Any, estimator: str) -> Array:
+    """From the formula, from ``y``, or from both if they agree, as they must when scikit-learn passes on its y."""
+    if response is None or y is None:
+        return read_response(table, response if y is None else y, estimator)
+    if not set(response.columns) <= set(table.names):
+        if response.computed:
+            warnings.warn(f"y is taken as the values of {response.text}, and is not transformed.", stacklevel=3)
+        return read_response(table, y, estimator)
+    own, given = (read_response(table, source, estimator) for source in (response, y))
+    if not np.allclose(own, given, rtol=1e-6, atol=0):
+        raise ValueError(
+            f"y differs from the formula's response, {response.text}. Leave y out, or give those values: predictions "
+            "are on their scale."
+        )
+    return own
+
+
 def read_response(table: Table, y: Any, estimator: str) -> Array:
     """``y`` holds the values, or is the factor of a formula that gives them."""
     if y is None:
         raise ValueError(f"{estimator} requires y to be passed, but the target y is None.")
     if isinstance(y, Factor):
+        table.resolve("formula", list(dict.fromkeys(y.columns)))
         return as_numbers(y.values(table))
     values = column_or_1d(y, warn=True)
     if len(values) != len(table):

@@ -9,6 +9,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.checks import check_finite, check_weights, listing
+from svcqr_cvx.console import printable
 from svcqr_cvx.linalg.accurate import accurate_product, two_sum
 from svcqr_cvx.model import bulk
 from svcqr_cvx.model.free_space import FreeSpace, constrained_columns
@@ -61,6 +62,9 @@ class Declaration:
         """Whether it has linear constraints or a user's own pieces, which only general solvers take."""
 
     def __str__(self) -> str:
+        return printable(self.mathematics())
+
+    def mathematics(self) -> str:
         fit = " − ".join(f"A[{term.name}]ᵢ·{term.name}" for term in self.terms)
         costs = [f"{p.level:.4g}·{p.formula(t.name)}" for t in self.terms for p in t.penalties if p.level > 0]
         limits = [f"{t.name} is centred" for t in self.terms if t.constraint]
@@ -71,7 +75,7 @@ class Declaration:
         return "\n".join([*lines, f"over        {sizes}; {len(self.y):,} rows"])
 
     def __repr__(self) -> str:
-        return f"Problem({len(self.y)} rows, {self.loss}, terms {listing(t.name for t in self.terms)})"
+        return printable(f"Problem({len(self.y)} rows, {self.loss}, terms {listing(t.name for t in self.terms)})")
 
     def with_terms(self, terms: Iterable[Term]) -> "Declaration":
         """The same rows and loss with other terms, such as the next point of a path. Set-up work is shared."""

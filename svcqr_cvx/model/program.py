@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from svcqr_cvx.linalg.column_space import times
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.column_space import rows_times, times
 from svcqr_cvx.model.conic_rows import HardRows, KinkedRows, Rows, SmoothRows
 from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.linear_constraints import LinearConstraint
@@ -18,7 +20,7 @@ class _Link(NamedTuple):
     """A linear constraint. Its multipliers, and its ``level`` if it is a variation, are ``factor`` times the given."""
 
     rows: Rows
-    factor: float
+    factor: Array
     level: Any
 
 
@@ -66,10 +68,15 @@ class Program:
 
     def _link(self, constraint: LinearConstraint, rescale: bool) -> _Link:
         matrices = {
-            name: times(m, self._scales[name]) for name, m in constraint.matrices.items() if name in self._scales
+            name: sparse.csr_array(times(m, self._scales[name]))
+            for name, m in constraint.matrices.items()
+            if name in self._scales
         }
-        size = max(float(abs(matrix).max()) for matrix in matrices.values()) or 1.0 if rescale else 1.0
-        sides = sum((matrix / size) @ self._variables[name] for name, matrix in matrices.items())
+        largest = np.max([abs(matrix).max(axis=1).toarray().ravel() for matrix in matrices.values()], axis=0)
+        # The rows of a variation share a level, and so a scale.
+        size = np.where(largest > 0, largest, 1.0) if constraint.is_hard else largest.max() or 1.0
+        size = np.broadcast_to(size if rescale else 1.0, len(largest))
+        sides = sum(rows_times(matrix, 1 / size) @ self._variables[name] for name, matrix in matrices.items())
         residual, level = constraint.residual(self._origin) / (size * self._unit) - sides, cp.Parameter(nonneg=True)
         rows = HardRows(residual, constraint.low < 0) if constraint.is_hard else KinkedRows(residual, -level, level)
         return _Link(rows, size * self._unit / self._objective_unit, level)
@@ -91,7 +98,7 @@ class Program:
                     stretch = (self._unit * self._scales[term.name]) ** (penalty.degree or 0)
                     self._levels[term.name, position].value = penalty.level * stretch / self._objective_unit
         for constraint, (_, factor, level) in zip(problem.linear_constraints.each, self._links, strict=True):
-            level.value = 0.0 if constraint.is_hard else constraint.high * factor
+            level.value = 0.0 if constraint.is_hard else constraint.high * factor[0]
 
     def solution(self) -> tuple[Coefs, Dual] | None:
         """Coefficients and multipliers in the problem's own units, if the solver returned any."""

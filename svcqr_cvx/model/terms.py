@@ -103,10 +103,12 @@ class Term:
         return self.project_gradient(linear - self.quadratic.gradient(x) if self.quadratic else linear)
 
     def natural_scale(self) -> Matrix | float:
-        """What takes a variable of order 1 to the coefficients: a number, or a matrix if nothing binds them.
+        """What takes a variable of order 1 to the coefficients: a number, or a matrix if nothing penalises them.
 
         Free columns then have a mean square of 1, and are made orthogonal if they were nearly collinear.
         """
+        if self.design.has_own_units and self.limits and not (self.norm or self.quadratic or self.constraint):
+            return sparse.diags_array(1 / self.design.typical_entries())
         if not self.is_plain:
             return 1 / self.design.typical_entry()
         space, root = ColumnSpace(self.design.matrix()), np.sqrt(self.design.shape[0])

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from svcqr_cvx.console import in_plain_symbols, printable
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import standard_errors
 from svcqr_cvx.inference.sandwich import NoInterval
@@ -37,10 +38,15 @@ class Summary:
         return self.table[~zero], (f"{zero.sum():,} more effects are zero.", *self.notes)
 
     def __repr__(self) -> str:
+        return printable(self._text())
+
+    def _text(self) -> str:
+        """A model's mathematics is spelt out, so that the text can be written in a Windows code page too."""
         width, (shown, notes) = max(map(len, self.facts), default=0), self._shown()
-        facts = [
-            f"{name:<{width}}  {value}".replace("\n", "\n" + " " * (width + 2)) for name, value in self.facts.items()
-        ]
+        values = {
+            name: in_plain_symbols(text) if name.startswith("Model") else text for name, text in self.facts.items()
+        }
+        facts = [f"{name:<{width}}  {text}".replace("\n", "\n" + " " * (width + 2)) for name, text in values.items()]
         table = shown.to_string(float_format=lambda value: f"{value:z.4g}", na_rep="", index_names=False)
         rows = [row.rstrip() for row in table.splitlines()]
         return "\n".join([self.title, *facts, "", *rows, "", *notes, f"Certificate: {self.certificate}"])

@@ -97,12 +97,12 @@ class CurveBasis(Basis):
     kind = "curve"
     term: ClassVar[type[Function]] = Curve
 
-    def __init__(self, axes: Axes, start: float, end: float, size: int) -> None:
-        self.axes, self.splines = axes, Splines(start, end, size)
+    def __init__(self, axes: Axes, **splines: Any) -> None:
+        self.axes, self.splines = axes, Splines(**splines)
 
     @classmethod
     def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
-        basis = cls(axes, **asdict(Splines.over(points[:, 0], term.n_basis, weights.sum())))
+        basis = cls(axes, **asdict(Splines.over(points[:, 0], term.n_basis, weights.sum(), term.knots)))
         basis.geometry = SplineGeometry(basis.splines)
         return basis
 

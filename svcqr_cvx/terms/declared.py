@@ -80,6 +80,7 @@ class DeclaredModel:
     scaling: Scaling
     y_centre: float
     y_scale: float
+    rows_per_weight: float
     total_weight: float | None = None
     within: Array | None = None
     muted: Array | None = None
@@ -104,7 +105,13 @@ class DeclaredModel:
         scaling = Scaling(scaling.centre * (is_centred | centre), scaling.scale)
         x, kept = scaling.standardised(data.covariates), np.flatnonzero(data.kept)
         rows = x, data.y - y_centre, data.weights, data.places, kept
-        return cls(tuple(pieces), data.schema.effect_names, *rows, loss, scaling, y_centre, y_scale)
+        units = scaling, y_centre, y_scale, data.weighting.rows_per_weight
+        return cls(tuple(pieces), data.schema.effect_names, *rows, loss, *units)
+
+    @property
+    def counts(self) -> Array:
+        """The weights as numbers of observations."""
+        return self.weights * self.rows_per_weight
 
     @cached_property
     def bases(self) -> dict[str, Basis]:
@@ -114,7 +121,7 @@ class DeclaredModel:
             if piece.axes is not None:
                 basis = next((basis for other, basis in learnt if _same_basis(piece, other)), None)
                 if basis is None:
-                    basis = learn_basis(piece.term, piece.axes, self.places[piece.axes], self.weights, self.rows)
+                    basis = learn_basis(piece.term, piece.axes, self.places[piece.axes], self.counts, self.rows)
                     learnt.append((piece, basis))
                 bases[piece.name] = basis
         return bases

@@ -98,10 +98,13 @@ class Curve(Function):
         As in :class:`Field`.
     monotone : {"increasing", "decreasing"}, optional
     n_basis : int, optional
+    knots : {"auto", "even", "observed"}
+        Knots and roughness are even in time, or follow the observed times. "auto" follows those that are far from even.
     """
 
     _: KW_ONLY
     n_basis: int | None = None
+    knots: str = "auto"
 
 
 @dataclass(frozen=True)

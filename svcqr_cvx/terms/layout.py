@@ -1,21 +1,26 @@
 """Matching declared terms to the columns of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_grid
-from svcqr_cvx.geometry.graphs import as_graph, default_graph
-from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.geometry.coordinates import coordinate_warning
+from svcqr_cvx.geometry.graphs import AdjacencyGraph, as_graph, default_graph
+from svcqr_cvx.geometry.sites import Sites, embed
 from svcqr_cvx.io.formula import Factor, parse_formula
 from svcqr_cvx.io.table import Table
-from svcqr_cvx.io.training import Axes, Training
-from svcqr_cvx.terms.declared import INTERCEPT, Piece
+from svcqr_cvx.io.training import Axes, Training, check_field_count
+from svcqr_cvx.terms.alignment import aligned, scrambled_warning
+from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
 from svcqr_cvx.terms.kinds import Detail, Field, Function, Linear, Surface, as_list
 from svcqr_cvx.terms.penalties import CustomPenalty, Penalties
 
 Product = tuple[Factor, ...]
+Warn = Callable[[str | None], None] | None
 SPATIAL = (Field, Surface, Detail)
 
 
@@ -60,31 +65,60 @@ def axes_of(table: Table, spec: Function) -> Axes:
     return Axes(tuple(term[0] for term in found))
 
 
-def placed(field: Any, axes: Axes, data: Training, check_graph: bool) -> Any:
-    """The field with ``lonlat`` as the table has it, and with a given graph checked against the sites."""
+def placed(field: Any, axes: Axes, data: Training, warn: Warn) -> Any:
+    """The field with ``lonlat`` as the table has it, and with a given graph in the order of the rows.
+
+    Without ``warn``, the checks are taken as done.
+    """
     names = axes.names[: -1 if getattr(field, "time", None) else None]
-    lonlat = data.is_lonlat(names, field.lonlat)
-    if field.graph is not None and check_graph:
-        sites = Sites(axes.read(data.table)[:, : len(names)], lonlat)
-        as_graph(field.graph, default_graph())._check_fits(len(data.kept), len(sites))
-    return replace(field, lonlat=lonlat)
+    field = replace(field, lonlat=data.is_lonlat(names, field.lonlat))
+    if not warn and field.graph is None:
+        return field
+    points = embed(coords := axes.read(data.table)[:, : len(names)], field.lonlat)
+    graph = as_graph(field.graph, default_graph())
+    if isinstance(graph, AdjacencyGraph) and graph.ids is not None:
+        field = replace(field, graph=(graph := aligned(graph, data, points)))
+    if warn:
+        warn(coordinate_warning(names, coords, field.lonlat))
+        if field.graph is not None:
+            graph._check_fits(len(data.kept), len(Sites(coords, field.lonlat)))
+        if isinstance(graph, AdjacencyGraph):
+            warn(scrambled_warning(graph, data, points))
+    return field
 
 
-def lay_out(specs: Sequence[Any], data: Training, check_graphs: bool) -> tuple[list[Piece], dict[str, Array | None]]:
+def island_warning(model: DeclaredModel) -> str | None:
+    """A centred field has a mean of zero on each component of its graph."""
+    for piece in (piece for piece in model.pieces if isinstance(piece.term, Field) and piece.term.centred):
+        basis: Any = model.bases[piece.name]
+        sizes = np.bincount(basis.geometry.graph.component[: len(basis.sites)])
+        if (count := np.count_nonzero(sizes)) > 1:
+            return (
+                f"The graph has {count:,} separate parts, with {sizes.sum() - sizes.max():,} sites outside the "
+                "largest. No part's effects can differ from the others' on average. To let them, give the "
+                "KNNGraph or AdjacencyGraph connect=True."
+            )
+    return None
+
+
+def lay_out(specs: Sequence[Any], data: Training, warn: Warn) -> tuple[list[Piece], dict[str, Array | None]]:
     """The pieces, and the grid of each level by name. A centred function's covariate gets a constant effect too."""
     table, names = data.table, data.schema.effect_names
-    terms = [frozenset(factor for factor, _ in covariate.parts) for covariate in data.schema.encoder.covariates]
+    by_term = dict[frozenset[Factor], list[int]]()
+    for j, covariate in enumerate(data.schema.encoder.covariates, 1):
+        by_term.setdefault(frozenset(factor for factor, _ in covariate.parts), []).append(j)
     pieces, grids, needs_constant = [INTERCEPT], dict[str, Array | None](), list[int]()
     for position, spec in enumerate(specs):
-        wanted = map(frozenset, covariate_products(table, spec))
-        effects = tuple(j for product in wanted for j, term in enumerate(terms, 1) if term == product)
+        effects = tuple(j for product in covariate_products(table, spec) for j in by_term.get(frozenset(product), ()))
         if isinstance(spec, Linear):
             count = sum(isinstance(other, Linear) for other in specs[:position])
             label = f"linear{count + 1}" if count else "linear"
             own = [Piece(label, spec, effects)] * bool(effects)
         else:
             axes = axes_of(table, spec)
-            spec = placed(spec, axes, data, check_graphs) if isinstance(spec, SPATIAL) else spec
+            if isinstance(spec, SPATIAL):
+                spec = placed(spec, axes, data, warn)
+                check_field_count(sum(isinstance(piece.term, SPATIAL) for piece in pieces) + len(effects))
             label = f"{type(spec).__name__.lower()}({', '.join(axes.names)})"
             own = [Piece(label, spec, (0,), axes=axes, column=label)]
             if spec.by is not None:

@@ -26,11 +26,6 @@ def robust_scale(values: Array, weights: Array) -> float:
     return float(np.average(capped, weights=weights) or np.average(distance, weights=weights) or 1.0)
 
 
-def as_counts(weights: Array) -> Array:
-    """Weights as numbers of rows, for rules that need a sample size. They count for no fewer rows than there are."""
-    return weights * max(1.0, len(weights) / weights.sum())
-
-
 def level_factor(loss: Loss, y_scale: float, degree: int) -> float:
     """What a penalty's level is multiplied by, so that it acts on y as it would on y / y_scale."""
     return loss.rescaled(y_scale)[1] / y_scale**degree

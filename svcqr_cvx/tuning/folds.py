@@ -1,5 +1,8 @@
 """Splitting rows into folds."""
 
+import contextlib
+import inspect
+import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +15,7 @@ Split: TypeAlias = tuple[Array, Array]
 
 
 def is_fold_count(cv: Any) -> bool:
-    if (hasattr(cv, "split") and not isinstance(cv, str)) or isinstance(cv, list | tuple):
+    if (hasattr(cv, "split") and not isinstance(cv, str)) or isinstance(cv, list | tuple | np.ndarray):
         return False
     check_count("cv", cv, minimum=2)
     return True
@@ -47,19 +50,31 @@ def blocks(points: Array, n_blocks: int) -> Array:
     return fold
 
 
-def given_folds(cv: Any, X: Any, y: Any, kept: Array, groups: Array) -> list[Split]:
+def given_folds(cv: Any, X: Any, y: Any, kept: Array, groups: Array, are_subjects: bool = False) -> list[Split]:
     """The splits of a scikit-learn splitter, or a list of them, renumbered for the rows in the mask ``kept``.
 
-    A splitter that takes ``groups`` gets them, such as the subjects.
+    A splitter that takes ``groups`` gets them if they ``are_subjects``, or if it cannot do without.
     """
     labels = np.full(len(kept), -1)
     labels[kept] = groups
-    extra = {"groups": labels} if "Group" in type(cv).__name__ else {}
     number, splits = np.cumsum(kept) - 1, []
-    for pair in cv.split(X, y, **extra) if hasattr(cv, "split") else cv:
+    for pair in _ask(cv, X, y, labels, are_subjects) if hasattr(cv, "split") else cv:
         train, test = (np.arange(len(kept))[np.asarray(rows)] for rows in pair)
         splits.append((number[train[kept[train]]], number[test[kept[test]]]))
     return _usable(splits)
+
+
+def _ask(splitter: Any, X: Any, y: Any, groups: Array, are_subjects: bool) -> list[Any]:
+    parameters = inspect.signature(splitter.split).parameters.values()
+    if not any(p.name == "groups" or p.kind is p.VAR_KEYWORD for p in parameters):
+        return list(splitter.split(X, y))
+    if not are_subjects and "Group" not in type(splitter).__name__:
+        with contextlib.suppress(ValueError, TypeError, AttributeError, AssertionError, IndexError):
+            if len(splits := list(splitter.split(X, y))) > 0 and all(np.size(test) for _, test in splits):
+                return splits
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The groups parameter is ignored")
+        return list(splitter.split(X, y, groups=groups))
 
 
 def _splits(fold: Array) -> list[Split]:

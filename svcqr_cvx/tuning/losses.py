@@ -12,7 +12,7 @@ from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.smoothed import KERNELS, SmoothedLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.terms.declared import DeclaredModel
-from svcqr_cvx.terms.scaling import as_counts, robust_scale, weighted_quantile
+from svcqr_cvx.terms.scaling import robust_scale, weighted_quantile
 from svcqr_cvx.tuning.pilots import noise_pilot
 from svcqr_cvx.tuning.settings import Settings
 
@@ -32,11 +32,9 @@ def choose_loss(name: str, settings: Settings, default_bandwidth: Callable[[], f
     return LOSSES[name](**{key: value for key, value in values.items() if key in taken})
 
 
-def unit_bandwidth(quantile: float, n_columns: int, weights: Array) -> float:
+def unit_bandwidth(quantile: float, n_columns: int, counts: Array) -> float:
     """max(0.05, √(τ(1−τ)) (log p / n)^¼), which suits errors of scale 1."""
-    return max(
-        0.05, np.sqrt(quantile * (1 - quantile)) * (np.log(max(n_columns, 1)) / as_counts(weights).sum()) ** 0.25
-    )
+    return max(0.05, np.sqrt(quantile * (1 - quantile)) * (np.log(max(n_columns, 1)) / counts.sum()) ** 0.25)
 
 
 def error_scale(model: DeclaredModel, pilot: Callable[[DeclaredModel], Problem], n_columns: int = 1) -> float:
@@ -48,7 +46,7 @@ def error_scale(model: DeclaredModel, pilot: Callable[[DeclaredModel], Problem],
     scale = spread = robust_scale(model.y, weights)
     for _ in range(3):
         problem, last = pilot(replace(model, loss=SmoothedLoss(0.5, "gaussian", 0.5 * scale))), scale
-        coefs = noise_pilot(problem, as_counts(weights), max(1.0, np.sqrt(np.log(max(n_columns, 1)) / 2)))[0]
+        coefs = noise_pilot(problem, model.counts, max(1.0, np.sqrt(np.log(max(n_columns, 1)) / 2)))[0]
         scale = max(1.4826 * weighted_quantile(np.abs(problem.residual(coefs)), 0.5, weights), 1e-3 * spread)
         if scale > 0.6 * last:
             break

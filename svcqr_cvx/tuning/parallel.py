@@ -31,13 +31,15 @@ def parallel_map(
 
     Compiled loops release the GIL, so tasks run on threads unless ``joblib.parallel_config`` names a backend.
     """
-    client = getattr(get_active_backend()[0], "client", None) if n_jobs != 1 else None
+    backend = get_active_backend(prefer="threads")[0]
+    client = getattr(backend, "client", None) if n_jobs != 1 else None
     call = (delayed(function),) if client is None else (delayed(_call), _share(client, function))
     pending, results = [call[0](*call[1:], task) for task in tasks], []
     if progress is not None:
         progress.total += len(pending)
         progress.refresh()
-    for result in Parallel(n_jobs, prefer="threads", return_as="generator")(pending):
+    return_as = "generator" if backend.supports_return_generator else "list"
+    for result in Parallel(n_jobs, prefer="threads", return_as=return_as)(pending):
         results.append(result)
         if progress is not None:
             progress.update()

@@ -1,7 +1,7 @@
 """An estimator's parameters, apart from the estimator."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -42,6 +42,11 @@ class Settings:
 
     def path_solver(self) -> PathSolver:
         return PathSolver(self.solver, self.tol, self.max_iter)
+
+    @property
+    def checker(self) -> Callable[[str | None], None] | None:
+        """:meth:`warn`, or None if checks that only lead to warnings and refusals can be skipped."""
+        return None if self.quiet else self.warn
 
     def warn(self, message: str | None) -> None:
         if message and not self.quiet:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_number
+from svcqr_cvx.console import printable
 from svcqr_cvx.io.files import check_new_file, staged
 from svcqr_cvx.io.problems import problem_text, read_problem
 from svcqr_cvx.model.penalties.separable import Separable
@@ -75,7 +76,7 @@ class Verdict:
             f"Structure             differs in {len(self.differences)} places",
         ]
         lines += [self.differences.head(20).to_string(index=False)] * bool(len(self.differences))
-        return "\n".join(lines + ["The bound rests on the conic solver's duals."] * (not self.independent))
+        return printable("\n".join(lines + ["The bound rests on the conic solver's duals."] * (not self.independent)))
 
 
 def load_problem(path: str | Path) -> Problem:

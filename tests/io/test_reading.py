@@ -1,8 +1,11 @@
 """Files as people save them give the table that a clean file gives, or an error that names the cause."""
 
+import datetime
 import gzip
+from decimal import Decimal
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -122,3 +125,80 @@ def test_the_2018_happiness_file_as_it_is(shared_data, svcqr):
     formula = "score ~ gdp_per_capita + `Perceptions of corruption`"
     status, out, err = svcqr("fit", "linear", shared_data("happiness_2018.csv"), "--formula", formula, "--alpha", "0")
     assert (status, "Dropped 1 of 156 rows" in err, "gdp_per_capita" in out) == (0, True, True)
+
+
+def test_parquet_keeps_its_types(tmp_path):
+    amounts, days = [Decimal("1.50"), None, Decimal("2")], [datetime.date(2020, 1, k) for k in (1, 2, 3)]
+    table = pd.DataFrame({"region": ["NA", "EU", None], "code": ["01234", "1234", "7"], "amount": amounts, "day": days})
+    table.to_parquet(path := tmp_path / "data.parquet")
+    with pytest.warns(UserWarning, match="'code' as text"):
+        found = read(path, None, table.columns)
+    assert found["region"].isna().tolist() == [False, False, True]
+    assert (found["code"].tolist(), found["code"].dtype) == (["01234", "1234", "7"], "category")
+    assert (found["amount"].sum(), found["day"].dtype.kind) == (3.5, "M")
+
+
+def workbook(path, rows, merges=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merges:
+        book.active.merge_cells(cells)
+    book.save(path)
+    return path
+
+
+BODY = [["p", 1, 2, 3], [None, 4, 5, 6], [None, 7, 8, 9], ["q", 1.5, 2, 2]]
+
+
+@pytest.mark.parametrize(
+    ("top", "merges"),
+    [
+        ([["town", "Price", None, "area"], [None, "low", "high", None]], ["A1:A2", "B1:C1", "D1:D2", "A3:A5"]),
+        ([["town", "Price", None, "area"], [None, "low", "high", None]], ["B1:C1", "A3:A5"]),
+        ([[None, "Price", None, "Size"], ["town", "low", "high", "area"]], ["B1:C1", "A3:A5"]),
+        ([["Sales"], ["town", "Price", None, "area"], [None, "low", "high", None]], ["A1:D1", "B2:C2", "A4:A6"]),
+    ],
+)
+def test_merged_cells_fill_their_range_and_a_header_may_have_two_rows(top, merges, tmp_path):
+    file = DataFile(workbook(tmp_path / "data.xlsx", [*top, *BODY], merges))
+    assert file.names == ["town", "low", "high", "area"]
+    assert file.read(["town", "price_low", "area"]).to_numpy().T.tolist() == [[*"pppq"], [1, 4, 7, 1.5], [3, 6, 9, 2]]
+
+
+def test_headings_tell_equal_names_apart(tmp_path):
+    top = [["town", 2019, None, 2020], [None, "low", "high", "low"]]
+    path = workbook(tmp_path / "data.xlsx", [*top, *BODY], ["A1:A2", "B1:C1"])
+    (tmp_path / "data.csv").write_text("town,2019,,2020\n,low,high,low\np,1,2,3\nq,4,5,6\nr,7,8,9\n")
+    assert DataFile(path).names == DataFile(tmp_path / "data.csv").names == ["town", "2019 low", "high", "2020 low"]
+
+
+def test_a_formula_without_a_result_is_named_only_if_its_column_is_used(tmp_path):
+    path = workbook(tmp_path / "data.xlsx", [["a", "b", "c"], [1, 2, 5], [2, "=A3*2", 6], [3, "=A4*2", 7]])
+    assert read(path, None, "ac")["c"].sum() == 18
+    with pytest.raises(ValueError, match=r"line 3, column 'b'.*never calculated"):
+        read(path, None, "b")
+
+
+@pytest.mark.parametrize("kind", ["csv.gz", "xlsx", "parquet"])
+def test_a_damaged_file_is_named_wherever_the_damage_is(kind, tmp_path):
+    path, table = tmp_path / f"data.{kind}", pd.DataFrame({"a": np.arange(300) ** 2, "b": 1.5})
+    {"csv.gz": table.to_csv, "xlsx": table.to_excel, "parquet": table.to_parquet}[kind](path)
+    raw, refused = path.read_bytes(), 0
+    for place in range(10, len(raw), len(raw) // 40):
+        try:
+            read(path, raw[:place] + b"\xff" * 9 + raw[place + 9 :], "ab")
+        except ValueError as error:
+            refused += 1
+            assert path.name in str(error)
+    assert refused > 3
+
+
+def test_code_pages_that_tie_are_listed(tmp_path):
+    text = "城市,价格\n北京,1\n上海,2\n天津,3\n南京,4\n"
+    with pytest.warns(UserWarning, match=r"read as gb18030 \('城市'\).*cp949"):
+        assert read(tmp_path / "data.csv", text.encode("gbk"), ["价格"])["价格"].sum() == 10
+    with pytest.warns(UserWarning, match=r"read as cp949 \('도시'\)"):
+        read(tmp_path / "data.csv", "도시,가격\n서울,1\n부산,2\n대구,3\n".encode("cp949"), ["가격"])
+    with pytest.warns(UserWarning, match=r"cp1250 \('Plzeň'\)"):
+        read(tmp_path / "data.csv", "town,a\nPlzeň,1\nBrno,2\n".encode("cp1250"), ["a"])

@@ -17,6 +17,7 @@ from svcqr_cvx.cli import options
 @options.grid_option("--alpha-constant", "The lasso on constant effects")
 @options.smoothing_options
 @click.option("--n-basis", type=int, help="B-splines for each curve.  [default: by the data]")
+@click.option("--knots", default="auto", show_default=True, help="Or even in time, or following the observed times.")
 @click.option("--roughness", default="exact", show_default=True, help="Or differences.")
 @click.option("--adaptive/--no-adaptive", default=True, show_default=True, help="Weight the penalties by a pilot fit.")
 @click.option(

@@ -39,7 +39,7 @@ class FusedAdditiveRegressor(CertifiedRegressor):
     selection : {"min", "1se"}
     n_alphas : int
     solver : {"auto", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -77,6 +77,7 @@ class FusedAdditiveRegressor(CertifiedRegressor):
         tol: float = 1e-6,
         max_iter: int | None = None,
         standardize: bool = True,
+        weighting: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -94,6 +95,7 @@ class FusedAdditiveRegressor(CertifiedRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.standardize = standardize
+        self.weighting = weighting
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

@@ -63,7 +63,7 @@ def _declare(settings: Settings, data: Training) -> DeclaredModel:
 
     def bandwidth() -> float:
         scale = error_scale(model, _at_unit_level) if settings.standardize else 1.0
-        return scale * unit_bandwidth(settings.quantile, width, weights)
+        return scale * unit_bandwidth(settings.quantile, width, data.counts)
 
     return replace(model, loss=choose_loss(settings.loss, settings, bandwidth))
 

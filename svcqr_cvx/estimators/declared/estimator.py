@@ -42,7 +42,7 @@ class Model(CertifiedRegressor):
     standardize : bool
         Penalise as if covariates and response had been divided by their scales. By default levels act as given.
     solver : {"auto", "interior_point", "consensus", "clarabel", "scs", "osqp"} or another fast solver's name
-    tol, max_iter, n_jobs, random_state, verbose
+    tol, max_iter, weighting, n_jobs, random_state, verbose
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -80,6 +80,7 @@ class Model(CertifiedRegressor):
         bandwidth: float | None = None,
         cv: Any = 5,
         standardize: bool = False,
+        weighting: str = "auto",
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -95,6 +96,7 @@ class Model(CertifiedRegressor):
         self.bandwidth = bandwidth
         self.cv = cv
         self.standardize = standardize
+        self.weighting = weighting
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
@@ -112,7 +114,7 @@ class Model(CertifiedRegressor):
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         return {"levels_": dict(fit.levels), "terms_": pd.Series(_classes(fit), dtype=object)}
 
-    def _layout(self, table: Table) -> tuple[dict[str, list[str]], Formula]:
+    def _layout(self, table: Table, taken: list[str]) -> tuple[dict[str, list[str]], Formula]:
         specs, response = check_terms(self.terms), None
         over = [factor for spec in specs if isinstance(spec, Function) for factor in axes_of(table, spec).factors]
         terms = dict.fromkeys(product for spec in specs for product in covariate_products(table, spec))

@@ -13,7 +13,7 @@ from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.declared import DeclaredModel
-from svcqr_cvx.terms.layout import check_terms, lay_out
+from svcqr_cvx.terms.layout import check_terms, island_warning, lay_out
 from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
 from svcqr_cvx.tuning.folds import is_fold_count
@@ -23,15 +23,17 @@ from svcqr_cvx.tuning.settings import Settings
 
 def fit_declared(settings: Settings, data: Training) -> Fit:
     is_fold_count(settings.cv)
-    pieces, grids = lay_out(check_terms(settings.terms), data, not settings.quiet)
+    pieces, grids = lay_out(check_terms(settings.terms), data, settings.checker)
     data = data.over(*(piece.axes for piece in pieces if piece.axes))
     loss = _loss(settings, data, len(pieces) - 1 + data.covariates.shape[1])
     model = DeclaredModel.of(data, pieces, loss, settings.standardize, centre=False)
+    settings.warn(island_warning(model))
     levels, results = settings.params.get("tuned"), None
     if levels is None:
         levels, results = tune(model, grids, CrossValidation(settings, data, model, partial(in_turn, _size)))
     problem = model.problem(levels)
-    shown: dict[str, Any] = {"cv_results": results, "details": {"mathematics": str(problem)}, "places": data.places}
+    details = {"mathematics": problem.mathematics()}
+    shown: dict[str, Any] = {"cv_results": results, "details": details, "places": data.places}
     solution = settings.path_solver().solve(problem)
     return fitted(settings, data, model, problem, solution, levels, frozen={"tuned": levels}, **shown)
 
@@ -42,7 +44,7 @@ def _loss(settings: Settings, data: Training, width: int) -> Loss:
             raise ValueError("quantile has no meaning for a loss of your own.")
         return settings.loss
     spread = robust_scale(data.y, data.weights)
-    return choose_loss(settings.loss, settings, lambda: spread * unit_bandwidth(settings.quantile, width, data.weights))
+    return choose_loss(settings.loss, settings, lambda: spread * unit_bandwidth(settings.quantile, width, data.counts))
 
 
 def _size(model: DeclaredModel, coefs: Coefs) -> int:

@@ -24,7 +24,7 @@ def plausible_level(model: DeclaredModel, name: str) -> float:
     slope, guesses = float(np.abs(model.loss.derivative(np.array([-spread, spread]))).mean()), []
     shapes = [(term, model.shapes.get((term.name, name))) for term in model.unpenalised.terms]
     for term, shape in ((term, shape) for term, shape in shapes if shape):
-        squares = term.design.squares(model.weights)
+        squares = term.design.squares(model.counts)
         typical = float(squares.mean()) or 1.0
         if isinstance(shape, Quadratic):
             stiffness = float(np.mean(shape.roughness.matrix.diagonal())) or 1.0
@@ -39,7 +39,7 @@ def plausible_level(model: DeclaredModel, name: str) -> float:
                     squares.sum() if isinstance(shape, Fused) or getattr(shape, "absorbs_centring", False) else typical
                 )
             )
-        guesses.append(level / model.factor(shape))
+        guesses.append(level / model.factor(shape) / model.rows_per_weight)
     return float(np.median(guesses)) or 1.0
 
 

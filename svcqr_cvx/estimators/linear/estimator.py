@@ -3,8 +3,6 @@
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from svcqr_cvx.drawing.lines import Line, Lines
 from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.base import CertifiedRegressor
@@ -65,7 +63,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         The lowest held-out check loss, or the largest alpha within one standard error of it.
     n_alphas : int
     solver : {"auto", "lamm", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -118,6 +116,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         tol: float = 1e-6,
         max_iter: int | None = None,
         standardize: bool = True,
+        weighting: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -141,17 +140,17 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.standardize = standardize
+        self.weighting = weighting
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
         self.formula = formula
 
     @property
-    def path_(self) -> pd.DataFrame | None:
-        """The coefficients at each alpha of the grid."""
-        if self._fits.listed:
-            raise AttributeError("Each quantile has a path_ of its own, in estimators_.")
-        return coefficient_path(self._fits.first)
+    def path_(self) -> Any:
+        """The coefficients at each alpha of the grid. For several quantiles, a list of them."""
+        paths = [coefficient_path(fit) for fit in self._fits.each]
+        return paths if self._fits.listed else paths[0]
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         return super()._attributes(fit) | {"bandwidth_": getattr(fit.loss, "bandwidth", 0.0)}

@@ -22,7 +22,7 @@ from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
 from svcqr_cvx.terms.kinds import Linear
 from svcqr_cvx.terms.penalties import Group, Lasso, Ridge
-from svcqr_cvx.terms.scaling import as_counts, collinearity
+from svcqr_cvx.terms.scaling import collinearity
 from svcqr_cvx.tuning.cross_validation import CrossValidation, Step
 from svcqr_cvx.tuning.folds import is_fold_count
 from svcqr_cvx.tuning.losses import choose_loss, error_scale, unit_bandwidth
@@ -57,7 +57,7 @@ class Rule:
     def adapted(self, model: DeclaredModel) -> DeclaredModel:
         if not self.adaptive or self.penalty == "none":
             return model
-        pilot = noise_pilot(_with_unit_norm(model), as_counts(model.weights))[0][COEF]
+        pilot = noise_pilot(_with_unit_norm(model), model.counts)[0][COEF]
         return model.reshaped({(COEF, "norm"): adaptive_norm(model.shapes[COEF, "norm"], pilot)})
 
     def minimise(self, model: Any, alpha: float, solve: Callable[[Problem], Coefs]) -> Coefs:
@@ -94,7 +94,7 @@ def fit_linear(settings: Settings, data: Training) -> Fit:
     if alphas is None:
         problem = _with_unit_norm(final)
         top = (alpha_max(problem.terms[1], null_fit(problem).dual.rows) or 1.0) / max(rule.share, 1e-3)
-        depth = 1e-2 if as_counts(data.weights).sum() < 5 * model.x.shape[1] else 1e-3
+        depth = 1e-2 if data.counts.sum() < 5 * model.x.shape[1] else 1e-3
         alphas = 1.001 * top * np.geomspace(1, depth, settings.n_alphas)
     alpha, results = CrossValidation(settings, data, model, rule).choose_alpha(alphas)
 
@@ -143,7 +143,7 @@ def _declare(settings: Settings, data: Training, penalty: str) -> DeclaredModel:
         width = model.unpenalised.free_space.whitener.shape[1] - 1  # collinear columns add nothing to the fit
     if settings.standardize and (settings.bandwidth is None or penalty in ("elastic_net", *CONCAVITY)):
         scale = error_scale(model, _with_unit_norm, width)
-    loss = choose_loss("smoothed", settings, lambda: scale * unit_bandwidth(settings.quantile, width, data.weights))
+    loss = choose_loss("smoothed", settings, lambda: scale * unit_bandwidth(settings.quantile, width, data.counts))
     return replace(model, loss=loss, y_scale=scale)
 
 

@@ -29,7 +29,6 @@ from svcqr_cvx.report.summary import penalties_fact, spread_columns
 from svcqr_cvx.results.fit import Description, Fit, Method
 from svcqr_cvx.results.solved import Solved, fit_from
 from svcqr_cvx.terms.estimates import Estimates
-from svcqr_cvx.terms.scaling import as_counts
 from svcqr_cvx.tuning.parallel import progress_bar
 from svcqr_cvx.tuning.settings import Settings
 
@@ -44,7 +43,7 @@ def _fit(settings: Settings, data: Training) -> Fit:
     if alphas is not None and not (alphas.any() or threshold):
         return fit_separately(settings, data, fitter, widths)
     (batch, order), model, results = fitter.model.whole(), fitter.model, None
-    shrinkage = Shrinkage(batch, settings.adaptive, fitter.y_scale, threshold, as_counts(data.weights), model.unit)
+    shrinkage = Shrinkage(batch, settings.adaptive, fitter.y_scale, threshold, data.counts, model.unit)
     warn_if_idle(settings, data, fitter, batch.idle_columns())
     alphas = shrinkage.grid(settings.n_alphas) if alphas is None else alphas
     if len(alphas) > 1:
@@ -111,7 +110,7 @@ class GWQuantileRegressor(LocalRegressor):
     lonlat : bool
     n_alphas : int
     solver : {"auto", "mm", "interior_point", "simplex", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`. ``standardize`` scales the coordinates too, by one common factor.
 
     Attributes
@@ -158,6 +157,7 @@ class GWQuantileRegressor(LocalRegressor):
         tol: float = 1e-6,
         max_iter: int | None = None,
         standardize: bool = True,
+        weighting: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -180,6 +180,7 @@ class GWQuantileRegressor(LocalRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.standardize = standardize
+        self.weighting = weighting
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

@@ -56,7 +56,7 @@ class LocalLassoRegressor(LocalRegressor):
     gamma : float
     n_alphas : int
     solver : {"auto", "block_descent", "interior_point", "mm", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -102,6 +102,7 @@ class LocalLassoRegressor(LocalRegressor):
         tol: float = 1e-6,
         max_iter: int | None = None,
         standardize: bool = True,
+        weighting: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -123,6 +124,7 @@ class LocalLassoRegressor(LocalRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.standardize = standardize
+        self.weighting = weighting
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

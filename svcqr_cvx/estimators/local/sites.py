@@ -12,6 +12,7 @@ from svcqr_cvx.checks import check_option
 from svcqr_cvx.estimators.local.bandwidths import bandwidth_grid, choose_bandwidth
 from svcqr_cvx.estimators.local.declaration import LOCAL, MOST_COEFFICIENTS, Batch, LocalModel
 from svcqr_cvx.estimators.local.lagr_rule import SiteLasso
+from svcqr_cvx.geometry.coordinates import coordinate_warning
 from svcqr_cvx.geometry.neighbourhoods import DISTANCE_KERNELS, Bandwidth
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.training import Training
@@ -46,6 +47,7 @@ class LocalFitter:
     y_scale: float
     rule: Any
     tol: float
+    rows_per_weight: float
 
     @classmethod
     def of(cls, settings: Settings, data: Training, loss: Loss, rule: Any = None) -> tuple[Self, pd.DataFrame | None]:
@@ -54,8 +56,11 @@ class LocalFitter:
             raise ValueError("formula has a vary(), but in a geographically weighted model every effect may vary.")
         if settings.degree not in (0, 1):
             raise ValueError(f"degree must be 0 or 1, got {settings.degree!r}.")
-        ((axes, coords),), x, weights = data.places.items(), dense(data.covariates), data.weights
-        sites = Sites(coords, data.is_lonlat(axes.names, settings.lonlat))
+        ((axes, coords),), weights = data.places.items(), data.weights
+        if (width := (data.covariates.shape[1] + 1) * (1 + settings.degree * coords.shape[1])) > MOST_COEFFICIENTS:
+            raise ValueError(f"Each window would have {width:,} coefficients; the limit is {MOST_COEFFICIENTS}.")
+        sites, x = Sites(coords, data.is_lonlat(axes.names, settings.lonlat)), dense(data.covariates)
+        settings.warn(coordinate_warning(axes.names, coords, sites.lonlat))
         scaling, y_centre, y_scale, unit = Scaling.learn(x, weights, settings.standardize), 0.0, 1.0, 1.0
         if settings.standardize:
             y_centre, y_scale, unit = (
@@ -67,12 +72,10 @@ class LocalFitter:
         bandwidth = Bandwidth(name, 0.0, check_option("kernel", settings.kernel, DISTANCE_KERNELS))
         x = with_intercept(scaling.standardised(x))
         model = LocalModel(x, data.y - y_centre, weights, sites, unit, settings.degree, loss, bandwidth)
-        if model.width > MOST_COEFFICIENTS:
-            raise ValueError(f"Each window would have {model.width:,} coefficients; the limit is {MOST_COEFFICIENTS}.")
         settings.warn(collinearity(ColumnSpace(x), data.schema.effect_names))
         with progress_bar("Choosing the bandwidth", settings.verbose) as progress:
             model, results = choose_bandwidth(model, grid, settings.n_jobs, progress)
-        return cls(model, scaling, y_centre, y_scale, rule, settings.tol), results
+        return cls(model, scaling, y_centre, y_scale, rule, settings.tol, data.weighting.rows_per_weight), results
 
     def reweighted(self, multipliers: Array, tol: float) -> Self:
         return replace(self, model=replace(self.model, weights=self.model.weights * multipliers), tol=tol)
@@ -97,8 +100,7 @@ class LocalFitter:
         return self._lasso(batch).problem(alphas[order]) if self.rule else batch.problem
 
     def _lasso(self, batch: Batch) -> SiteLasso:
-        weights = self.model.weights
-        return SiteLasso(batch, self.rule[1], self.y_scale, max(1.0, len(weights) / weights.sum()))
+        return SiteLasso(batch, self.rule[1], self.y_scale, self.rows_per_weight)
 
     def _fit_points(self, points: Array, least: int, solver: tuple[Any, ...], options: Options) -> SiteFits:
         with progress_bar("Fitting the sites", options.verbose) as progress:
@@ -122,7 +124,13 @@ class LocalFitter:
         """The training rows go along, since a new site gets a fit of its own."""
         rows = {"x": self.model.x, "y": self.model.y, "weights": self.model.weights}
         scaling = [self.scaling.centre, self.scaling.scale, self.y_centre, self.y_scale]
-        return {"rows": rows, "scaling": scaling, "rule": self.rule, "tol": self.tol}
+        return {
+            "rows": rows,
+            "scaling": scaling,
+            "rule": self.rule,
+            "tol": self.tol,
+            "rows_per_weight": self.rows_per_weight,
+        }
 
     @classmethod
     def restore(cls, state: dict[str, Any], windows: dict[str, Any], sites: Sites, loss: Loss) -> Self:
@@ -133,4 +141,5 @@ class LocalFitter:
             state["scaling"],
         )
         model = LocalModel(**state["rows"], sites=sites, loss=loss, **windows)
-        return cls(model, Scaling(centre, scale), y_centre, y_scale, state["rule"], state["tol"])
+        rest = state["rule"], state["tol"], state["rows_per_weight"]
+        return cls(model, Scaling(centre, scale), y_centre, y_scale, *rest)

@@ -89,7 +89,7 @@ class MultiscaleRegressor(PlacedRegressor):
         Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
     solver : {"auto", "inexact_newton", "interior_point", "clarabel", "scs", "osqp"}
         For the final fit.
-    tol, max_iter, standardize, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`. ``random_state`` also seeds the tests.
 
     Attributes
@@ -144,6 +144,7 @@ class MultiscaleRegressor(PlacedRegressor):
         tol: float = 1e-6,
         max_iter: int | None = None,
         standardize: bool = True,
+        weighting: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -164,6 +165,7 @@ class MultiscaleRegressor(PlacedRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.standardize = standardize
+        self.weighting = weighting
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

@@ -32,8 +32,10 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     check_significance(settings.significance)
     data, names = over_coords(data), data.schema.effect_names
     (axes,), given = data.axes, _given_levels(settings, names)
-    surface = placed(Surface(axes.names, graph=settings.graph, lonlat=settings.lonlat), axes, data, not settings.quiet)
-    may_vary = np.r_[check_flag("varying_intercept", settings.varying_intercept), data.candidates(settings.varying)]
+    surface = placed(Surface(axes.names, graph=settings.graph, lonlat=settings.lonlat), axes, data, settings.checker)
+    may_vary = np.r_[
+        check_flag("varying_intercept", settings.varying_intercept), data.field_candidates(settings.varying)
+    ]
     may_vary |= [isinstance((given or {}).get(name), dict) for name in names]
     candidates = tuple(
         Candidate(names[j], j, axes, surface.graph, surface.lonlat) for j in np.flatnonzero(may_vary).tolist()
@@ -83,7 +85,7 @@ def _given_levels(settings: Settings, names: tuple[str, ...]) -> Levels | None:
 
 def _bandwidth(settings: Settings, data: Training, candidates: tuple[Candidate, ...]) -> float:
     scale = noise_scale(data, candidates) if settings.standardize else 1.0
-    return scale * unit_bandwidth(settings.quantile, data.covariates.shape[1] + 1, data.weights)
+    return scale * unit_bandwidth(settings.quantile, data.covariates.shape[1] + 1, data.counts)
 
 
 def _declare(model: DeclaredModel, levels: Levels, surface: Surface) -> tuple[DeclaredModel, dict[str, float]]:

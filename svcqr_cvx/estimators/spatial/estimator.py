@@ -72,6 +72,9 @@ class SpatialQuantileRegressor(PlacedRegressor):
     max_iter : int, optional
     standardize : bool
         Penalise on the scale of standardised covariates and response. Results are in the user's units either way.
+    weighting : {"auto", "counts", "sampling"}
+        Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
+        takes whole numbers with a mean below 5 as counts.
     n_jobs : int, optional
         Folds run at once; -1 uses every core. The result does not depend on it.
     random_state : int, optional
@@ -131,6 +134,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         tol: float = 1e-6,
         max_iter: int | None = None,
         standardize: bool = True,
+        weighting: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -156,6 +160,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.standardize = standardize
+        self.weighting = weighting
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

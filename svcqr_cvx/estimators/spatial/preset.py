@@ -22,7 +22,7 @@ from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.declared import DeclaredModel, Piece
 from svcqr_cvx.terms.kinds import Field, Linear
-from svcqr_cvx.terms.layout import placed
+from svcqr_cvx.terms.layout import island_warning, placed
 from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
 from svcqr_cvx.terms.scaling import collinearity
 from svcqr_cvx.tuning.cross_validation import CrossValidation
@@ -33,20 +33,21 @@ from svcqr_cvx.tuning.settings import Settings
 def fit_spatial(settings: Settings, data: Training) -> Fit:
     _check(settings)
     data, names = over_coords(data), data.schema.effect_names
-    (axes,), has_field = data.axes, np.r_[settings.varying_intercept, data.candidates(settings.varying)]
+    (axes,), has_field = data.axes, np.r_[settings.varying_intercept, data.field_candidates(settings.varying)]
     field = Field(axes.names, penalty=Group() + Smooth(), graph=settings.graph, lonlat=settings.lonlat)
-    field = placed(field, axes, data, not settings.quiet)
-    field = replace(field, graph=default_graph(order=2)) if field.graph is None else field
+    field = placed(field, axes, data, settings.checker)
+    given_graph, field = field.graph, replace(field, graph=default_graph(order=2)) if field.graph is None else field
     columns = Linear(names, Lasso(weights=np.arange(len(names)) > 0))
     pieces = [Piece(GLOBAL, columns, tuple(range(len(names))), ("alpha_constant",))]
     for j in np.flatnonzero(has_field).tolist():
         # Each norm has a level of its own, which is alpha times the field's weight.
         pieces.append(Piece(name := f"deviation[{names[j]}]", field, (j,), (name, "smoothness"), axes))
     model = DeclaredModel.of(data, pieces, CheckLoss(settings.quantile), settings.standardize)
+    settings.warn(island_warning(model))
     canvas: Any = next(iter(model.bases.values()), None)
     canvas = canvas or FieldBasis.learn(field, axes, data.places[axes], data.weights, model.rows)
     candidates = tuple(
-        Candidate(names[j], j, axes, settings.graph, field.lonlat) for j in np.flatnonzero(has_field).tolist()
+        Candidate(names[j], j, axes, given_graph, field.lonlat) for j in np.flatnonzero(has_field).tolist()
     )
     known, start = _tested(settings, data, model.loss, candidates)
     unweighted, sites = WeightedFields(model, canvas.geometry, start), canvas.sites

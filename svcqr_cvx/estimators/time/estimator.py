@@ -17,7 +17,9 @@ ERRORS = {
 
 
 def _describe(fit: Any) -> Description:
-    facts = {"Curves": f"{fit.canvas.splines.size} B-splines in {fit.canvas.axes.names[0]}"} | penalties_fact(fit)
+    splines, (name,) = fit.canvas.splines, fit.canvas.axes.names
+    knots = "" if splines.marks is None else ", with knots that follow the observed times"
+    facts = {"Curves": f"{splines.size} B-splines in {name}{knots}"} | penalties_fact(fit)
     return Description(facts, spread_columns(fit), tuple(filter(None, [removal_note(fit.details["removed"])])))
 
 
@@ -41,6 +43,8 @@ class TimeVaryingRegressor(CertifiedRegressor):
         Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
     n_basis : int, optional
         B-splines for each curve. By default 8 to 12 by the number of rows, and no more than there are distinct times.
+    knots : {"auto", "even", "observed"}
+        Knots and roughness are even in time, or follow the observed times. "auto" follows those that are far from even.
     alpha, smoothness, alpha_constant : float, list of float or None
         A value, a grid to search, or None for an automatic grid. With ``alpha=0``, None means 0 for the last.
     roughness : {"exact", "differences"}
@@ -63,7 +67,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         The smallest model within a standard error of the lowest held-out loss, or the lowest.
     n_alphas : int
     solver : {"auto", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -99,6 +103,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         kernel: str = "gaussian",
         bandwidth: float | None = None,
         n_basis: int | None = None,
+        knots: str = "auto",
         alpha: Any = None,
         smoothness: Any = None,
         alpha_constant: Any = None,
@@ -116,6 +121,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         tol: float = 1e-6,
         max_iter: int | None = None,
         standardize: bool = True,
+        weighting: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -129,6 +135,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         self.kernel = kernel
         self.bandwidth = bandwidth
         self.n_basis = n_basis
+        self.knots = knots
         self.alpha = alpha
         self.smoothness = smoothness
         self.alpha_constant = alpha_constant
@@ -146,6 +153,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.standardize = standardize
+        self.weighting = weighting
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

@@ -25,7 +25,7 @@ from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
 from svcqr_cvx.terms.estimates import Estimates, classify
 from svcqr_cvx.terms.kinds import DeviationCurves, Linear
 from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
-from svcqr_cvx.terms.scaling import as_counts, collinearity, robust_scale, with_intercept
+from svcqr_cvx.terms.scaling import collinearity, robust_scale, with_intercept
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.folds import is_fold_count
 from svcqr_cvx.tuning.levels import Levels
@@ -37,7 +37,7 @@ def fit_time(settings: Settings, data: Training) -> Fit:
     _check(settings, data.schema.roles)
     times, has_dates = as_times(data.table.column(name := data.schema.roles["time"][0]))
     data = data.over(axes := Axes((Factor(name),), has_dates))
-    splines = Splines.over(times, settings.n_basis, as_counts(data.weights).sum())
+    splines = Splines.over(times, settings.n_basis, data.counts.sum(), settings.knots)
     model = _declare(settings, data, splines)
     names, removed = np.array(model.names, dtype=object), model.idle[1:] & (column_norms(model.x) > 0)
     settings.warn(removal_note(names[1:][removed].tolist()))
@@ -58,13 +58,13 @@ def fit_time(settings: Settings, data: Training) -> Fit:
         problem,
         solution,
         levels._asdict(),
-        frozen=levels._asdict() | {"n_basis": splines.size},
+        frozen=levels._asdict() | {"n_basis": splines.size, "knots": "even" if splines.marks is None else "observed"},
         read=partial(_read, settings, model, levels),
         support=support,
         cv_results=results,
         details={"removed": names[1:][removed].tolist()},
         canvas=model.bases.get(CURVES) or DeviationBasis(axes, **asdict(splines)),
-        places={axes: np.linspace(splines.start, splines.end, 101)[:, None]},
+        places={axes: splines.grid(101)[:, None]},
     )
 
 
@@ -106,7 +106,7 @@ def _declare(settings: Settings, data: Training, splines: Splines) -> DeclaredMo
 
     def bandwidth() -> float:
         scale = error_scale(model, lambda m: WeightedCurves(m).for_pilot()) if settings.standardize else 1.0
-        return scale * unit_bandwidth(settings.quantile, len(names) - 1, data.weights)
+        return scale * unit_bandwidth(settings.quantile, len(names) - 1, data.counts)
 
     loss = choose_loss(settings.loss, settings, bandwidth)
     return replace(model, loss=loss, total_weight=0.5 if isinstance(loss, SquaredLoss) else 1.0)
@@ -116,7 +116,7 @@ def _read(settings: Settings, model: DeclaredModel, levels: Levels, coefs: Coefs
     """Where no lasso acts on them, constant effects count as zero up to a threshold."""
     found, threshold = model.read(coefs), 0.0 if levels.alpha_constant else settings.threshold or 0.0
     if levels.alpha and not levels.alpha_constant and settings.threshold is None:
-        residual, n = model.unpenalised.residual(coefs), as_counts(model.weights).sum()
+        residual, n = model.unpenalised.residual(coefs), model.counts.sum()
         scale = 1.25 * robust_scale(residual, model.weights) * bool(np.ptp(residual)) if settings.standardize else 1.0
         threshold = scale * np.sqrt(np.log(max(model.x.shape[1], 1)) / n)
     present = np.r_[True, np.abs(coefs[CONSTANT]) > threshold] & ~model.idle

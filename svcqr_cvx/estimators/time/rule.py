@@ -13,7 +13,7 @@ from svcqr_cvx.io.training import Training
 from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.solving import PathSolver
-from svcqr_cvx.terms.scaling import as_counts, level_factor
+from svcqr_cvx.terms.scaling import level_factor
 from svcqr_cvx.tuning.cross_validation import CrossValidation
 from svcqr_cvx.tuning.levels import Levels, given_grids
 from svcqr_cvx.tuning.pilots import alpha_max, null_fit
@@ -42,7 +42,7 @@ def by_ebic(weighted: WeightedCurves, solver: PathSolver) -> Scorer:
     Under a quantile loss, twice the log of the mean check loss takes the place of the first term.
     """
     model, n_basis = weighted.model, weighted.geometry.splines.size if weighted.geometry else 0
-    n, p, loss = as_counts(model.weights).sum(), max(model.x.shape[1], 1), model.loss.judge
+    n, p, loss = model.counts.sum(), max(model.x.shape[1], 1), model.loss.judge
 
     def score(path: Sequence[Levels]) -> tuple[pd.DataFrame, int]:
         rows = []

@@ -12,7 +12,7 @@ from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.terms.declared import DeclaredModel
-from svcqr_cvx.terms.scaling import as_counts, level_factor, robust_scale
+from svcqr_cvx.terms.scaling import level_factor, robust_scale
 from svcqr_cvx.tuning.cross_validation import Step
 from svcqr_cvx.tuning.levels import Levels
 from svcqr_cvx.tuning.pilots import adaptive_norm, noise_pilot
@@ -48,7 +48,7 @@ class WeightedCurves:
     @cached_property
     def pilot(self) -> tuple[Coefs, list[float]]:
         """A fit at the level of the noise, and those levels: of the constants, and of the curves."""
-        coefs, levels = noise_pilot(self.for_pilot(), as_counts(self.model.weights), 1.4)
+        coefs, levels = noise_pilot(self.for_pilot(), self.model.counts, 1.4)
         return coefs, [level / level_factor(self.model.loss, self.model.y_scale, 1) for level in levels]
 
     @cached_property
