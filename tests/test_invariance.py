@@ -21,7 +21,7 @@ def declared(name=str, **options):
         sv.Field([name("u"), name("v")], name("a"), sv.Smooth(1), **options),
         sv.Curve(name("t"), name("a"), sv.Smooth(0.01)),
     ]
-    return sv.Model(terms, standardize=True, cv=3, tol=1e-7)
+    return sv.Model(terms, standardize=True, cv=3)
 
 
 def model_of(method, name=str):
@@ -29,7 +29,7 @@ def model_of(method, name=str):
         return declared(name), [*UV, "t", "a", "b", "c"]
     case = CASES[method]
     roles = {role: list(map(name, keys)) if role == "coords" else name(keys) for role, keys in case.roles.items()}
-    return case.model(True, tol=1e-7, **roles), [*case.role_columns, "a", "b", "c"]
+    return case.model(True, **roles), [*case.role_columns, "a", "b", "c"]
 
 
 def results(model, rows, factors=1.0):
@@ -93,8 +93,8 @@ def test_counts_are_repeated_rows_in_the_errors_too(model):
 
 
 GRAPHED = {
-    "spatial": lambda graph: CASES["spatial"].model(True, graph=graph, tol=1e-7),
-    "multiscale": lambda graph: CASES["multiscale"].model(graph=graph, tol=1e-7),
+    "spatial": lambda graph: CASES["spatial"].model(True, graph=graph),
+    "multiscale": lambda graph: CASES["multiscale"].model(graph=graph),
     "declared": lambda graph: declared(graph=graph),
 }
 

@@ -195,7 +195,7 @@ def test_a_damaged_file_is_named_wherever_the_damage_is(kind, tmp_path):
 
 
 def test_code_pages_that_tie_are_listed(tmp_path):
-    text = "城市,价格\n北京,1\n上海,2\n天津,3\n南京,4\n"
+    text = "城市,价格\n北京,1\n北京,2\n天津,3\n南京,4\n"
     with pytest.warns(UserWarning, match=r"read as gb18030 \('城市'\).*cp949"):
         assert read(tmp_path / "data.csv", text.encode("gbk"), ["价格"])["价格"].sum() == 10
     with pytest.warns(UserWarning, match=r"read as cp949 \('도시'\)"):
