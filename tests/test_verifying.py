@@ -1,7 +1,11 @@
 """``verify`` takes results as other software gives them."""
 
 import json
+import re
+import shlex
+import subprocess
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +13,7 @@ import pytest
 from scipy import optimize, sparse
 
 import svcqr_cvx as sv
+from reference.benchmarks.r import has_r
 from tests.cases import CASES, sample
 
 UV = ["u", "v"]
@@ -156,3 +161,17 @@ def test_a_far_response_does_not_hide_wrong_coefficients(data):
         )
     assert sv.verify(model.problem_, [model.intercept_, *model.coef_]).passed
     assert sv.verify(model.problem_, [model.intercept_ + 1, *model.coef_]).excess > 0.01
+
+
+@pytest.mark.filterwarnings("ignore:The coordinates")
+@pytest.mark.parametrize(("bandwidth", "status"), [("0.25", 0), ("0.2", 3)])
+def test_the_manuals_fit_from_r(bandwidth, status, svcqr, tmp_path, monkeypatch):
+    if not has_r("quantreg"):
+        pytest.skip("needs R with quantreg")
+    page = (Path(__file__).parents[1] / "docs" / "verifying.md").read_text(encoding="utf-8")
+    script, commands = re.search(r"from R\n.*?```r\n(.*?)```.*?```sh\n(.*?)```", page, re.DOTALL).groups()
+    monkeypatch.chdir(tmp_path)
+    sv.datasets.load_boston().to_csv("boston.csv")
+    Path("fit.R").write_text(script.replace("0.25", bandwidth))
+    subprocess.run(["Rscript", "fit.R"], check=True, capture_output=True)
+    assert [svcqr(*shlex.split(line)[1:])[0] for line in commands.splitlines()] == [0, status]
