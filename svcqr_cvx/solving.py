@@ -52,6 +52,7 @@ class PathSolver:
         self.name, self.tol, self.max_iter, self.worst_gap = solver, tol, max_iter, 0.0
         self._last: Solution | None = None
         self._inner: Solution | None = None
+        self._is_unsettled = False
         self._drawn_in: DrawnIn
         self._rebased: Rebased
         self._estimator: Solver | None = None
@@ -72,6 +73,8 @@ class PathSolver:
             is_futile = solution.certificate.certified or not found.certificate.certified or self.max_iter
             if is_futile or solution.certificate.shortfall > 100 * tol:
                 break
+        if self._is_unsettled and not solution.certificate.certified:
+            solution = best_of(solution, self._run(problem, None, tol))
         if solution.certificate.certified:
             return solution
         return replace(
@@ -94,7 +97,8 @@ class PathSolver:
                 if earlier or self._rebased:
                     self._inner = self._last = None
             found = solve(stand_in := self._rebased.problem(drawn_in))
-            if leap == leaps or not self._drawn_in.is_active:
+            self._is_unsettled = leap == leaps
+            if self._is_unsettled or not self._drawn_in.is_active:
                 break
             coefs = self._rebased.outward(found.coefs if isinstance(found, Solution) else found)
             if not self._drawn_in.revise(problem, coefs, wholly=leap == MOST_LEAPS - 1):

@@ -112,3 +112,21 @@ def test_shuffling_the_rows_or_the_ids_of_a_graph(method, labels):
     for graph, rows in ((libpysal.graph.Graph.from_W(weights(X)), order), (weights(X.iloc[order]), np.arange(90))):
         with warnings.catch_warnings(action="error"):
             assert_same(results(GRAPHED[method](graph).fit(X.iloc[rows], y[rows]), X), wanted)
+
+
+@pytest.mark.parametrize("ids", ["from one", "from one, in a column", "words, on a filtered frame"])
+def test_a_count_is_not_taken_for_the_ids_of_a_graph(ids):
+    weights = pytest.importorskip("libpysal").weights
+    rng, lattice, k = np.random.default_rng(0), weights.lat2W(12, 12), np.arange(144)
+    rows = pd.DataFrame({"rooms": rng.integers(1, 8, 144), "x": rng.normal(size=144), "u": k // 12.0, "v": k % 12.0})
+    rows["y"] = rows.u / 4 * rows.x + 0.3 * rng.normal(size=144)
+    names = [f"s{i}" if "words" in ids else i + 1 for i in range(144)]
+    named = weights.W({names[i]: [names[j] for j in lattice.neighbors[i]] for i in range(144)}, id_order=names)
+    given = rows.assign(ID=k + 1).sample(frac=1, random_state=0, ignore_index=True) if "column" in ids else rows
+    found = [
+        sv.SpatialQuantileRegressor.from_formula("y ~ vary(x)", coords=["u", "v"], graph=graph, alpha=0.1, smoothness=1)
+        .fit(frame)
+        .certificate_.objective
+        for graph, frame in ((lattice, rows), (named, given.set_axis(3 * k) if "words" in ids else given))
+    ]
+    assert found[1] == pytest.approx(found[0], rel=1e-5)

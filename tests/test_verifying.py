@@ -175,3 +175,13 @@ def test_the_manuals_fit_from_r(bandwidth, status, svcqr, tmp_path, monkeypatch)
     Path("fit.R").write_text(script.replace("0.25", bandwidth))
     subprocess.run(["Rscript", "fit.R"], check=True, capture_output=True)
     assert [svcqr(*shlex.split(line)[1:])[0] for line in commands.splitlines()] == [0, status]
+
+
+@pytest.mark.parametrize("count", [10, 50])
+def test_a_grid_of_unix_times_is_not_moved_onto_the_observed_ones(count):
+    rng, start = np.random.default_rng(0), 1.7e9
+    rows = pd.DataFrame({"t": start + 300.0 * rng.integers(0, 12, 240), "x": rng.normal(size=240)})
+    rows["y"] = np.sin((rows.t - start) / 600) * rows.x + 0.3 * rng.normal(size=240)
+    model = sv.Model([sv.Curve("t", by="x", n_basis=6, penalty=sv.Smooth(1e-4))], response="y").fit(rows)
+    grid = pd.DataFrame({"t": start + np.linspace(0, 3300, count)})
+    assert sv.verify(model.problem_, model.coef_at(grid).assign(t=grid.t)).passed

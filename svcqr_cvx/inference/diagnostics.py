@@ -19,7 +19,7 @@ MORAN_NEIGHBOURS = 8
 def diagnostics(fit: Fit, held_out: bool = False) -> dict[str, float]:
     def work() -> dict[str, float]:
         data, residual = fit.source.data, held_out_residuals(fit) if held_out else residuals(fit)
-        near = bulk.judged(judge := fit.loss.judge, data.y, residual)
+        near = bulk.capped(judge := fit.loss.judge, residual, bulk.reach(data.y))
         measures = fit_measures(data.y if near is residual else bulk.pulled_in(data.y), near, data.weights, judge)
         return measures | ({} if fit.sites is None else spatial_measures(near, data.weights, fit.sites))
 

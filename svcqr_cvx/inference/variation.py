@@ -37,8 +37,11 @@ class Tested(NamedTuple):
     @classmethod
     def of(cls, data: Training, loss: Loss, candidates: Sequence[Candidate], standardize: bool = True) -> "Tested":
         effects = [candidate.effect for candidate in candidates]
-        scaling = Scaling.learn(data.covariates, data.weights, standardize)
-        model = WorkingModel(data, scaling, loss, np.isin(np.arange(data.covariates.shape[1]) + 1, effects))
+        may_vary = np.isin(np.arange(data.covariates.shape[1]) + 1, effects)
+        scaling = Scaling.learn(data.covariates, data.weights)
+        if not standardize:  # the units of a covariate only matter to the model if its effect may vary
+            scaling = Scaling(np.where(may_vary, 0.0, scaling.centre), np.where(may_vary, 1.0, scaling.scale))
+        model = WorkingModel(data, scaling, loss, may_vary)
         intercepts, members = dict[Axes, Part](), dict[str, list[tuple[str, Part]]]()
         for candidate in candidates:
             if candidate.axes not in intercepts:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import comb
 from typing import Any
 
 import pandas as pd
@@ -63,19 +64,24 @@ def parse_formula(text: str, available: Sequence[str]) -> Formula:
     response = responses[0][0]
     others = [name for name in available if name not in response.columns]
     right, inner = _unwrap_vary(text[len(sides[0]) + 1 :])
-    terms = _terms(right, others)
+    taken = _Parser(right, others).factors(after_minus=True)
+    terms = _terms(right, [name for name in others if Factor(name, as_labels=True) not in taken])
     varying = frozenset(frozenset(term) for part in inner for term in _terms(part, others))
     if any(not _terms(part, others) for part in inner):
         raise ValueError("formula has a vary() without a covariate. Use varying_intercept for the intercept.")
     if not varying <= set(map(frozenset, terms)):
         raise ValueError("formula needs vary() around whole terms, as in 'vary(a:b)'.")
-    return Formula(response, tuple(terms), varying, tuple(_Parser(right, others).named(after_minus=True)))
+    return Formula(response, tuple(terms), varying, tuple(_columns(taken)))
 
 
 def names_in(text: str) -> list[str]:
     """The columns that the right-hand side of a formula spells out, whether it adds them or takes them away."""
     right = _unwrap_vary(text[_outside_quotes(text).find("~") + 1 :])[0]
-    return _Parser(right, []).named(after_minus=False)
+    return _columns(_Parser(right, []).factors(after_minus=False))
+
+
+def _columns(factors: list[Factor]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors for name in factor.columns))
 
 
 def _outside_quotes(text: str) -> str:
@@ -155,20 +161,22 @@ class _Parser:
         if not (symbol := _symbol(node)) or symbol == ".":
             return total + (len(self._available) if symbol else 1)
         first, last = self._count(node.args[0]), self._count(node.args[-1])
-        if symbol in ("**", "^") and (power := getattr(node.args[-1], "token", "")).isdigit():
-            return total + max(first, 1) ** min(int(power), 20)
+        if symbol in ("**", "^") and (digits := getattr(node.args[-1], "token", "")).isdigit():
+            # A power is expanded by trying every product, and fifty of those cost about as much as a term.
+            power = min(int(digits), 20)
+            return total + max(sum(comb(first, k + 1) for k in range(power)), first**power // 50)
         return total + {"*": first * last + first + last, ":": first * last}.get(symbol, first + last)
 
-    def named(self, after_minus: bool) -> list[str]:
-        """The columns that are spelt out, or only those ``after_minus``."""
-        names, pending = list[str](), [(self._tree, not after_minus)]
+    def factors(self, after_minus: bool) -> list[Factor]:
+        """Those that are spelt out, or only those ``after_minus``."""
+        found, pending = list[Factor](), [(self._tree, not after_minus)]
         while pending:
             node, counts = pending.pop()
             if symbol := _symbol(node):
                 pending += [(arg, counts or (symbol == "-" and arg is node.args[-1])) for arg in node.args]
             elif counts and node and node.kind.value in ("name", "python"):
-                names += self._factor(node.token, node.kind.value == "name").columns
-        return list(dict.fromkeys(reversed(names)))
+                found.append(self._factor(node.token, node.kind.value == "name"))
+        return found[::-1]
 
     def _factor(self, text: str, is_name: bool) -> Factor:
         if is_name:

@@ -21,13 +21,13 @@ def header_line(rows: Rows) -> int:
     return next((line for line in lines if filled[line] > 1), lines[0] if lines else min(rows))
 
 
-def join_headers(rows: Rows, line: int) -> tuple[int, list[str], list[str]]:
-    """The last line of the header that was found at ``line``, each column's name, and a longer name for it.
+def join_headers(rows: Rows, line: int, is_given: bool) -> tuple[int, list[str], list[str]]:
+    """The last line of the header found or given at ``line``, each column's name, and a longer name for it.
 
     A header may have two rows, with a heading over several columns. A name is then the lower cell where that is enough
     to tell the column from the others, and otherwise both cells, which is also the longer name.
     """
-    lower = line + 1 if _continues(rows, line) else line
+    lower = line + 1 if not is_given and _continues(rows, line) else line
     own, above = rows[lower], rows.get(lower - 1, [])
     own, above = ([" ".join(cell.split()) for cell in cells] for cells in (own, (above + [""] * len(own))[: len(own)]))
     counts = Counter(filter(None, own))
@@ -54,7 +54,9 @@ def _continues(rows: Rows, line: int) -> bool:
     if not any(_has_value(cell) and word.lower() not in MISSING for cell, word in pairs):
         return False
     spans = any(cell and cell == after for cell, after in pairwise(top))
-    return spans or any(cell and under in ("", cell) for cell, under in zip(top, below, strict=False))
+    return spans or any(
+        cell and (under == cell or not (under or all(top))) for cell, under in zip(top, below, strict=False)
+    )
 
 
 def _has_value(cell: str) -> bool:

@@ -68,7 +68,7 @@ class DataFile:
         header = self.dialect.header_line or header_line(rows)
         if header not in rows or header == max(rows):
             raise ValueError(f"{self.path} has no header with rows below it at line {header}.")
-        header, names, self._longer = join_headers(rows, header)
+        header, names, self._longer = join_headers(rows, header, bool(self.dialect.header_line))
         body = {line: row for line, row in rows.items() if line > header}
         while len(body) > 1 and sum(map(bool, names)) > 2 and _is_note(body[max(body)]):
             del body[max(body)]

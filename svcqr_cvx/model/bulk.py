@@ -12,6 +12,9 @@ GAP, FARTHEST = 30.0, 1e4
 """Responses are far if they lie GAP times as far from the median as the next nearer, or FARTHEST times the usual."""
 CAP = 100.0
 """A residual counts in a certificate as at most this many times the upper quartile of their sizes."""
+CHASM, FEWEST = 1e3, 5
+"""Any share of the responses is far if it lies CHASM times as far as the next nearer, of which there are FEWEST."""
+ALL = slice(None)
 
 
 def spread(y: Array) -> float:
@@ -62,13 +65,64 @@ def capped(loss: Loss, residual: Array, limit: float) -> Array:
     return residual
 
 
-def judged(loss: Loss, y: Array, residual: Array) -> Array:
-    """The residuals by which fits of ``y`` are compared. If some responses are far, none counts beyond their reach."""
-    return capped(loss, residual, reach(y)) if may_straighten(loss) else residual
+def _ends(loss: Loss, y: Array) -> Array | None:
+    """The responses at the :func:`reach` on either side, if there are far ones and the loss is straight from there."""
+    if not may_straighten(loss) or np.isinf(limit := reach(y)):
+        return None
+    sides = np.array([-1.0, 1.0])
+    while limit < np.ptp(y) and not same_slope(loss, limit * sides / 2, np.ptp(y) * sides).all():
+        limit *= 10
+    return np.median(y) + limit * sides if limit < np.ptp(y) else None
 
 
-def usual_cap(sizes: Array, y_spread: float) -> float:
-    """The limit for residuals of these sizes. Where most are zero, as with ties, the responses' spread sets it."""
-    if 4 * np.count_nonzero(CAP * sizes >= sizes.max()) > len(sizes):
+def judged(loss: Loss, y: Array, fit: Array) -> Array:
+    """The residuals for a criterion such as BIC, in which missing a far response wholly costs just the reach."""
+    if (ends := _ends(loss, y)) is None:
+        return y - fit
+    limit = np.ptp(ends) / 2
+    return np.clip((y - fit) * (limit / np.maximum(np.abs(y - ends.mean()), limit)), -limit, limit)
+
+
+def held_out_losses(loss: Loss, y: Array, held: Array, fit: Array) -> Array:
+    """The losses of predictions of some ``held`` of ``y``, less what a far one costs beyond the reach if missed.
+
+    That is the same for all predictions, so they rank as by the loss itself, and no difference is lost to rounding.
+    """
+    if (ends := _ends(loss, y)) is None:
+        return loss.value(np.ravel(held - fit)).reshape(fit.shape)
+    near, near_fit = np.clip(held, *ends), np.clip(fit, *ends)
+    beyond = np.clip(held - near, -np.abs(fit - near_fit), np.abs(fit - near_fit))
+    low, high = loss.derivative(ends - ends.mean())
+    missed, unfitted = (np.maximum(low * part, high * part) for part in (beyond - (fit - near_fit), beyond))
+    return loss.value(np.ravel(near - near_fit)).reshape(fit.shape) + missed - unfitted
+
+
+def followed(y: Array, weights: Array, quantile: float) -> Array | slice:
+    """The rows around a weighted quantile, if all others lie far beyond them. Those others may then be many."""
+    step = 1 + len(y) // 1000
+    if not (share := weights[::step]).any():
+        return ALL
+    middle = _at(y[::step], share, quantile)
+    order = np.argsort(distances := np.abs(y[::step] - middle))
+    order = order[distances[order] > 1e-9 * abs(middle)]
+    ladder, below = distances[order], np.cumsum(share[order])
+    if not len(order) or not below[-1]:
+        return ALL
+    is_step = (ladder[1:] > CHASM * ladder[:-1]) & (below[:-1] >= min(quantile, 1 - quantile) * below[-1] * 0.9)
+    is_step[: FEWEST - 1] = is_step[4 * len(ladder) // 5 :] = False
+    return np.abs(y - middle) <= GAP * ladder[np.argmax(is_step)] if is_step.any() else ALL
+
+
+def _at(y: Array, weights: Array, quantile: float) -> float:
+    below = np.cumsum(weights[order := np.argsort(y)])
+    return float(y[order[min(int(np.searchsorted(below, quantile * below[-1])), len(y) - 1)]])
+
+
+def usual_cap(sizes: Array, rows: Array | slice, y_spread: float) -> float:
+    """The limit for residuals of these sizes, from those of the ``rows`` that are :func:`followed`.
+
+    Where most are zero, as with ties, the responses' spread sets it.
+    """
+    if 4 * np.count_nonzero(CAP * (own := sizes[rows]) >= sizes.max()) > len(own):
         return np.inf
-    return max(CAP * float(np.quantile(sizes, 0.75)), y_spread / CAP)
+    return max(CAP * float(np.quantile(own, 0.75)), y_spread / CAP)

@@ -26,6 +26,7 @@ class _Shared:
         self.free_spaces: deque[Any] = deque(maxlen=3)
         self.gap_floor = 0.0
         self.spread: float | None = None
+        self.followed: Array | slice | None = None
         self.bound_at_zero: float | None = None
 
 
@@ -122,6 +123,13 @@ class Declaration:
                 residual -= term.design.apply(coefs[term.name])
         return residual
 
+    def fitted(self, coefs: Mapping[str, Array]) -> Array:
+        return sum((term.design.apply(coefs[term.name]) for term in self.terms), np.zeros_like(self.y))
+
+    def judged_residual(self, coefs: Mapping[str, Array], loss: Loss | None = None) -> Array:
+        """For comparing fits by this ``loss`` or their own, in which no far response sets the scale."""
+        return bulk.judged(loss or self.loss, self.y, self.fitted(coefs))
+
     def accurate_residual(self, coefs: Mapping[str, Array]) -> Array:
         """The same, in double length where the terms are so large beside it that rounding would show."""
         residual = self.residual(coefs)
@@ -192,17 +200,26 @@ class Declaration:
             self._shared.bound_at_zero = 0.0 - float(self.weights @ self.loss.conjugate(np.zeros_like(self.y)))
         return self._shared.bound_at_zero
 
+    def followed(self) -> Array | slice:
+        """The rows that a constant fit is among. They are all, unless many responses lie far beyond its quantile."""
+        if self._shared.followed is None:
+            quantile, is_straight = getattr(self.loss, "quantile", 0.5), bulk.may_straighten(self.loss)
+            self._shared.followed = bulk.followed(self.y, self.weights, quantile) if is_straight else bulk.ALL
+        return self._shared.followed
+
     def spread(self) -> float:
         """Of the bulk of the responses."""
         if self._shared.spread is None:
-            self._shared.spread = bulk.spread(self.y[self.weights > 0]) if self.weights.any() else 0.0
+            y = self.y[rows := self.followed()][self.weights[rows] > 0]
+            self._shared.spread = bulk.spread(y) if len(y) else 0.0
         return self._shared.spread
 
     def gap_floor(self) -> float:
         """Objectives below this count as a perfect fit, whose gap is judged against the spread of y instead."""
         if not self._shared.gap_floor:
             limit = bulk.CAP * self.spread()
-            around = np.clip(self.y - np.median(self.y[:: 1 + len(self.y) // 1000]), -limit, limit)
+            middle = np.median((y := self.y[self.followed()])[:: 1 + len(y) // 1000])
+            around = np.clip(self.y - middle, -limit, limit)
             self._shared.gap_floor = max(1e-6 * self.loss_of(around), 1e-300)
         return self._shared.gap_floor
 

@@ -25,12 +25,17 @@ def aligned(graph: AdjacencyGraph, data: Training, points: Array) -> AdjacencyGr
     are_numbers = ids.equals(pd.RangeIndex(len(ids)))  # which is also what a graph made without ids gets
     columns = [] if are_numbers or not given.has_names else [pd.Index(given.column(name)) for name in given.names]
     keys = [given.labels, *columns] if isinstance(given.data, pd.DataFrame) else []
-    orders = [order for key in keys if key.dtype.kind != "f" and ((order := ids.get_indexer(key)) >= 0).all()][:1]
-    is_unlabelled = given.labels.equals(pd.RangeIndex(len(given)))
+    orders = [order for key in keys if key.dtype.kind != "f" and ((order := ids.get_indexer(key)) >= 0).all()]
+    orders = [order for order in orders if _could_be_ids(order, len(ids), data, points)]
+    is_unlabelled, in_order = given.labels.equals(pd.RangeIndex(len(given))), np.arange(len(ids))
     if are_numbers and is_unlabelled and len(ids) != len(given):
         orders = []  # rows were dropped and renumbered, and nothing says which
-    if len(ids) == len(given) and (are_numbers or (is_unlabelled and not orders)):
-        orders.append(np.arange(len(ids)))
+    if len(ids) == len(given) and (
+        are_numbers
+        or is_unlabelled
+        or (given.labels.dtype.kind in "iu" and edge_share(replace(graph, ids=None), data, points) < SCRAMBLED)
+    ):
+        orders.append(in_order)
     if not orders:
         unknown = given.labels[ids.get_indexer(given.labels) < 0]
         raise ValueError(
@@ -39,8 +44,14 @@ def aligned(graph: AdjacencyGraph, data: Training, points: Array) -> AdjacencyGr
             + ". Build the graph from the same frame, or give X an index or a column of its ids."
         )
     found = [replace(graph._for_rows(order), ids=None) for order in orders]
-    lengths = [edge_share(each, data, points) for each in found]
-    return found[-1] if 2 * lengths[-1] < lengths[0] else found[0]
+    lengths = np.array([edge_share(each, data, points) for each in found])
+    return found[int(np.argmax(lengths <= 2 * lengths.min()))]
+
+
+def _could_be_ids(order: Array, n_ids: int, data: Training, points: Array) -> bool:
+    """A count of rooms also lies among the ids. But ids are distinct, or cover most of the graph, or name places."""
+    distinct, first, back = np.unique(order[data.kept], return_index=True, return_inverse=True)
+    return len(distinct) == len(back) or 4 * len(distinct) > 3 * n_ids or np.array_equal(points[first][back], points)
 
 
 def edge_share(graph: AdjacencyGraph, data: Training, points: Array) -> float:

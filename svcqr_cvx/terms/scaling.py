@@ -53,6 +53,12 @@ class Scaling:
             variance = share @ (values - centre) ** 2
         return cls(np.where(low == high, low, centre), np.where(low == high, 1.0, np.sqrt(variance)))
 
+    def contrasts(self, effects: Array) -> Array:
+        """Takes coefficients into the covariates' own units. ``effects`` lists them, from 0 for the intercept."""
+        contrasts = np.diag(np.r_[1.0, 1 / self.scale][effects])
+        contrasts[0, 1:] = -(self.centre / self.scale)[effects[1:] - 1]
+        return contrasts
+
     def subtracted(self, values: Matrix) -> Array:
         """The centres that :meth:`apply` takes off. In a sparse matrix that is only done to columns that are nearly
         full anyway, so that it stays sparse. The intercept takes up the other centres."""

@@ -122,12 +122,10 @@ def _fold(
     task: tuple[int, Sequence[Any]],
 ) -> tuple[Array, Mapping[str, Array], float]:
     (train, test), solver = splits[task[0]], PathSolver(*options)
-    (trained, held), residuals, measures = model.fold(train, test), [], []
+    (trained, held), fits, measures = model.fold(train, test), [], []
     for coefs, measured in rule(trained, task[1], solver):
-        residuals.append(held.residual(coefs))
+        fits.append(held.fitted(coefs))
         measures.append(measured)
     by_name = {name: np.array([measured[name] for measured in measures]) for name in measures[0]}
-    judge = model.loss.judge
-    losses = judge.value(bulk.judged(judge, model.y, np.ravel(residuals))).reshape(len(residuals), -1)
-    losses *= model.weights[test]
+    losses = bulk.held_out_losses(model.loss.judge, model.y, held.y, np.array(fits)) * model.weights[test]
     return batch_sums(losses.T, groups[test]), by_name, solver.worst_gap

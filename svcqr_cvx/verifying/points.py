@@ -79,5 +79,8 @@ def snapped(points: Array, known: Array) -> Array:
     """Each point that is one of the ``known`` but for the digits that a file dropped, as that one."""
     known = known[distinct_rows(known)[0]]
     slack = 1e-6 * np.abs(known).max(axis=0) + 1e-300
-    nearest = known[KDTree(known / slack).query(points / slack)[1]]
+    nearest = known[found := KDTree(known / slack).query(points / slack)[1]]
+    # Far from zero, as Unix times are, the slack spans many points. It only holds if they match one for one.
+    if not len(np.unique(found)) == len(known) == len(distinct_rows(points)[0]):
+        slack = np.minimum(slack, 1e-4 * np.ptp(known, axis=0))
     return np.where((np.abs(nearest - points) <= slack).all(axis=1, keepdims=True), nearest, points)

@@ -209,3 +209,12 @@ def test_the_command_repeats_a_fit_from_its_levels(quantiles, svcqr, tmp_path):
     for source in ("fit", "fit/fit.svcqr", "out.json"):
         status, again, _ = svcqr(*command, "--levels", tmp_path / source, *graph * source.endswith("json"))
         assert (status, json.loads(again)["certificate"]) == (0, json.loads(first)["certificate"])
+
+
+def test_the_offset_of_a_constant_effects_column_changes_nothing_without_standardising():
+    rng, n = np.random.default_rng(0), 240
+    rows = pd.DataFrame({"x": rng.normal(size=n), "u": rng.random(n), "v": rng.random(n), "t": 3600 * rng.random(n)})
+    rows["y"] = rows.x + 3 * ((rows.t - 1800) / 900) ** 2 + rng.normal(size=n)
+    model = sv.MultiscaleRegressor.from_formula("y ~ t + I(t**2) + vary(x)", coords=["u", "v"], standardize=False)
+    near, far = (model.fit(rows.assign(t=rows.t + start)).certificate_.objective for start in (0, 1.7e9))
+    assert far == pytest.approx(near, rel=1e-3)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import svcqr_cvx as sv
+from svcqr_cvx.io.formula import parse_formula
 
 DATA = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (30, 3)), columns=["y", "a", "floor area"]).assign(
     g=list("pqr") * 10
@@ -23,6 +24,7 @@ def fit(formula, data=DATA):
     [
         ("log(y) ~ a + log(`floor area`)", ["a", "log(`floor area`)"]),
         ("y ~ a * g", ["a", "g[q]", "g[r]", "a:g[q]", "a:g[r]"]),
+        ("y ~ . - C(`g`)", ["a", "floor area"]),
         ("y ~ . - g", ["a", "floor area"]),
         ("y ~ I(a ** 2) + I(g == 'p')", ["I(a ** 2)", "I(g == 'p')"]),
     ],
@@ -111,3 +113,7 @@ def test_the_command_matches_names_loosely_on_both_sides_of_a_minus(right, outco
         if isinstance(outcome, str)
         else list(json.loads(out)["coefficients"]) == outcome
     )
+
+
+def test_a_power_counts_its_distinct_terms():
+    assert len(parse_formula("y ~ (a + b + c + d + e + f) ** 6", []).terms) == 63

@@ -202,3 +202,10 @@ def test_code_pages_that_tie_are_listed(tmp_path):
         read(tmp_path / "data.csv", "도시,가격\n서울,1\n부산,2\n대구,3\n".encode("cp949"), ["가격"])
     with pytest.warns(UserWarning, match=r"cp1250 \('Plzeň'\)"):
         read(tmp_path / "data.csv", "town,a\nPlzeň,1\nBrno,2\n".encode("cp1250"), ["a"])
+
+
+@pytest.mark.parametrize("line", [None, 1])
+@pytest.mark.parametrize("first", ["2001,1950,", "2001,,1950"])
+def test_a_first_row_of_years_and_blanks_is_no_header(first, line, tmp_path):
+    text = f"year,price,size\n{first}\n" + "".join(f"{2002 + k},{2100 + 37 * k},{k}\n" for k in range(20))
+    assert read(tmp_path / "a.csv", text.encode(), ["year"], header_line=line)["year"].tolist() == [*range(2001, 2022)]

@@ -56,8 +56,8 @@ def leave_one_out(model: LocalModel, n_jobs: int | None, progress: Any = None) -
     found, back = model.each_batch(unpenalised_coefs, sites.points[judged], n_jobs, progress, least=2, leave_out=True)
     rows = np.flatnonzero(np.isin(sites.of_row, judged))
     coefs = np.concatenate(found)[back][np.searchsorted(judged, sites.of_row[rows])]
-    residual = model.y[rows] - np.einsum("ij,ij->i", model.x[rows], coefs)
-    return float(np.average(model.loss.value(bulk.judged(model.loss, model.y, residual)), weights=model.weights[rows]))
+    losses = bulk.held_out_losses(model.loss, model.y, model.y[rows], np.einsum("ij,ij->i", model.x[rows], coefs))
+    return float(np.average(losses, weights=model.weights[rows]))
 
 
 def choose_bandwidth(

@@ -8,7 +8,6 @@ import pandas as pd
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
-from svcqr_cvx.model import bulk
 from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.solving import PathSolver
@@ -87,7 +86,7 @@ class _Candidate:
         has_value, varies = self.shrinkage.classes(coefs[LOCAL])
         return (
             alpha,
-            problem.loss_of(bulk.judged(problem.loss, problem.y, problem.residual(coefs))) + problem.gap_floor(),
+            problem.loss_of(problem.judged_residual(coefs)) + problem.gap_floor(),
             int(varies.sum()),
             int((has_value & ~varies).sum()),
         )

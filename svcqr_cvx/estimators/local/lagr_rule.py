@@ -8,7 +8,6 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
 from svcqr_cvx.fast.local.least_squares import LocalLeastSquares, site_groups
-from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
@@ -38,7 +37,7 @@ class SiteLasso:
         if isinstance(solver := self._solver, LocalLeastSquares):
             return solver.estimate(problem, 1e-9, None) or {}, solver.site_losses()
         coefs = solver.estimate(problem)
-        residual = bulk.judged(problem.loss, problem.y, problem.residual(coefs))
+        residual = problem.judged_residual(coefs)
         return coefs, self.batch.sums(problem.weights * problem.loss.value(residual))
 
     def _sizes(self, zeta: Array) -> Array:

@@ -21,8 +21,7 @@ def _posterior(fit: Fit, n_boot: int) -> Errors:
     found = findings(fit)
     effects, source = found["effects"], fit.source
     # The working model's covariates are centred even where the problem's are sparse.
-    contrasts = np.diag(np.r_[1.0, 1 / source.model.scaling.scale][effects])
-    contrasts[0, 1:] = -(source.model.scaling.centre / source.model.scaling.scale)[effects[1:] - 1]
+    contrasts = source.model.scaling.contrasts(effects)
     std = np.sqrt(np.einsum("ij,ij->i", contrasts @ found["covariance"], contrasts))
     return Errors(
         effects,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from svcqr_cvx.checks import listing
 from svcqr_cvx.estimators.multiscale.levels import Levels, into_part, of_part
 from svcqr_cvx.inference.mixed import reml
 from svcqr_cvx.inference.mixed.averages import Averages
@@ -40,6 +41,8 @@ def choose_levels(
         found = reml.estimate(model)
     else:
         found = reml.Round(model)
+    if lost := [name for j, name in enumerate(names) if j not in model.free]:
+        settings.warn(f"The effects {listing(lost)} are set to zero: other columns explain theirs to seven digits.")
     terms = dict[str, list[int]]()
     for j in sorted(set(model.free[1:].tolist()) - {part.effect for part in model.parts}):
         terms.setdefault(data.schema.encoder.covariates[j - 1].term, []).append(j)
@@ -49,7 +52,9 @@ def choose_levels(
     levels: Levels = {name: "zero" for j, name in enumerate(names) if j not in kept}
     levels |= {names[part.effect]: of_part(part, unit) for part in model.parts}
     levels = {name: levels[name] for name in names if name in levels}
-    return levels, _findings(found, levels, names, loss, averages) | {"tests": as_known(candidates, outcomes)}
+    return levels, _findings(found, levels, names, loss, settings.standardize, averages) | {
+        "tests": as_known(candidates, outcomes)
+    }
 
 
 def findings_at(
@@ -66,7 +71,7 @@ def findings_at(
         (found := reml.Round(model)).absorb()
     test = ScoreTest(model, settings.random_state)
     outcomes = tested.by_column([test.inside(parts, found.system) for parts in groups])
-    return _findings(found, levels, names, loss) | {"tests": as_known(candidates, outcomes)}
+    return _findings(found, levels, names, loss, settings.standardize) | {"tests": as_known(candidates, outcomes)}
 
 
 def noise_scale(data: Training, candidates: Sequence[Candidate]) -> float:
@@ -82,7 +87,12 @@ def noise_scale(data: Training, candidates: Sequence[Candidate]) -> float:
 
 
 def _findings(
-    found: reml.Round, levels: Levels, names: tuple[str, ...], loss: Loss, averages: Averages | None = None
+    found: reml.Round,
+    levels: Levels,
+    names: tuple[str, ...],
+    loss: Loss,
+    standardize: bool,
+    averages: Averages | None = None,
 ) -> Findings:
     """``averages`` are those of this round, if they are at hand."""
     scores, model = found.model.own_scores(), found.model
@@ -93,4 +103,7 @@ def _findings(
     df = np.isin(np.arange(len(names)), averages.effects).astype(float)
     df[[part.effect for part in model.parts]] += found.df_by_part
     covariance = averages.covariance(scores.values / scores.slope * relative_error(loss) / relative_error(model.loss))
+    if not standardize:
+        into_units = model.scaling.contrasts(averages.effects)
+        covariance = into_units @ covariance @ into_units.T
     return {"df": df, "spare": max(len(model.y) - df.sum(), 1.0), "effects": averages.effects, "covariance": covariance}

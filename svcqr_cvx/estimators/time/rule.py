@@ -10,7 +10,6 @@ import pandas as pd
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.estimators.time.weights import WeightedCurves, solve_fold
 from svcqr_cvx.io.training import Training
-from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.terms.scaling import level_factor
@@ -48,7 +47,7 @@ def by_ebic(weighted: WeightedCurves, solver: PathSolver) -> Scorer:
         rows = []
         for levels in path:
             coefs = solver.estimate(problem := weighted.problem(levels))
-            (constants, curves), residual = weighted.sizes(coefs), bulk.judged(loss, problem.y, problem.residual(coefs))
+            (constants, curves), residual = weighted.sizes(coefs), problem.judged_residual(coefs, loss)
             misfit = np.log(np.average(loss.value(residual), weights=model.weights) + problem.gap_floor())
             size = (constants if levels.alpha_constant else p) + n_basis * curves
             cost = (np.log(n) * size + 2 * EBIC_GAMMA * np.log(p) * curves) / n

@@ -72,7 +72,7 @@ class WorkingModel:
 
     Attributes
     ----------
-    x : the intercept and the scaled covariates
+    x : the intercept, and the covariates after ``scaling``
     free : the effects that have a constant. Those that are collinear with ``preferred`` or earlier ones have none.
     weights, given : the rows' precisions, and their weights in the loss. Both have a mean of 1.
     loss : that of the fit, at a milder quantile if too few rows lie beyond its own
@@ -91,7 +91,7 @@ class WorkingModel:
         self.distinct, self.mean_weight = np.unique(groups, return_index=True)[1][kept], float(weights[kept].mean())
         self.given, self.weights = weights[kept] / self.mean_weight, np.ones(kept.sum())
         self.loss = within_reach(loss, len(self.distinct))
-        self.x = with_intercept(scaling.apply(dense(data.covariates[self.distinct])))
+        self.scaling, self.x = scaling, with_intercept(scaling.apply(dense(data.covariates[self.distinct])))
         self.y = data.y[self.distinct] - weighted_quantile(data.y, 0.5, data.weights)
         self.parts, self.free = list[Part](), _independent(self.x, preferred)
         if len(self.y) < len(self.free) + FEWEST_SPARE_ROWS:

@@ -9,6 +9,8 @@ from svcqr_cvx.model.solution import Coefs
 
 LEAP = 1e3
 """A response that the fit has reached is let out by this factor."""
+BEHIND = 100.0
+"""One is drawn in again if it lies this many times the reach beyond the fit."""
 
 
 class DrawnIn:
@@ -16,9 +18,14 @@ class DrawnIn:
 
     def __init__(self, problem: Problem) -> None:
         self._given, self._stand_in = problem, problem
-        self._reach = bulk.reach(problem.y) if bulk.may_straighten(problem.loss) else np.inf
+        near = problem.y[problem.followed()]
+        self._reach = bulk.reach(near) if bulk.may_straighten(problem.loss) else np.inf
+        if len(near) < len(problem.y):
+            self._reach = min(self._reach, bulk.GAP * np.ptp(near))
         if self.is_active:
-            self._middle, self._stand_in = np.median(problem.y), problem.with_response(bulk.pulled_in(problem.y))
+            self._middle = np.median(near)
+            ends = self._middle - self._reach, self._middle + self._reach
+            self._stand_in = problem.with_response(np.clip(problem.y, *ends))
 
     @property
     def is_active(self) -> bool:
@@ -45,8 +52,10 @@ class DrawnIn:
         )
         if (reached := (y != true) & ~is_straight & (problem.weights > 0)).any():
             further = self._middle + LEAP * (y - self._middle)
+            # The fit follows far responses, so those that are near enough to harm no solver are all let out at once.
+            reached |= np.abs(true - self._middle) <= BEHIND * self._reach
             return self._move(reached, true if wholly else np.where(side * further < side * true, further, true))
-        if (behind := side * residual > 100 * self._reach).any():
+        if (behind := side * residual > BEHIND * self._reach).any():
             near = side * np.maximum(side * (y - residual - self._middle), 0) + self._middle + side * self._reach
             is_straight = bulk.same_slope(problem.loss, near - (y - residual) - side * self._reach / 100, residual)
             return self._move(behind & is_straight & (side * near < side * y), near)
