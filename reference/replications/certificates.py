@@ -105,6 +105,8 @@ def attained(problem, y, weights, columns, unit, penalised=None, others=()):
         cost += term.quadratic.level * unit**2 / factor * cp.sum_squares(term.quadratic.roughness.root @ x)
     program = cp.Problem(cp.Minimize(loss.expression(residual, weights / mean, needs) + cost), needs)
     program.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10, accept_unknown=True)
+    if program.status != cp.OPTIMAL and hasattr(loss, "kernel"):  # Clarabel can stall on exponential cones
+        program.solve("SCS", eps=1e-10, max_iters=20_000)
     return factor * (weights @ loss.value(residual.value) / mean + cost.value), residual.value, coefs.value
 
 

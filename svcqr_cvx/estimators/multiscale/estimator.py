@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import spread_columns, variation_column
 from svcqr_cvx.results.fit import Description, Fit, Method
-from svcqr_cvx.results.quantiles import Fits
 
 
 def _posterior(fit: Fit, n_boot: int) -> Errors:
@@ -169,12 +168,6 @@ class MultiscaleRegressor(PlacedRegressor):
         self.random_state = random_state
         self.verbose = verbose
         self.formula = formula
-
-    def _keep(self, fits: Fits) -> Self:
-        super()._keep(fits)
-        if fits.listed:
-            self.levels_ = [self._attributes(fit)["levels_"] for fit in fits.each]
-        return self
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         return {"levels_": copy.deepcopy(dict(fit.levels)), "bandwidth_": getattr(fit.loss, "bandwidth", 0.0)}
