@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from joblib import parallel_config
 from svcqr_cvx.checks import check_option, check_quantile, listing
 from svcqr_cvx.cli.output import UNCERTIFIED, as_json, is_output, write_fit
 from svcqr_cvx.estimators.base import CertifiedRegressor
-from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.io.files import check_new_file, check_new_folder
 from svcqr_cvx.io.formula import names_in, parse_formula
 from svcqr_cvx.io.geo import is_in_degrees
@@ -37,6 +37,8 @@ def fit_file(
     force: bool,
     errors: str | None,
     bands: bool,
+    band_method: str | None,
+    simultaneous: bool,
     n_boot: int | None,
     coverage: float | None,
     scheduler: str | None,
@@ -54,6 +56,8 @@ def fit_file(
     check_option("--errors", errors or "none", dict.fromkeys([*kind._method.errors, "none"]))
     if coverage is not None:
         check_quantile(coverage, "--coverage")
+    if simultaneous and band_method == "bootstrap":
+        raise ValueError("--simultaneous needs --band-method posterior.")
     if crs and not is_in_degrees(crs) and params["lonlat"]:
         raise ValueError(f"--lonlat says that the coordinates are degrees, and --crs {crs} that they are not.")
     wants_json, file = params.pop("as_json"), open_file(data, params)
@@ -65,8 +69,9 @@ def fit_file(
         try:
             if coverage:
                 estimator.predict_interval(frame[:1], coverage)
-            if bands and estimator._fits.first.places:
-                estimator.bands(n_boot=n_boot)
+            if (bands or band_method or simultaneous) and estimator._fits.first.places:
+                found = estimator.bands(n_boot=n_boot, method=band_method, simultaneous=simultaneous)
+                summary = replace(summary, notes=(*summary.notes, *filter(None, [found.note])))
         except NoInterval as reason:
             click.echo(f"Warning: {reason}", err=True)
     click.echo(json.dumps(as_json(estimator, summary), indent=2) if wants_json else summary)
@@ -81,7 +86,7 @@ def fit_file(
 
 def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | None) -> pd.DataFrame:
     """The complete rows of the columns that the model reads, under the names that the user gave them."""
-    roles = {argument: getattr(estimator, argument) for argument in estimator._roles}
+    roles = {argument: getattr(estimator, argument) for argument in (*estimator._roles, "cluster")}
     named = [
         name for value in (*roles.values(), weights) if value for name in ([value] if isinstance(value, str) else value)
     ]
@@ -96,7 +101,9 @@ def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | 
     others = [spellings.get(position, name) for position, name in file.columns.items() if position not in taken]
     formula = parse_formula(str(estimator.formula), others)
     labels = [name for term in formula.terms for factor in term if factor.as_labels for name in factor.columns]
-    frame = file.read([*response.columns, *formula.columns, *named], {*labels, roles.get("subject", "")})
+    frame = file.read(
+        [*response.columns, *formula.columns, *named], {*labels, roles.get("subject", ""), roles["cluster"]}
+    )
     # A column that the formula only takes away need not be readable or complete.
     return complete_rows(frame, "Dropped").assign(**{name: 0.0 for name in formula.removed if name not in frame})
 

@@ -105,7 +105,11 @@ smoothing_options = stacked(
         show_default=True,
         help="Or logistic, laplacian, uniform, triangular, epanechnikov.",
     ),
-    click.option("--bandwidth", type=float, help="Of the smoothing; 0 is the exact check loss.  [default: by rule]"),
+    click.option(
+        "--bandwidth",
+        callback=lambda ctx, param, word: word if word in (None, "paper") else click.FLOAT(word, param, ctx),
+        help="Of the smoothing: a number, 0 for the exact check loss, or paper.  [default: by rule]",
+    ),
 )
 
 
@@ -135,7 +139,10 @@ fit_options = stacked(
     force_option,
     click.option("--json", "as_json", is_flag=True, help="Print coefficients and certificate as JSON."),
     click.option("--errors", help="The method for standard errors, such as bootstrap, or none."),
-    click.option("--bands", is_flag=True, help="Bootstrap bands for the plots and the local effects."),
+    click.option("--cluster", metavar="COLUMN", help="Rows that share its value are not independent."),
+    click.option("--bands", is_flag=True, help="Bands and adjusted p-values for the plots and the local effects."),
+    click.option("--simultaneous", is_flag=True, help="Bands that hold each effect at all points at once."),
+    click.option("--band-method", type=click.Choice(["posterior", "bootstrap"]), help="[default: posterior]"),
     click.option("--n-boot", type=click.IntRange(10), help="The draws of a bootstrap.  [default: 100]"),
     click.option("--coverage", type=float, help="Calibrate prediction intervals, such as 0.9, for svcqr predict."),
     click.option("--solver", default="auto", show_default=True, help="Or clarabel, scs, osqp, or a fast solver."),

@@ -1,5 +1,6 @@
 """From a fit to the files of its output folder, or to JSON."""
 
+import contextlib
 import io
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -11,15 +12,18 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.estimators.base import CertifiedRegressor
+from svcqr_cvx.estimators.local.base import LocalRegressor
+from svcqr_cvx.estimators.local.report import local_report
 from svcqr_cvx.estimators.placed import PlacedRegressor
 from svcqr_cvx.inference.bands import has_bands
+from svcqr_cvx.inference.errors import default_errors
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.io.archive import FILE_NAME
 from svcqr_cvx.io.files import staged
 from svcqr_cvx.io.writing import csv_text
 from svcqr_cvx.report.html import report
 from svcqr_cvx.report.summary import Summary
 from svcqr_cvx.report.tables import local_table
-from svcqr_cvx.results.quantiles import Fits
 
 UNCERTIFIED = 3
 PICTURES = {
@@ -30,9 +34,11 @@ PICTURES = {
     "coefficient": "coefficients",
     "path": "path",
     "tuning": "tuning",
+    "quantile": "quantiles",
 }
 """The file stem for each kind of plot."""
 TEXTS = ["summary.txt", "report.html", "coefficients.csv", "local_effects.csv", "local_effects.geojson", "tuning.csv"]
+TEXTS += ["local_report.csv", "quantile_tests.csv"]
 OUTPUT = [FILE_NAME, *TEXTS, *(f"{stem}.png" for stem in PICTURES.values())]
 CHOSEN = ("alpha", "smoothness", "alpha_constant", "bandwidth", "n_neighbors", "neighbor_fraction")
 
@@ -43,7 +49,7 @@ def is_output(path: Path, folder: Path) -> bool:
 
 def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, crs: str | None = None) -> None:
     pictures = dict(_pictures(estimator))
-    texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator._fits, summary)} | {
+    texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator, summary)} | {
         "summary.txt": f"{summary._text()}\n"
     }
     texts["report.html"] = report(
@@ -62,10 +68,18 @@ def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, crs
     click.echo(f"Wrote {', '.join(names)} to {folder}", err=True)
 
 
-def _tables(fits: Fits, summary: Summary) -> Iterator[tuple[str, pd.DataFrame]]:
+def _tables(estimator: CertifiedRegressor, summary: Summary) -> Iterator[tuple[str, pd.DataFrame]]:
+    fits = estimator._fits
     yield "coefficients", summary.table.rename_axis([*summary.table.index.names[:-1], "effect"])
     searches = [pd.concat(fit.searches) if fit.searches else None for fit in fits.each]
-    for stem, tables in (("local_effects", list(map(local_table, fits.each))), ("tuning", searches)):
+    found = {"local_effects": list(map(local_table, fits.each)), "tuning": searches}
+    with contextlib.suppress(NoInterval):
+        if isinstance(estimator, LocalRegressor):
+            found["local_report"] = [local_report(fit).table for fit in fits.each]
+    with contextlib.suppress(NoInterval):
+        if len(fits.each) > 1 and "std err" in summary.table and default_errors(fits.first, True) != "bootstrap":
+            yield "quantile_tests", estimator.quantile_tests().rename_axis("effect")
+    for stem, tables in found.items():
         if all(table is not None for table in tables):
             table = fits.stacked(tables, 0)
             yield stem, table.droplevel(1) if fits.listed else table
@@ -79,8 +93,9 @@ def _pictures(estimator: CertifiedRegressor) -> Iterator[tuple[str, bytes]]:
 
     first = estimator._fits.first
     kinds = [kind for kind in first.method.plots if kind != "path" or first.cv_results is not None]
+    kinds += ["quantile"] * (len(estimator._fits.each) > 1)
     for kind in kinds + ["tuning"] * all(fit.tuning_panels() for fit in estimator._fits.each):
-        figure, stream = estimator.plot(kind, bands=has_bands(first)), io.BytesIO()
+        figure, stream = estimator.plot(kind, bands=has_bands(first) and kind != "quantile"), io.BytesIO()
         figure.savefig(stream, format="png", dpi=110)
         plt.close(figure)
         yield PICTURES[kind], stream.getvalue()

@@ -30,6 +30,7 @@ class Lines(Panel):
     steps: bool = False
     log: bool = False
     chosen: float | None = None
+    dots: bool = False
 
     def beside(self, others: Sequence[Panel], labels: Sequence[str]) -> list[Panel]:
         if len(self.lines) > 1 or self.log:
@@ -41,12 +42,12 @@ class Lines(Panel):
         for x, y, margin, label in self.lines:
             faint = {"color": "0.75", "linewidth": 0.7, "zorder": 1} if len(self.lines) > 10 and not label else {}
             (drawn,) = ax.plot(x, y, drawstyle="steps-mid" if self.steps else "default", label=plain(label), **faint)
-            if len(x) == 1:
+            if len(x) == 1 or self.dots:
                 drawn.set_marker("o")
             if margin is not None:
                 step = "mid" if self.steps else None
                 ax.fill_between(x, y - margin, y + margin, color=drawn.get_color(), alpha=0.18, linewidth=0, step=step)
-        if self.y_name in ("effect", "coefficient"):
+        if self.y_name in ("effect", "mean effect", "coefficient"):
             ax.axhline(0, color="0.6", linewidth=0.7, zorder=0)
         if self.chosen:
             ax.axvline(self.chosen, color="0.3", linestyle="--", linewidth=1, label="chosen")

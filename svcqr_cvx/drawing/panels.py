@@ -1,11 +1,21 @@
 """A figure of several panels."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+from svcqr_cvx.arrays import Array
 
 MOST_PANELS = 24
+
+
+class Band(NamedTuple):
+    """At each point: its half-width, and whether the adjusted p-value tells the effect from zero."""
+
+    margin: Array
+    significant: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +36,7 @@ class Panel:
         return [replace(p, title=f"{p.title}, {label}".lstrip(", ")) for p, label in zip(others, labels, strict=True)]
 
 
-def draw_panels(title: str, panels: Sequence[Panel]) -> Any:
+def draw_panels(title: str, panels: Sequence[Panel], note: str = "") -> Any:
     import matplotlib.pyplot as plt
 
     if len(panels) > MOST_PANELS:
@@ -39,6 +49,8 @@ def draw_panels(title: str, panels: Sequence[Panel]) -> Any:
     height = max(panel.height(width) for panel in panels)
     figure = plt.figure(figsize=(width * columns, height * rows + 0.4), layout="constrained")
     figure.suptitle(title, parse_math=False)
+    if note:
+        figure.supxlabel(textwrap.fill(note, int(14 * width * columns)), fontsize="small", parse_math=False)
     for position, panel in enumerate(panels):
         ax = figure.add_subplot(rows, columns, position + 1)
         ax.set_title(panel.title, parse_math=False)

@@ -13,11 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, check_quantile
-from svcqr_cvx.inference.bands import Bands, margins
+from svcqr_cvx.inference.across_quantiles import quantile_tests
+from svcqr_cvx.inference.bands import Bands, bands
 from svcqr_cvx.inference.conformal import prediction_interval
 from svcqr_cvx.inference.diagnostics import diagnostics
-from svcqr_cvx.inference.errors import standard_errors
-from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.errors import default_errors, standard_errors
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.variation import variation_tests
 from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
@@ -45,6 +46,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
     _roles: ClassVar[tuple[str, ...]] = ()
     """The parameters that name columns which are not covariates. Effects vary over the first, such as ``coords``."""
     formula: str | None
+    cluster: Any
     intercept_: Any
 
     @classmethod
@@ -146,24 +148,33 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         errors : str, optional
-            One of the methods that the estimator lists. By default its sandwich, or else the bootstrap.
+            One of the methods that the estimator lists. By default the first.
         level : float
         n_boot : int, optional
             The draws of a bootstrap: 100, or as many as last time.
         """
-        fits, errors = self._fits, errors or next(name for name in self._method.errors if name != "none")
+        fits, errors = self._fits, errors or default_errors(self._fits.first, at_any_cost=True)
         try:
             found = [standard_errors(fit, errors, n_boot) for fit in fits.each]
         except NoInterval as reason:
             raise NoInterval(f"There are no standard errors: {reason}.") from None
         if not all(found):
             raise ValueError("errors='none' gives no standard errors.")
+        for fit, each in zip(fits.each, found, strict=True):
+            if each and fit.quantile != 0.5 and (caveat := each.caveat(fit)):
+                warnings.warn(caveat, UserWarning, stacklevel=2)
         return fits.stacked([each.table(fits.first.names, level) for each in found if each], 0)
 
-    def bands(self, points: Any = None, level: float = 0.95, n_boot: int | None = None) -> Bands:
-        """Pointwise bootstrap bands for the varying effects, as the frames ``estimate``, ``lower`` and ``upper``.
-
-        They show how the fit varies from sample to sample at the chosen penalties, and not its bias.
+    def bands(
+        self,
+        points: Any = None,
+        level: float = 0.95,
+        n_boot: int | None = None,
+        *,
+        method: str | None = None,
+        simultaneous: bool = False,
+    ) -> Bands:
+        """Bands for the varying effects that allow for the bias of smoothing, with errors and p-values at each point.
 
         Parameters
         ----------
@@ -171,13 +182,31 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             By default the points that :meth:`plot` draws.
         level : float
         n_boot : int, optional
-            100 draws, or as many as last time.
+            The draws of a bootstrap: 100, or as many as last time.
+        method : {"posterior", "bootstrap"}, optional
+            By default the first, wherever the data allow it. The bootstrap shows variance, and not bias.
+        simultaneous : bool
+            Make each band hold its effect at all of the points at once, and not at each point on average.
+
+        Returns
+        -------
+        Bands
+            The frames ``estimate``, ``lower``, ``upper``, ``std_error``, ``p_value``, ``adjusted_p_value`` and
+            ``significant``, and a ``note`` on any limits.
         """
         fits = self._fits
         asked = None if points is None and fits.first.places else self._points(points)
-        margin = fits.stacked([margins(fit, asked, level, n_boot) for fit in fits.each], 1)
-        estimate = fits.stacked([fit.effects(*(asked or (fit.places, None))) for fit in fits.each], 1)[margin.columns]
-        return Bands(estimate, estimate - margin, estimate + margin)
+        each = [bands(fit, asked, level, n_boot, method, simultaneous) for fit in fits.each]
+        frames = {name: fits.stacked([own.frames[name] for own in each], 1) for name in each[0].frames}
+        return Bands.of(frames, " ".join(dict.fromkeys(own.note for own in each if own.note)))
+
+    def quantile_tests(self, errors: str | None = None, n_boot: int | None = None) -> pd.DataFrame:
+        """Test whether each effect is the same at all the quantiles of the fit. For a varying one, that is its mean.
+
+        There is a row for each effect, and the row "(all)" tests them together. The columns are the F ``statistic``,
+        the number of differences ``df``, and the ``p_value``. The arguments are as in :meth:`standard_errors`.
+        """
+        return quantile_tests(self._fits.each, errors, n_boot)
 
     def variation_tests(self) -> pd.DataFrame:
         """Test whether each effect that may vary does: a row for each, with its ``statistic`` and ``p_value``.
@@ -209,11 +238,12 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         kind : str, optional
-            One of the kinds that the estimator lists, ``"coefficient"`` or ``"tuning"``. By default the first.
+            One of the kinds that the estimator lists, ``"coefficient"`` or ``"tuning"``. By default the first. For
+            several quantiles, ``"quantile"`` draws each effect against the quantile.
         effects : str or list of str, optional
             By default those that vary.
         bands : bool
-            Add 95% bootstrap bands to curves. Maps keep their colour only where the band excludes zero.
+            Add 95% bands to curves. Maps keep their colour only where the adjusted p-value is at most 0.05.
         """
         return plot(self._fits, kind, effects, bands)
 
@@ -302,6 +332,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             if argument == "coords" and table.geometry and (keys is None or str(keys) == "geometry"):
                 keys = table.geometry
             roles[argument] = [] if keys is None else table.resolve(argument, keys)
+        roles |= self._cluster_role(table)
         used = {name for names in (*roles.values(), table.geometry, taken) for name in names}
         others = [name for name in table.names if name not in used]
         if self.formula is None:
@@ -309,6 +340,13 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         formula = parse_formula(self.formula, others)
         table.resolve("formula", list(dict.fromkeys([*formula.columns, *formula.removed])))
         return roles, formula
+
+    def _cluster_role(self, table: Table) -> dict[str, list[str]]:
+        if self.cluster is None:
+            return {}
+        if len(names := table.resolve("cluster", self.cluster)) != 1:
+            raise ValueError(f"cluster must name one column of X, got {self.cluster!r}.")
+        return {"cluster": names}
 
     def _new_rows(self, X: Any) -> Table:
         return self._fits.schema.new_rows(X, type(self).__name__)
@@ -320,9 +358,9 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
     def _points(self, points: Any) -> tuple[Places, pd.Index]:
         """What :meth:`coef_at` was given, and its labels."""
         fits = self._fitted
-        if not fits.schema.roles:
+        if not fits.schema.placing:
             raise ValueError(f"The effects of a {type(self).__name__} do not vary: they are in coef_.")
-        table = fits.schema.new_points(points, next(iter(fits.schema.roles)))
+        table = fits.schema.new_points(points, next(iter(fits.schema.placing)))
         return {axes: axes.read(table) for axes in fits.first.axes}, table.labels
 
     def __sklearn_is_fitted__(self) -> bool:

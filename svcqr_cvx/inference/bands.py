@@ -1,38 +1,127 @@
-"""Pointwise bootstrap bands of the varying effects."""
+"""Bands of the varying effects, with standard errors and p-values at each point."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_quantile
+from svcqr_cvx.checks import check_flag, check_option, check_quantile
 from svcqr_cvx.inference.bootstrap import spread
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import draws, remember
-from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.reference import Errors, reference_of
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.tuning.parallel import serial_blas
 
+METHODS, POSTERIOR, LAST = ("posterior", "bootstrap"), "posterior bands", "last bands"
+BOOTSTRAP_NOTE = (
+    "Bootstrap bands leave out the bias of smoothing: at 95% they held 70 to 86% of the true values in trials."
+)
+Points = tuple[Places, pd.Index]
 
-class Bands(NamedTuple):
-    """Frames laid out like ``coef_at``, with a column for each varying effect."""
 
+class _Ends(NamedTuple):
     estimate: pd.DataFrame
     lower: pd.DataFrame
     upper: pd.DataFrame
+
+
+class Bands(_Ends):
+    """Frames laid out like ``coef_at``, with a column for each varying effect. It unpacks into the first three.
+
+    Attributes
+    ----------
+    estimate, lower, upper
+    std_error : the root mean square error of the estimate
+    p_value : of the hypothesis that the effect is zero at that point
+    adjusted_p_value : the same by Benjamini and Hochberg's rule, over the points of each effect
+    significant : where that is at most 1 − level, so that about this share of the marked points are false
+    note : what limits these bands, or an empty string
+    """
+
+    std_error: pd.DataFrame
+    p_value: pd.DataFrame
+    adjusted_p_value: pd.DataFrame
+    significant: pd.DataFrame
+    note: str = ""
+
+    @classmethod
+    def of(cls, frames: dict[str, pd.DataFrame], note: str) -> "Bands":
+        bands = cls(*(frames[name] for name in cls._fields))
+        vars(bands).update({name: frame for name, frame in frames.items() if name not in cls._fields}, note=note)
+        return bands
+
+    @property
+    def frames(self) -> dict[str, pd.DataFrame]:
+        return self._asdict() | {name: frame for name, frame in vars(self).items() if name != "note"}
 
     @property
     def excludes_zero(self) -> pd.DataFrame:
         return (self.lower > 0) | (self.upper < 0)
 
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.note}".rstrip()
 
-def margins(
-    fit: Fit, points: tuple[Places, pd.Index] | None = None, confidence: float = 0.95, n_boot: int | None = None
-) -> pd.DataFrame:
-    """The half-widths of the bands at some points, by default at the fit's own."""
-    factor, count = stats.norm.ppf((1 + check_quantile(confidence, "level")) / 2), draws(fit, "bands", n_boot)
+
+def bands(
+    fit: Fit,
+    points: Points | None = None,
+    level: float = 0.95,
+    n_boot: int | None = None,
+    method: str | None = None,
+    simultaneous: bool = False,
+) -> Bands:
+    """At some points, by default at the fit's own. The posterior gives way to the bootstrap unless it was named."""
+    level, simultaneous = check_quantile(level, "level"), check_flag("simultaneous", simultaneous)
+    has_only_bootstrap = fit.source is None and not isinstance(fit.known.get(POSTERIOR), dict) and has_bands(fit)
+    chosen = check_option("method", method or METHODS[has_only_bootstrap and not simultaneous], METHODS)
+    if chosen == "bootstrap" and simultaneous:
+        raise ValueError("Simultaneous bands need method='posterior'.")
+    estimate, count = fit.effects(*(points or (fit.places, None)))[list(fit.drawn)], draws(fit, "bands", n_boot)
+    try:
+        with serial_blas():
+            found, note = _posterior(fit, points, estimate) if chosen == "posterior" else _bootstrap(fit, points, count)
+    except NoInterval as reason:
+        if chosen == "posterior" and not (method or simultaneous):
+            return bands(fit, points, level, n_boot, "bootstrap")
+        raise NoInterval(f"There are no bands: {reason}.") from None
+    if points is None:
+        fit.known[LAST] = {"method": chosen, "simultaneous": simultaneous}
+    return Bands.of(_frames(estimate, found, level, simultaneous), note)
+
+
+def has_bands(fit: Fit) -> bool:
+    keys = (key for key, value in fit.known.items() if not isinstance(value, str))
+    return any(key.startswith("bands") or key == POSTERIOR for key in keys)
+
+
+def shown_bands(fit: Fit) -> Bands:
+    """The 95% bands for plots and files, of the kind that was last asked for."""
+    return bands(fit, **fit.known.get(LAST, {}))
+
+
+def _posterior(fit: Fit, points: Points | None, estimate: pd.DataFrame) -> tuple[Errors, str]:
+    def work() -> dict[str, Any]:
+        if not fit.drawn:
+            return dict.fromkeys(Errors._fields, np.empty((len(estimate), 0))) | {"note": ""}
+        fit.origin("bands")
+        reference, places = reference_of(fit), points[0] if points else fit.places
+        each = [reference.errors(fit, name, places, estimate[name].to_numpy()) for name in estimate]
+        notes = [fit.method.band_note]
+        if (judged := getattr(reference.model.loss, "quantile", 0.5)) != getattr(fit.loss, "quantile", 0.5):
+            notes.append(f"Too few rows lie beyond the quantile, so the bands reach over to the one at {judged:.2g}.")
+        arrays = dict(zip(Errors._fields, map(np.column_stack, zip(*each, strict=True)), strict=True))
+        return arrays | {"note": " ".join(filter(None, notes))}
+
+    known = work() if points else remember(fit, POSTERIOR, "bands", work)
+    return Errors(*(known[name] for name in Errors._fields)), known["note"]
+
+
+def _bootstrap(fit: Fit, points: Points | None, count: int) -> tuple[Errors, str]:
     places, index = points or (fit.places, None)
     statistic = partial(_values_at, places, index, list(fit.drawn))
 
@@ -40,17 +129,35 @@ def margins(
         estimate = statistic(fit)
         return spread(fit, statistic, fit.origin("bands").data.groups, count) if estimate.size else estimate
 
-    try:
-        with serial_blas():
-            std = work() if points else remember(fit, f"bands {count}", "bands", work)
-    except NoInterval as reason:
-        raise NoInterval(f"There are no bands: {reason}.") from None
-    return pd.DataFrame(factor * std, index, list(fit.drawn))
-
-
-def has_bands(fit: Fit) -> bool:
-    return any(key.startswith("bands") and not isinstance(value, str) for key, value in fit.known.items())
+    std = work() if points else remember(fit, f"bands {count}", "bands", work)
+    return Errors(np.zeros_like(std), std, np.empty(0)), BOOTSTRAP_NOTE
 
 
 def _values_at(places: Places, index: pd.Index | None, names: list[str], fit: Fit) -> Array:
     return fit.effects(places, index)[names].to_numpy(float)
+
+
+def _frames(estimate: pd.DataFrame, found: Errors, level: float, simultaneous: bool) -> dict[str, pd.DataFrame]:
+    values, shift, std = estimate.to_numpy(float), np.abs(found.shift), np.maximum(found.std, 1e-150)
+    margin = shift + std * _beyond_shift(shift / std, level)
+    if simultaneous and values.size:
+        margin = np.maximum(margin, shift + std * np.quantile(found.peaks, level, axis=0))
+    p_value = np.minimum(_outside(np.abs(values) / std - shift / std, shift / std), 1.0)
+    adjusted = stats.false_discovery_control(p_value, axis=0).reshape(values.shape) if values.size else p_value
+    arrays = {"estimate": values, "lower": values - margin, "upper": values + margin, "std_error": np.hypot(shift, std)}
+    arrays |= {"p_value": p_value, "adjusted_p_value": adjusted, "significant": adjusted <= 1 - level}
+    return {name: pd.DataFrame(array, estimate.index, estimate.columns) for name, array in arrays.items()}
+
+
+def _outside(beyond: Array, shift: Array) -> Array:
+    """The chance that a normal value, of this mean and a variance of 1, is further than shift + beyond from zero."""
+    return special.ndtr(-beyond) + special.ndtr(-beyond - 2 * shift)
+
+
+def _beyond_shift(shift: Array, level: float) -> Array:
+    """Inverts :func:`_outside`, between the one-sided and the two-sided normal quantile."""
+    low, high = (np.full_like(shift, special.ndtri(share)) for share in (level, (1 + level) / 2))
+    for _ in range(30):
+        is_short = _outside(middle := (low + high) / 2, shift) > 1 - level
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return high

@@ -9,8 +9,8 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.inference.held_out import held_out_predictions, held_out_residuals
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
-from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.results.fit import Fit
 

@@ -9,30 +9,38 @@ import pandas as pd
 from scipy import stats
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_option, check_quantile
+from svcqr_cvx.checks import check_option, check_quantile, listing
 from svcqr_cvx.inference.bootstrap import spread
 from svcqr_cvx.inference.held_out import held_out_residuals
+from svcqr_cvx.inference.limits import FEW, NoInterval, check_width, effective_count, floored, freedom, tail_share
 from svcqr_cvx.inference.memory import draws, remember, residuals
-from svcqr_cvx.inference.sandwich import Sandwich, check_width
+from svcqr_cvx.inference.reference import reference_of
+from svcqr_cvx.inference.sandwich import MOST_ENTRIES, Sandwich
+from svcqr_cvx.linalg.column_space import ColumnSpace, dense, rows_times
+from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
-from svcqr_cvx.terms.scaling import with_intercept
+from svcqr_cvx.terms.scaling import Scaling, robust_scale, with_intercept
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.folds import blocks
 
-SAVED_AS = ("positions", "estimate", "std", "freedom", "method", "refitted")
+SAVED_AS = ("positions", "estimate", "std", "freedom", "method", "refitted", "rows")
 """The keys that the fields of :class:`Errors` have in a saved fit."""
 
 
 class Errors(NamedTuple):
-    """Standard errors of the effects at ``positions``, 0 being the intercept, with degrees of freedom for t."""
+    """Standard errors of the effects at ``positions``, 0 being the intercept, with degrees of freedom for t.
+
+    ``rows`` is the number of equal rows that each rests on, where that is known.
+    """
 
     positions: Array
     estimate: Array
     std: Array
-    df: float
+    df: Array | float
     method: str
     refitted: bool = False
+    rows: Array | float = np.inf
 
     def table(self, names: tuple[str, ...], confidence: float) -> pd.DataFrame:
         margin = stats.t.ppf((1 + check_quantile(confidence, "level")) / 2, self.df) * self.std
@@ -41,24 +49,91 @@ class Errors(NamedTuple):
         table = pd.DataFrame(columns, index=np.array(names, dtype=object)[self.positions])
         return table.assign(lower=self.estimate - margin, upper=self.estimate + margin)
 
+    def caveat(self, fit: Fit) -> str | None:
+        few = np.broadcast_to(self.rows, len(self.positions)) * tail_share(fit.loss) < FEW / 2
+        if not (names := [fit.names[j] for j in self.positions[few]]):
+            return None
+        rows = f"{FEW // 2} rows beyond the quantile {fit.quantile:g}" if fit.quantile != 0.5 else f"{FEW} rows"
+        return f"The errors of {listing(names)} rest on fewer than {rows}, so their intervals are rough."
+
+
+def default_errors(fit: Fit, at_any_cost: bool = False) -> str:
+    """The first method, or with ``at_any_cost`` the first that gives errors. A loaded fit prefers one that it holds."""
+    names = [name for name in fit.method.errors if not (at_any_cost and name == "none")]
+    held = [name for name in names if name == "none" or any(key.startswith(f"errors {name} ") for key in fit.known)]
+    return (held if held and fit.source is None else names)[0]
+
 
 def standard_errors(fit: Fit, name: str | None = None, n_boot: int | None = None) -> Errors | None:
     """By the method of that name, or else by the fit's default. The method "none" gives None."""
     methods = fit.method.errors
-    name = check_option("errors", name or next(iter(methods)), dict.fromkeys([*methods, "none"]))
+    name = check_option("errors", name or default_errors(fit), dict.fromkeys([*methods, "none"]))
     if (method := methods.get(name)) is None:
         return None
     count = draws(fit, f"errors {name}", n_boot) if "bootstrap" in name else 0
     known = remember(
         fit, f"errors {name} {count}", f"errors={name!r}", lambda: dict(zip(SAVED_AS, method(fit, count), strict=True))
     )
-    return Errors(*(known[key] for key in SAVED_AS))
+    return Errors(*(known[key] for key in SAVED_AS if key in known))
+
+
+def posterior(fit: Fit, n_boot: int = 0) -> Errors:
+    """From the :class:`Reference`. The fit's distance from its estimates counts as error too."""
+    reference = reference_of(fit)
+    model, averages = reference.model, reference.averages
+    contrasts = model.scaling.contrasts(averages.effects)
+    variance = np.einsum("ij,ij->i", contrasts @ averages.covariance(model.z - model.loo_fit), contrasts)
+    centre = contrasts @ (model.z @ averages.influence) + reference.level * (averages.effects == 0)
+    std = np.sqrt(variance + (fit.coef[averages.effects] - centre) ** 2)
+    rows, df = averages.support(contrasts)
+    shown = np.isin(averages.effects, _present(fit))
+    shared = fit.source.data.schema.grouping or "site" * (model.sharing is not None)
+    name = "from the posterior of a mixed model, allowing for fields and unequal noise"
+    name += f", and for rows that share a {shared}" * bool(shared)
+    positions = averages.effects[shown]
+    return Errors(positions, fit.coef[positions], std[shown], df[shown], name, False, rows[shown])
 
 
 def bootstrap(fit: Fit, n_boot: int, groups: Array | None = None, name: str = "bootstrap") -> Errors:
     groups, positions = fit.source.data.groups if groups is None else groups, _present(fit)
     std, name = spread(fit, attrgetter("coef"), groups, n_boot), f"{name} of {n_boot} draws, at the chosen penalties"
-    return Errors(positions, fit.coef[positions], std[positions], float(groups.max()), name)
+    rows, count, pooled = _by_least_squares(fit, positions, groups)
+    std, df = np.sqrt(floored(std[positions] ** 2, pooled, count)), freedom(rows, fit.loss, count)
+    return _beside_repeats(fit, Errors(positions, fit.coef[positions], std, df, name, False, rows))
+
+
+def _by_least_squares(fit: Fit, positions: Array, groups: Array) -> tuple[Array, Array, Array]:
+    """The rows and the groups that each effect rests on, and its variance under equal noise.
+
+    No reweighting moves the fit of a level that has a single row, so a bootstrap alone would call it exact.
+    """
+    data, count = fit.source.data, np.full(len(positions), groups.max() + 1.0)
+    if len(positions) * len(data.y) > MOST_ENTRIES:
+        return count, count, 0 * count
+    scaling = Scaling.learn(x := data.covariates[:, positions[1:] - 1], data.weights)
+    space = ColumnSpace(rows_times(with_intercept(scaling.apply(dense(x))), np.sqrt(data.weights)))
+    influence = space.columns @ space.whitener @ (space.whitener.T @ scaling.contrasts(np.arange(len(positions))).T)
+    shares, noise = influence**2 * (data.weights / data.repeats)[:, None], robust_scale(residuals(fit), data.weights)
+    rows = effective_count(shares, data.repeats)
+    return rows, effective_count(shares, groups=groups), (1.3 * noise) ** 2 * shares.sum(axis=0)
+
+
+def sites_repeat(fit: Fit) -> bool:
+    return fit.sites is not None and 2 * len(fit.sites) <= fit.n_rows
+
+
+def _beside_repeats(fit: Fit, found: Errors) -> Errors:
+    """A field takes up what the rows of one site share, so that residuals and refits no longer show it."""
+    if not sites_repeat(fit):
+        return found
+    try:
+        least = posterior(fit)
+    except NoInterval:
+        return found
+    floor = pd.Series(least.std, least.positions).reindex(found.positions, fill_value=0.0).to_numpy()
+    return found._replace(
+        std=np.maximum(found.std, floor), method=f"{found.method}, and at least the posterior's, since sites repeat"
+    )
 
 
 def block_bootstrap(fit: Fit, n_boot: int) -> Errors:
@@ -69,40 +144,47 @@ def block_bootstrap(fit: Fit, n_boot: int) -> Errors:
 
 BOOTSTRAP_ON_REQUEST = {"none": None, "bootstrap": bootstrap}
 """The methods of an estimator that has no formula for its errors."""
+POSTERIOR_ON_REQUEST = {"none": None, "posterior": posterior, "bootstrap": bootstrap}
 
 
-def selected_sandwich(
-    fit: Fit, n_boot: int, smooth: bool = False, wide: bool = False, clustered: bool = False
-) -> Errors:
-    """Of the selected model without its norms, whose second term holds the constant effects.
+def selected_sandwich(fit: Fit, n_boot: int, smooth: bool = False, wide: bool = False) -> Errors:
+    """Of the selected model without its norms. With ``smooth`` its quadratic penalties stay."""
+    refit = selected_model(fit, smooth)
+    sandwich, contrasts, positions = sandwich_of(refit, wide)
+    name = "sandwich" + ", with quantreg's density" * wide
+    return _from_sandwich(refit, sandwich, contrasts, positions, name)._replace(refitted=refit.source.support.is_refit)
 
-    With ``smooth`` its quadratic penalties stay, and ``wide`` asks for quantreg's density.
+
+def sandwich_of(refit: Fit, wide: bool) -> tuple[Sandwich, Array, Array]:
+    """With the contrasts and the positions of the constant effects, which are the :func:`selected_model`'s second term.
+
+    ``wide`` asks for quantreg's density.
     """
-    refit = _selected(fit, smooth)
-    source, support, data = refit.source, refit.source.support, fit.source.data
+    source, support, data = refit.source, refit.source.support, refit.source.data
     problem, kept, design = source.problem, support.columns[support.whole.terms[1].name], support.design()
-    residual = problem.residual(source.coefs)
-    rows = design, data.y, residual, problem.weights
+    rows = design, data.y, problem.accurate_residual(source.coefs), problem.weights
     sandwich = Sandwich(*rows, problem.loss, support.hessian(), repeats=data.repeats, wide=wide)
     contrasts = np.pad(source.model.contrasts(kept), ((0, 0), (0, design.shape[1] - 1 - len(kept))))
-    if clustered:
-        std, df, name = sandwich.clustered(contrasts, data.groups), data.groups.max(), "sandwich, clustered by subject"
-    else:
-        std, df, name = sandwich.independent(contrasts), sandwich.df, "sandwich" + ", with quantreg's density" * wide
-    positions = np.r_[0, kept + 1][known := sandwich.determined(contrasts)]
-    return Errors(positions, refit.coef[positions], std[known], float(df), name, support.is_refit)
+    return sandwich, contrasts, np.r_[0, kept + 1]
+
+
+def _from_sandwich(fit: Fit, sandwich: Sandwich, contrasts: Array, positions: Array, name: str) -> Errors:
+    data, known = fit.source.data, sandwich.determined(contrasts)
+    grouping = data.schema.grouping and f", clustered by {data.schema.roles[data.schema.grouping][0]}"
+    std, df, rows = (each[known] for each in sandwich.spread(contrasts, data.groups if grouping else None))
+    return Errors(positions[known], fit.coef[positions[known]], std, df, name + (grouping or ""), False, rows)
 
 
 def selected_bootstrap(fit: Fit, n_boot: int, smooth: bool = False) -> Errors:
-    refit = _selected(fit, smooth)
+    refit = selected_model(fit, smooth)
     name = f"multiplier bootstrap of {n_boot} draws"
     return bootstrap(refit, n_boot)._replace(method=name, refitted=refit.source.support.is_refit)
 
 
-def _selected(fit: Fit, smooth: bool) -> Fit:
-    """The selected model fitted without its norms. It keeps the structure that was selected."""
+def selected_model(fit: Fit, smooth: bool, selected: Coefs | None = None) -> Fit:
+    """The model of the fit's non-zero coefficients, or of those ``selected``, fitted without its norms."""
     whole, coefs = fit.source.whole
-    support = Support(whole, coefs, smooth)
+    support = Support(whole, selected or coefs, smooth)
     check_width(sum(term.size for term in support.problem.terms))
     solution = PathSolver(tol=1e-8).solve(support.problem)
     warn_unless_certified(replace(solution.certificate, tol=SEARCH_TOL), solution.solver)
@@ -124,17 +206,16 @@ def global_sandwich(fit: Fit, n_boot: int, conley: bool = False) -> Errors:
     rows = with_intercept(source.model.x[:, kept]), data.y, residual, data.weights
     sandwich = Sandwich(*rows, fit.loss, repeats=data.repeats, scores=scores)
     contrasts, name = source.model.contrasts(kept), "sandwich" + " on held-out residuals" * has_fields
+    found = _from_sandwich(fit, sandwich, contrasts, positions, name)
     if conley:
         sites = fit.sites
         assert sites is not None
         count = min(int(np.sqrt(len(sites))) + 1, 100, len(sites))
         cutoff = float(np.median(sites.tree.query(sites.points, [count])[0])) or 1.0
-        std = sandwich.conley(contrasts, sites.points[sites.of_row], cutoff)
-        name = f"Conley's {name}, up to a distance of {cutoff:.4g}"
-    else:
-        std = sandwich.independent(contrasts)
-    positions = positions[known := sandwich.determined(contrasts)]
-    return Errors(positions, fit.coef[positions], std[known], sandwich.df, name)
+        std = sandwich.conley(contrasts[np.isin(positions, found.positions)], sites.points[sites.of_row], cutoff)
+        std = np.sqrt(floored(std**2, found.std**2, np.asarray(found.rows)))
+        found = found._replace(std=std, method=f"Conley's {name}, up to a distance of {cutoff:.4g}")
+    return _beside_repeats(fit, found)
 
 
 def _present(fit: Fit) -> Array:

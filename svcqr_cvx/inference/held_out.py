@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
-from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.results.fit import Fit, Source
 from svcqr_cvx.tuning.folds import Split, random_folds
 from svcqr_cvx.tuning.parallel import parallel_map, progress_bar

@@ -5,7 +5,7 @@ from typing import Any
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count
-from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.tuning.parallel import serial_blas
 

@@ -1,88 +1,35 @@
 """Sandwich estimates of covariance: plain, clustered, and corrected for spatial dependence."""
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.linalg.column_space import ColumnSpace, gram, rows_times, summing
-from svcqr_cvx.model import bulk
+from svcqr_cvx.inference.density import local_density, quantregs_density, steadied
+from svcqr_cvx.inference.limits import NoInterval, check_noise, check_width, effective_count, floored, freedom
+from svcqr_cvx.linalg.column_space import gram, summing, with_columns
+from svcqr_cvx.linalg.separation import separate
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 
-MOST_COLUMNS = 3000
-LARGEST_ADJUSTED_CLUSTER = 200
+LARGEST_ADJUSTED_CLUSTER, MOST_ENTRIES = 200, 10_000_000
 
 
-class NoInterval(ValueError):
-    """The data allow no interval. The message says why."""
+class Spread(NamedTuple):
+    """For each contrast: its standard error, its degrees of freedom, and the number of rows that it rests on."""
 
-
-def check_width(width: int) -> None:
-    if width > MOST_COLUMNS:
-        raise NoInterval(f"the fit has {width:,} coefficients, and the limit is {MOST_COLUMNS:,}")
-
-
-def check_noise(y: Array, residual: Array) -> None:
-    y = bulk.pulled_in(y)
-    if np.abs(residual).max() <= 1e-6 * np.ptp(y) + 1e-12 * np.abs(y).max():
-        raise NoInterval("the fit is perfect, so its residuals say nothing about the noise")
-
-
-def powell_density(residual: Array, repeats: Array, quantile: float, columns: Matrix | None = None) -> Array:
-    """A Gaussian kernel at each residual, with Hall and Sheather's bandwidth, as quantreg's ``se="ker"`` has it.
-
-    That kernel is twice as wide as the window it stands for, and its intervals cover 98% in place of 95%. Given
-    the fit's ``columns`` it is halved and corrected for its bias, and as many residuals as were fitted exactly are left
-    nearly out. Each row is as many observations as ``repeats`` says.
-    """
-    z, residual = stats.norm.ppf(quantile), bulk.pulled_in(residual)
-    n, mean = repeats.sum(), partial(np.average, weights=repeats)
-    h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1) / n) ** (1 / 3)
-    while not h < min(quantile, 1 - quantile):
-        h /= 2
-    deviation = np.sqrt(mean((residual - mean(residual)) ** 2) * n / (n - 1))
-    spread = min(deviation, _interquartile_range(residual, repeats) / 1.34)
-    if not spread > 1e-5 * mean(np.abs(residual)):
-        raise NoInterval("most residuals are equal, so the density of the errors cannot be estimated")
-    width = spread * (stats.norm.ppf(quantile + h) - stats.norm.ppf(quantile - h))
-    if columns is None:
-        return _kernel(residual, width)
-    n_rows, n_coefficients = columns.shape
-    counted, fitted = np.ones(n_rows), np.abs(residual) < 1e-5 * spread
-    counted[fitted] = max(1 - n_coefficients / max(repeats[fitted].sum(), 1), 0.1)
-    blurred = np.hypot(1, width / 2 / spread)
-    restored = stats.norm.pdf(z) / stats.norm.pdf(z, scale=blurred)  # what the kernel would take from a normal law
-    density = restored * _kernel(residual, width / 2) * counted / mean(counted)
-    # Few rows carry the kernel's weight, and the inverse of a matrix made from few rows is too large.
-    # Rows of great leverage, such as those of a rare category, have still fewer to share it with.
-    whitener = ColumnSpace(rows_times(columns, np.sqrt(repeats))).whitener
-    slabs = (columns[first : first + 4096] @ whitener for first in range(0, n_rows, 4096))
-    load = n * np.concatenate([(slab**2).sum(axis=1) for slab in slabs])
-    load = np.where(load > 8 * n_coefficients, load, n_coefficients)
-    share = load / (load + n * mean(density) ** 2 / (mean(density**2) + 1e-300))
-    return (1 - share) * density + share * mean(density)
-
-
-def _interquartile_range(values: Array, repeats: Array) -> float:
-    """That of the values repeated, with NumPy's interpolation."""
-    order = np.argsort(values)
-    ends, places = np.cumsum(repeats[order]), (repeats.sum() - 1) * np.array([0.25, 0.75])
-    below, above = (values[order][np.searchsorted(ends[:-1], at(places), "right")] for at in (np.floor, np.ceil))
-    return float(np.diff(below + places % 1 * (above - below))[0])
-
-
-def _kernel(residual: Array, width: float) -> Array:
-    return np.exp(-np.minimum((residual / width) ** 2, 1400) / 2) / (width * np.sqrt(2 * np.pi))
+    std: Array
+    df: Array
+    rows: Array
 
 
 class Sandwich:
     """J⁻¹VJ⁻¹, where J is the loss's curvature along ``columns`` plus ``hessian``.
 
     Each row is ``repeats`` independent observations that share its weight. ``scores`` replace the loss's weighted
-    derivative, and ``wide`` asks for quantreg's density.
+    derivative, and ``wide`` asks for quantreg's density and degrees of freedom.
     """
 
     def __init__(
@@ -103,17 +50,16 @@ class Sandwich:
         if n < 5 or (hessian is None and n < width + 2):
             raise NoInterval(f"{n} rows are too few for {width} coefficients")
         check_noise(y, residual)
-        density = (
-            powell_density(residual, repeats, loss.quantile, None if wide else columns)
-            if isinstance(loss, CheckLoss)
-            else loss.curvature(residual)
-        )
-        self.columns, self.curvature, self.loss, self.weights = columns, weights * density, loss, weights
-        self._are_signs = scores is None and isinstance(loss, CheckLoss)
-        self.scores, fitted = (
-            weights * loss.derivative(residual) if scores is None else scores,
-            gram(columns, self.curvature),
-        )
+        self.columns, self.loss, self.weights, self._wide = columns, loss, weights, wide
+        self._separation = None
+        if hessian is None and (found := separate(columns)).is_needed:
+            self._separation, self.columns = found, with_columns(columns, found.moved, found.values * ~found.faint)
+        self.is_sharp, self._density_df = False, np.inf
+        self.curvature = weights * self._density(residual)
+        self.are_signs = scores is None and self.is_sharp
+        """Whether every score has about the same variance, as those of a quantile do."""
+        self.scores = weights * loss.derivative(residual) if scores is None else scores
+        fitted = gram(self.columns, self.curvature)
         bread = fitted if hessian is None else fitted + hessian
         scale = np.sqrt(np.where(bread.diagonal() > 0, bread.diagonal(), 1.0))
         values, vectors = np.linalg.eigh(bread / np.outer(scale, scale))
@@ -125,29 +71,67 @@ class Sandwich:
         if self.df < 1.9:
             raise NoInterval(f"{n} rows are too few for {n - self.df:.0f} effective coefficients")
 
+    def _density(self, residual: Array) -> Array:
+        """A loss that is smoothed over less than the density's own window has too noisy a curvature."""
+        if not isinstance(check := self.loss.judge, CheckLoss):
+            return self.loss.curvature(residual)
+        if self._wide and isinstance(self.loss, CheckLoss):
+            self.is_sharp = True
+            return quantregs_density(residual, self.repeats, check.quantile).values
+        try:
+            found = local_density(residual, self.repeats, check.quantile, self.columns.shape[1])
+        except NoInterval:
+            if isinstance(self.loss, CheckLoss):
+                raise
+            return self.loss.curvature(residual)
+        if found.width < getattr(self.loss, "bandwidth", 0):
+            return steadied(self.loss.curvature(residual), self.repeats, self.columns)
+        self.is_sharp, self._density_df = True, found.df
+        return steadied(found.values, self.repeats, self.columns)
+
+    def _separated(self, contrasts: Array) -> Array:
+        if (found := self._separation) is None:
+            return contrasts
+        return with_columns(contrasts, found.moved, contrasts @ found.transform)
+
     def determined(self, contrasts: Array) -> Array:
         """Which rows of ``contrasts`` the data determine: those of collinear columns are not."""
-        scaled = contrasts / self._scale
+        scaled = self._separated(contrasts) / self._scale
         return np.linalg.norm(scaled @ self._null, axis=1) < 1e-5 * np.linalg.norm(scaled, axis=1)
 
-    def _influence(self, contrasts: Array, scores: Array) -> Array:
-        return (self.columns @ (self.inverse @ contrasts.T)) * scores[:, None]
+    def influence(self, contrasts: Array) -> Array:
+        """A column for each contrast, whose error is the sum of its products with the rows' scores."""
+        return self.columns @ (self.inverse @ self._separated(contrasts).T)
 
-    def independent(self, contrasts: Array) -> Array:
-        """Standard errors for independent rows. At the true quantile a check-loss score has variance τ(1 − τ)."""
-        if self._are_signs and isinstance(self.loss, CheckLoss):
-            sizes = self.weights**2 * self.loss.quantile * (1 - self.loss.quantile)
+    def spread(self, contrasts: Array, clusters: Array | None = None) -> Spread:
+        """For independent rows or ``clusters``."""
+        if clusters is not None and clusters.max() < 4:
+            raise NoInterval(f"{clusters.max() + 1} subjects or clusters are too few for clustered errors")
+        scores = self.scores if clusters is None else self._inflated(clusters)
+        slabs = np.array_split(contrasts, min(1 + len(contrasts) * len(scores) // MOST_ENTRIES, len(contrasts)))
+        return Spread(*np.hstack([self._spread(self.influence(slab), scores, clusters) for slab in slabs]))
+
+    def _spread(self, influence: Array, scores: Array, clusters: Array | None) -> Array:
+        shares, n = influence**2 * (self.weights**2 / self.repeats)[:, None], self.repeats.sum()
+        rows, pooled = effective_count(shares, self.repeats), self.noise * shares.sum(axis=0)
+        count = rows if clusters is None else effective_count(shares, groups=clusters)
+        if clusters is not None:
+            variance = ((summing(clusters) @ (influence * scores[:, None])) ** 2).sum(axis=0)
         else:
-            sizes = self.scores**2 * self.repeats.sum() / self.df
-        through = contrasts @ self.inverse
-        return np.sqrt(
-            np.maximum(np.einsum("ij,ij->i", through @ gram(self.columns, sizes / self.repeats), through), 0)
-        )
+            variance = pooled if self.are_signs else (scores**2 / self.repeats * n / self.df) @ influence**2
+        df = np.inf if self._wide else np.minimum(freedom(rows, self.loss, count), self._density_df)
+        df = np.minimum(df, np.full(len(rows), self.df))
+        return np.array([np.sqrt(floored(variance, pooled, count)), df, rows])
 
-    def clustered(self, contrasts: Array, clusters: Array) -> Array:
-        """Standard errors for independent clusters. Residuals are inflated for their cluster's leverage (CR2)."""
-        if clusters.max() < 4:
-            raise NoInterval(f"{clusters.max() + 1} subjects are too few for errors clustered by subject")
+    @property
+    def noise(self) -> float:
+        """The mean square of a score of weight 1. At the true quantile that of the check loss is τ(1 − τ)."""
+        if self.are_signs and isinstance(self.loss, CheckLoss):
+            return self.loss.quantile * (1 - self.loss.quantile)
+        return float(self.repeats @ (self.scores / self.weights) ** 2 / self.df)
+
+    def _inflated(self, clusters: Array) -> Array:
+        """The scores, made larger for their cluster's leverage (CR2)."""
         root, scores, whitened = np.sqrt(self.curvature), self.scores.copy(), self.columns @ self.root
         for rows in np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1]):
             if len(rows) <= LARGEST_ADJUSTED_CLUSTER:
@@ -157,12 +141,15 @@ class Sandwich:
                 scores[rows] += root[rows] * (
                     vectors @ (gain * (vectors.T @ (levered @ (scores[rows] @ whitened[rows]))))
                 )
-        pooled = summing(clusters)
-        return np.linalg.norm(pooled @ self._influence(contrasts, scores), axis=0)
+        return scores
 
     def conley(self, contrasts: Array, points: Array, cutoff: float) -> Array:
         """Standard errors for rows that are dependent up to a distance. The weight (1 − d/cutoff)² keeps them real."""
-        influence, tree, variance = self._influence(contrasts, self.scores), KDTree(points), np.zeros(len(contrasts))
+        influence, tree, variance = (
+            self.influence(contrasts) * self.scores[:, None],
+            KDTree(points),
+            np.zeros(len(contrasts)),
+        )
         for rows in np.array_split(tree.indices, 1 + len(points) // 1000):
             pairs = KDTree(points[rows]).sparse_distance_matrix(tree, cutoff, output_type="ndarray")
             near = sparse.csr_array(

@@ -2,23 +2,26 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.geometry.sites import embed
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
+from svcqr_cvx.inference.mixed import reml
 from svcqr_cvx.inference.mixed.domain import Domain
 from svcqr_cvx.inference.mixed.score_test import FLIPS, Outcome
-from svcqr_cvx.inference.mixed.selection import select
+from svcqr_cvx.inference.mixed.selection import MOST_PARTS, select
 from svcqr_cvx.inference.mixed.working import Part, WorkingModel
-from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.results.fit import TESTS, Candidate, Fit
-from svcqr_cvx.terms.scaling import Scaling
+from svcqr_cvx.terms.scaling import Scaling, robust_scale
 
 SIGNIFICANCE = 0.05
 UNTESTED = "No effect could be tested, since {}. All are taken as constant."
@@ -35,13 +38,15 @@ class Tested(NamedTuple):
     nuisance: list[Part]
 
     @classmethod
-    def of(cls, data: Training, loss: Loss, candidates: Sequence[Candidate], standardize: bool = True) -> "Tested":
+    def of(
+        cls, data: Training, loss: Loss, candidates: Sequence[Candidate], standardize: bool = True, used: Any = True
+    ) -> "Tested":
         effects = [candidate.effect for candidate in candidates]
         may_vary = np.isin(np.arange(data.covariates.shape[1]) + 1, effects)
         scaling = Scaling.learn(data.covariates, data.weights)
         if not standardize:  # the units of a covariate only matter to the model if its effect may vary
             scaling = Scaling(np.where(may_vary, 0.0, scaling.centre), np.where(may_vary, 1.0, scaling.scale))
-        model = WorkingModel(data, scaling, loss, may_vary)
+        model = WorkingModel(data, scaling, loss, may_vary, used)
         intercepts, members = dict[Axes, Part](), dict[str, list[tuple[str, Part]]]()
         for candidate in candidates:
             if candidate.axes not in intercepts:
@@ -68,7 +73,7 @@ class Tested(NamedTuple):
         model: Any = self.model
         n_subjects = np.inf if model.subjects is None else len(np.unique(model.subjects))
         if significance < (least := max(1 / (1 + FLIPS), 2.0 ** (1 - n_subjects))):
-            cause = f"With {n_subjects} subjects, a" if least > 1 / (1 + FLIPS) else "A"
+            cause = f"With {n_subjects} subjects or clusters, a" if least > 1 / (1 + FLIPS) else "A"
             return f"{cause} test of variation has no p-value below {least:.2g}, so none can pass at {significance:g}."
         if model.loss is not loss:
             return (
@@ -85,11 +90,26 @@ def _domain(data: Training, model: WorkingModel, candidate: Candidate) -> Domain
     points, rows = data.places[candidate.axes], np.flatnonzero(data.kept)
     if not candidate.has_time:
         return Domain(candidate.axes, points, rows, model.distinct, candidate.graph, candidate.lonlat)
-    # Time becomes one more coordinate, as long as the map is wide.
-    sites, times = Sites(points[:, :-1], candidate.lonlat), points[:, -1]
-    width = np.ptp(sites.points, axis=0).max() or 1.0
-    points = np.column_stack([sites.points[sites.of_row], width * (times - times.min()) / (np.ptp(times) or 1.0)])
-    return Domain(candidate.axes, points, rows, model.distinct)
+    times, width = points[:, -1], np.ptp(embed(points[:, :-1], candidate.lonlat), axis=0).max() or 1.0
+    placed = partial(_with_time, candidate.lonlat, times.min(), width / (np.ptp(times) or 1.0))
+    return Domain(candidate.axes, points, rows, model.distinct, placed=placed)
+
+
+def _with_time(lonlat: bool, start: float, speed: float, points: Array) -> Array:
+    """Time becomes one more coordinate, as long as the map is wide."""
+    return np.column_stack([embed(points[:, :-1], lonlat), speed * (points[:, -1] - start)])
+
+
+def rough_fit(data: Training, candidates: Sequence[Candidate]) -> tuple[float, Array]:
+    """A robust standard deviation of the errors, and the residuals of a median in which every candidate varies."""
+    try:
+        model, groups, _ = Tested.of(data, CheckLoss(), candidates)
+    except NoInterval:
+        return robust_scale(data.y, data.weights), data.y
+    parts = [part for own in groups.values() for part in own][:MOST_PARTS]
+    model.parts = [reml.start(part, len(parts)) for part in parts]
+    reml.estimate(model, adapt=False)
+    return model.scale_of(residual := model.y - model.loo_fit), residual[model.of_row]
 
 
 def as_known(candidates: Sequence[Candidate], outcomes: dict[str, Outcome]) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def fill_warnings(data: Training) -> Iterator[str]:
 def _numeric_columns(data: Training) -> dict[str, Array]:
     """Coordinates and times, the columns inside expressions, and the covariates that are large enough for a code."""
     schema, x = data.schema, data.covariates
-    names = [name for role, own in schema.roles.items() if role != "subject" for name in own]
+    names = [name for own in schema.placing.values() for name in own]
     names += [name for f in (schema.response, *schema.encoder.factors) if f and f.computed for name in f.columns]
     columns = [
         column

@@ -20,6 +20,7 @@ from svcqr_cvx.io.weights import Weighting
 from svcqr_cvx.linalg.column_space import dense
 
 MOST_FIELDS = 500
+GROUPING = ("cluster", "subject")
 
 
 def check_field_count(count: int) -> None:
@@ -93,8 +94,17 @@ class Schema:
 
     @property
     def columns_to_predict(self) -> list[str]:
-        placing = (name for role, names in self.roles.items() if role != "subject" for name in names)
-        return [*self.encoder.columns, *placing]
+        return [*self.encoder.columns, *(name for names in self.placing.values() for name in names)]
+
+    @property
+    def placing(self) -> dict[str, list[str]]:
+        """The roles that effects vary over."""
+        return {role: names for role, names in self.roles.items() if role not in GROUPING}
+
+    @property
+    def grouping(self) -> str | None:
+        """The role that tells the independent parts of the data apart, if one does."""
+        return next((role for role in GROUPING if self.roles.get(role)), None)
 
     def new_rows(self, X: Any, estimator: str) -> Table:
         """Columns are found by name when both they and the training data had names."""
@@ -194,8 +204,12 @@ class Training:
 
     @cached_property
     def groups(self) -> Array:
-        """Numbers the independent parts of the data, which folds and bootstraps keep whole: subjects, or else rows."""
-        if not (subject := self.schema.roles.get("subject")):
+        """Numbers the independent parts of the data, which folds and bootstraps keep whole."""
+        return self.numbered(self.schema.grouping)
+
+    def numbered(self, role: str | None) -> Array:
+        """Numbers the values of the column with that role, or without one the distinct rows."""
+        if not (subject := self.schema.roles.get(role or "")):
             places = [points for axes, points in self.places.items() if axes.covariate is None]
             return row_groups(self.covariates, self.y, *places)
         column = self.table.column(subject[0])

@@ -37,8 +37,19 @@ class Covariance:
         return out
 
     def coefs(self, u: Array) -> Array:
-        """(B'B)⁻¹W'u, whose values at the rows are the product with u."""
-        return self._solved(u[None])[np.argsort(self._order), 0]
+        """(B'B)⁻¹W'u, whose values at the rows are the product with u. For rows of ``u``, they are rows."""
+        vectors = np.atleast_2d(u)
+        packs = [self._solved(vectors[first : first + WIDTH]) for first in range(0, len(vectors), WIDTH)]
+        return np.hstack(packs)[np.argsort(self._order), : len(vectors)].T.reshape(*u.shape[:-1], -1)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Normal coefficients with the precision B'B, as columns."""
+        packs = [
+            (self._root.T @ rng.normal(size=(self._root.shape[0], WIDTH)))[self._order] for _ in range(0, count, WIDTH)
+        ]
+        for pack in packs:
+            solve_in_place(*self._triangle, pack)
+        return np.hstack(packs)[np.argsort(self._order), :count]
 
     @cached_property
     def diagonal(self) -> Array:

@@ -1,4 +1,4 @@
-"""The kinds of plot. Each is a function of a fit, the effects that were asked for, and the margins of their bands."""
+"""The kinds of plot. Each is a function of a fit, the effects that were asked for, and their bands."""
 
 import contextlib
 from typing import Any
@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import check_option
-from svcqr_cvx.drawing.lines import Dots
+from svcqr_cvx.drawing.lines import Dots, Line, Lines
 from svcqr_cvx.drawing.maps import Map
-from svcqr_cvx.drawing.panels import Panel, draw_panels
-from svcqr_cvx.inference.bands import margins as band_margins
-from svcqr_cvx.inference.errors import standard_errors
+from svcqr_cvx.drawing.panels import Band, Panel, draw_panels
+from svcqr_cvx.inference.bands import Bands, shown_bands
+from svcqr_cvx.inference.errors import default_errors, standard_errors
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import residuals
-from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.terms.estimates import columns_of
@@ -23,19 +23,46 @@ MOST_DOTS = 40
 
 def plot(fits: Fits, kind: str | None, effects: Any, bands: bool) -> Any:
     kinds: dict[str, Any] = {**fits.first.method.plots, "coefficient": coefficient_panels, "tuning": _tuning}
-    kind = check_option("kind", kind or next(iter(kinds)), kinds)
+    if check_option("kind", kind := kind or next(iter(kinds)), [*kinds, "quantile"]) == "quantile":
+        return draw_panels(fits.title, quantile_panels(fits, effects, bands))
     if fits.listed and effects is None and kind in ("effect", "deviation", "selection"):
         effects = list(dict.fromkeys(name for fit in fits.each for name in fit.drawn)) or None
-    pictures = [
-        kinds[kind](fit, effects, band_margins(fit) if bands and kind == "effect" and fit.places else None)
-        for fit in fits.each
+    found = [shown_bands(fit) if bands and kind == "effect" and fit.places else None for fit in fits.each]
+    pictures = [kinds[kind](fit, effects, own) for fit, own in zip(fits.each, found, strict=True)]
+    panels, note = pictures[0], " ".join(dict.fromkeys(own.note for own in found if own and own.note))
+    if fits.listed:
+        labels = [f"τ = {fit.quantile:g}" for fit in fits.each]
+        panels = [panel for alike in zip(*pictures, strict=False) for panel in alike[0].beside(alike, labels)]
+    return draw_panels(fits.title, panels, note)
+
+
+def quantile_panels(fits: Fits, effects: Any, at_any_cost: bool) -> list[Panel]:
+    """Each effect against the quantile. Its band is the 95% interval at each, around the refit if there is one."""
+    if len(fits.each) < 2:
+        raise ValueError("kind='quantile' needs a fit at several quantiles, such as quantile=[0.1, 0.5, 0.9].")
+    names, quantiles = list(fits.first.names), np.array([fit.quantile for fit in fits.each])
+    values = pd.DataFrame([fit.coef for fit in fits.each], columns=names)
+    margins = values * np.nan
+    for row, fit in enumerate(fits.each):
+        with contextlib.suppress(NoInterval):
+            if found := standard_errors(fit, default_errors(fit, at_any_cost)):
+                table = found.table(fit.names, 0.95)
+                values.loc[row, table.index], margins.loc[row, table.index] = (
+                    table["estimate"],
+                    table["upper"] - table["estimate"],
+                )
+    varying = {name for fit in fits.each for name in fit.varying}
+    effects = [names[0], *fits.structure.index[fits.structure != "zero"]] if effects is None else effects
+    return [
+        Lines(
+            name,
+            [Line(quantiles, values[name].to_numpy(), margins[name].to_numpy())],
+            "quantile",
+            "mean effect" if name in varying else "effect",
+            dots=True,
+        )
+        for name in chosen_effects(fits.first, effects, names)
     ]
-    if not fits.listed:
-        return draw_panels(fits.title, pictures[0])
-    labels = [f"τ = {fit.quantile:g}" for fit in fits.each]
-    return draw_panels(
-        fits.title, [p for alike in zip(*pictures, strict=False) for p in alike[0].beside(alike, labels)]
-    )
 
 
 def chosen_effects(fit: Fit, effects: Any, valid: Any) -> list[str]:
@@ -44,7 +71,7 @@ def chosen_effects(fit: Fit, effects: Any, valid: Any) -> list[str]:
     return [check_option("effects", name, valid) for name in ([effects] if isinstance(effects, str) else effects)]
 
 
-def effect_panels(fit: Fit, effects: Any, margins: pd.DataFrame | None) -> list[Panel]:
+def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
     if not fit.places:
         return coefficient_panels(fit, effects, None)
     values, panels = fit.effects(fit.places), list[Panel]()
@@ -52,8 +79,8 @@ def effect_panels(fit: Fit, effects: Any, margins: pd.DataFrame | None) -> list[
         own = [function for function in fit.functions if function.column == name]
         if fit.canvas or len(own) == 1:
             basis, coefs = fit.canvas or own[0].basis, own[0].coefs if own else np.zeros(1)
-            margin = margins[name].to_numpy() if margins is not None and name in margins else None
-            panels += basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), margin, coefs)
+            band = _band(bands, name)
+            panels += basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), band, coefs)
             continue
         for title, basis, _, _, coefs in own:  # an effect that is the sum of several is drawn one function at a time
             points = fit.places[basis.axes]
@@ -61,20 +88,26 @@ def effect_panels(fit: Fit, effects: Any, margins: pd.DataFrame | None) -> list[
     return panels
 
 
-def deviation_maps(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+def _band(bands: Bands | None, name: str) -> Band | None:
+    if bands is None or name not in bands.upper:
+        return None
+    return Band((bands.upper[name] - bands.estimate[name]).to_numpy(), bands.significant[name].to_numpy())
+
+
+def deviation_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
     values = fit.effects(fit.places) - fit.coef
     names = chosen_effects(fit, effects, fit.columns)
     return [_map(fit, f"{name} − its global value", values[name], signed=True) for name in names]
 
 
-def selection_maps(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+def selection_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
     values, names = fit.effects(fit.places), chosen_effects(fit, effects, fit.columns)
     return [
         _map(fit, name, values[name], marked=values[name].to_numpy() != 0, meaning="not selected") for name in names
     ]
 
 
-def residual_maps(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+def residual_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
     assert fit.sites is not None
     return [_map(fit, "observed − fitted", residuals(fit), fit.sites.of_row, signed=True)]
 
@@ -88,7 +121,7 @@ def _map(fit: Fit, title: str, values: Any, at: Any = slice(None), **style: Any)
     return Map(title, fit.sites.coords[at], fit.axes[0].names, np.asarray(values), fit.sites.lonlat, **style)
 
 
-def coefficient_panels(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+def coefficient_panels(fit: Fit, effects: Any, bands: None) -> list[Panel]:
     values, intervals = pd.Series(fit.coef, list(fit.names)), None
     if effects is None:
         present = np.array(fit.structure[1:], dtype=object) != "zero"
@@ -100,7 +133,7 @@ def coefficient_panels(fit: Fit, effects: Any, margins: None) -> list[Panel]:
     return [Dots("", values[chosen_effects(fit, effects, values.index)], intervals)]
 
 
-def _tuning(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+def _tuning(fit: Fit, effects: Any, bands: None) -> list[Panel]:
     if not (panels := fit.tuning_panels()):
         raise ValueError("Nothing was tuned, so there is no tuning curve.")
     return panels

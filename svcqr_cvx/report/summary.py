@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from svcqr_cvx.checks import listing
 from svcqr_cvx.console import in_plain_symbols, printable
 from svcqr_cvx.inference.diagnostics import diagnostics
-from svcqr_cvx.inference.errors import standard_errors
-from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.errors import Errors, standard_errors
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.model.solution import Certificate
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
@@ -78,6 +79,7 @@ def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None
             found.table(fit.names, confidence).set_axis(names, axis=1).iloc[:, 0 if found.refitted else 1 :]
         )
         notes = (*notes, f"Standard errors: {found.method}.", *[REFIT_NOTE] * found.refitted)
+        notes += tuple(filter(None, [found.caveat(fit), _lacking(fit, found)]))
     facts = {"Rows": f"{fit.n_rows:,}"} | own
     if (results := fit.cv_results) is not None:
         best = results[results["chosen"]].iloc[0]
@@ -86,6 +88,15 @@ def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None
     facts["Solver"] = f"{fit.solver}, {fit.n_iter} iterations"
     facts["Fit"] = ", ".join(f"{name} {value:.3g}" for name, value in diagnostics(fit).items())
     return Summary(fit.title, facts, table if columns is None else table.join(columns), fit.certificate, notes)
+
+
+def _lacking(fit: Fit, found: Errors) -> str | None:
+    told, shown = fit.details.get("removed", ()), set(found.positions.tolist())
+    names = [
+        name for j, name in enumerate(fit.names) if j not in shown and fit.structure[j] != "zero" and name not in told
+    ]
+    names = [name for name in names if not (told and name == fit.names[0])]
+    return f"There is no error for {listing(names)}: the data do not separate it from other effects." if names else None
 
 
 def penalties_fact(fit: Fit) -> dict[str, str]:

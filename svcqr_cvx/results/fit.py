@@ -56,10 +56,11 @@ class Method:
     fit : declares the terms, tunes their levels and solves, at one quantile
     errors : from each name that ``errors=`` takes to a function of a fit and a number of draws. The first is the
         default, and "none" has no function.
-    plots : from each kind of plot to a function of a fit, the effects to draw and their margins. The first is the
+    plots : from each kind of plot to a function of a fit, the effects to draw and their bands. The first is the
         default.
     joins_quantiles : whether several quantiles are one problem, or else separate fits
     tests : gives the tests of variation, for a method that has its own
+    band_note : what is printed with its bands, if they fall short of their level
     """
 
     title: str
@@ -69,6 +70,7 @@ class Method:
     plots: Mapping[str, Callable[..., list[Panel]]]
     joins_quantiles: bool = True
     tests: Callable[[Any], dict[str, Any]] | None = None
+    band_note: str = ""
 
 
 @dataclass(frozen=True, eq=False)

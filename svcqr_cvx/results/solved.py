@@ -85,7 +85,7 @@ def fitted(
     fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or levels)}
     solved = problem, solution, solution.coefs, read or model.read, model, support
     candidates, legend = (
-        _candidates(model) if candidates is None else candidates,
+        candidates_of(model) if candidates is None else candidates,
         partial(legend_of_terms, data, model, support),
     )
     source = Solved(data, settings.changed(**fixed), *solved, candidates=candidates, legend=legend)
@@ -102,7 +102,7 @@ def fit_from(kind: type[Fit], source: Source, estimates: Estimates, solution: An
     return kind(**vars(estimates), **shared, **outcome, **more, n_rows=len(source.data.y), source=source)
 
 
-def _candidates(model: DeclaredModel) -> tuple[Candidate, ...]:
+def candidates_of(model: DeclaredModel) -> tuple[Candidate, ...]:
     found = []
     for _, term, effects, _, axes, column, _ in model.pieces:
         options = getattr(term, "graph", None), getattr(term, "lonlat", False), bool(getattr(term, "time", None))

@@ -12,7 +12,7 @@ from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_number
 from svcqr_cvx.drawing.lines import Line, Lines
 from svcqr_cvx.drawing.maps import Map
-from svcqr_cvx.drawing.panels import Panel
+from svcqr_cvx.drawing.panels import Band, Panel
 from svcqr_cvx.geometry.graphs import SiteGraph, as_graph, default_graph
 from svcqr_cvx.geometry.interpolation import interpolation_weights
 from svcqr_cvx.geometry.sites import Sites
@@ -54,8 +54,8 @@ class Basis(ABC):
         """The arguments of the constructor after ``axes``, as JSON values and arrays."""
 
     @abstractmethod
-    def panels(self, title: str, points: Array, values: Array, margin: Array | None, coefs: Array) -> list[Panel]:
-        """Draw ``values``, which are a constant plus the function with these ``coefs``, with a band of ± ``margin``."""
+    def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
+        """Draw ``values``, which are a constant plus the function with these ``coefs``, with any ``band``."""
 
     def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
         """The function times the column ``by``. Only curves that deviate take several columns, or ``means``."""
@@ -86,9 +86,9 @@ class StepBasis(Basis):
     def export(self) -> dict[str, Any]:
         return {"values": self.values}
 
-    def panels(self, title: str, points: Array, values: Array, margin: Array | None, coefs: Array) -> list[Panel]:
+    def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         (name,), (x, first) = self.axes.names, np.unique(points[:, 0], return_index=True)
-        margin = None if margin is None else np.interp(self.values, x, margin[first])
+        margin = None if band is None else np.interp(self.values, x, band.margin[first])
         line = Line(self.values, self._offset(points, values, coefs) + coefs, margin)
         return [Lines("" if title == name else title, [line], name, steps=True)]
 
@@ -112,10 +112,10 @@ class CurveBasis(Basis):
     def export(self) -> dict[str, Any]:
         return asdict(self.splines)
 
-    def panels(self, title: str, points: Array, values: Array, margin: Array | None, coefs: Array) -> list[Panel]:
+    def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         (name,), first = self.axes.names, np.unique(points[:, 0], return_index=True)[1]
         x = self.axes.frame(points[first])[name].to_numpy()
-        return [Lines(title, [Line(x, values[first], None if margin is None else margin[first])], name)]
+        return [Lines(title, [Line(x, values[first], None if band is None else band.margin[first])], name)]
 
 
 class DeviationBasis(CurveBasis):
@@ -181,11 +181,11 @@ class FieldBasis(Basis):
     def export(self) -> dict[str, Any]:
         return {"coords": self.coords, "lonlat": self.lonlat, "times": self.times}
 
-    def panels(self, title: str, points: Array, values: Array, margin: Array | None, coefs: Array) -> list[Panel]:
+    def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         names = self.axes.names
         if self.times is None:
-            marked = None if margin is None else np.abs(values) > margin
-            return [Map(title, points, names, values, self.lonlat, False, marked, "band includes zero")]
+            marked = None if band is None else band.significant
+            return [Map(title, points, names, values, self.lonlat, False, marked, "not significant")]
         layers = self._offset(points, values, coefs) + coefs.reshape(len(self.times), -1)
         limits, coords = np.quantile(layers, [0.01, 0.99]), self.sites.coords
         return [

@@ -72,7 +72,7 @@ class CrossValidation:
     def splits(self) -> list[Split]:
         cv, data = self.settings.cv, self.data
         if not is_fold_count(cv):
-            are_subjects = bool(data.schema.roles.get("subject"))
+            are_subjects = bool(data.schema.grouping)
             return given_folds(cv, data.given.data, data.given_y, data.kept, data.groups, are_subjects)
         return self.folds(cv) if self.folds else random_folds(data.groups, cv, self.settings.random_state)
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_number, check_option, check_quantile
+from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses import LOSSES
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.smoothed import KERNELS, SmoothedLoss
@@ -15,20 +18,71 @@ from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.scaling import robust_scale, weighted_quantile
 from svcqr_cvx.tuning.pilots import noise_pilot
 from svcqr_cvx.tuning.settings import Settings
+from svcqr_cvx.tuning.spacing import spread_near
+
+LEEWAY, ATOM = 1.5, 0.05
+"""The factor by which the scale of the smoothing may differ from the spread near the quantile, and the least share of
+the rows that a tied response needs to count as a heap."""
 
 
-def choose_loss(name: str, settings: Settings, default_bandwidth: Callable[[], float]) -> Loss:
+class Smoothing(NamedTuple):
+    """What the default bandwidth is made from. ``rough`` gives the errors' scale and a fit's residuals, at a quantile.
+
+    ``width`` is the number of columns in the paper's formula.
+    """
+
+    data: Training
+    width: int
+    rough: Callable[[float], tuple[float, Array]]
+
+    def bandwidth(self, settings: Settings) -> float:
+        """The paper's, times a scale of the errors. It is 0 where smoothing would move the fit off a heap of ties."""
+        quantile, data = settings.quantile, self.data
+        unit = unit_bandwidth(quantile, self.width, data.counts)
+        if settings.bandwidth == "paper" or not settings.standardize:
+            return unit
+        scale, residual = self.rough(quantile)
+        residual = residual - weighted_quantile(residual, quantile, data.weights)
+        near = max(spread_near(residual, data.counts, quantile), 1e-3 * scale)
+        bandwidth = unit * float(np.clip(scale, near / LEEWAY, near * LEEWAY))
+        is_near = np.abs(residual) <= 2 * bandwidth
+        if (heap := _heap(data.y, data.weights)) is None or 3 * data.weights @ (is_near & (data.y == heap)) < (
+            data.weights @ is_near
+        ):
+            return bandwidth
+        settings.warn(
+            f"Many responses are exactly {heap:g}, and the quantile {quantile:g} lies among them. Smoothing would move "
+            "it, so the exact check loss is used."
+        )
+        return 0.0
+
+
+def _heap(y: Array, weights: Array) -> float | None:
+    """A value such as zero that far more rows have than any other."""
+    values, back = np.unique(y, return_inverse=True)
+    masses = np.r_[np.bincount(back, weights) / weights.sum(), 0.0]
+    second, first = np.argsort(masses)[-2:]
+    is_heap = masses[first] >= max(ATOM, 3 * masses[second]) and 5 <= np.count_nonzero(back == first) < len(y)
+    return float(values[first]) if is_heap else None
+
+
+def choose_loss(name: str, settings: Settings, smoothing: Smoothing | None = None) -> Loss:
     """The loss of that name, with those of ``quantile``, ``kernel`` and ``bandwidth`` that it takes."""
     check_option("loss", name, LOSSES)
     quantile, bandwidth = check_quantile(settings.quantile), settings.bandwidth
     values = {"quantile": quantile, "kernel": check_option("kernel", settings.kernel, KERNELS)}
-    if bandwidth is not None and not check_number("bandwidth", bandwidth) and name == "smoothed":
-        name = "check"
+    if isinstance(bandwidth, str):
+        check_option("bandwidth", bandwidth, ["paper"])
+    elif bandwidth is not None:
+        check_number("bandwidth", bandwidth)
+    if smoothing and bandwidth in (None, "paper") and "bandwidth" in {field.name for field in fields(LOSSES[name])}:
+        bandwidth = smoothing.bandwidth(settings)
+    name = "check" if name == "smoothed" and not bandwidth else name
     taken = {field.name for field in fields(LOSSES[name])}
     if "quantile" not in taken and quantile != 0.5:
         raise ValueError(f"quantile={quantile} needs loss='check': the {name} loss fits no quantile.")
     if "bandwidth" in taken:
-        values["bandwidth"] = float(bandwidth or default_bandwidth())
+        values["bandwidth"] = float(bandwidth)
     return LOSSES[name](**{key: value for key, value in values.items() if key in taken})
 
 
@@ -37,17 +91,34 @@ def unit_bandwidth(quantile: float, n_columns: int, counts: Array) -> float:
     return max(0.05, np.sqrt(quantile * (1 - quantile)) * (np.log(max(n_columns, 1)) / counts.sum()) ** 0.25)
 
 
-def error_scale(model: DeclaredModel, pilot: Callable[[DeclaredModel], Problem], n_columns: int = 1) -> float:
-    """A robust standard deviation of the errors, from median fits that are penalised at the level of the noise.
+class RoughFits:
+    """Fits of the problem that ``pilot`` makes of a model, with its norms at the level of the noise."""
 
-    Each is smoothed in proportion to the scale found so far.
-    """
-    weights = model.weights
-    scale = spread = robust_scale(model.y, weights)
-    for _ in range(3):
-        problem, last = pilot(replace(model, loss=SmoothedLoss(0.5, "gaussian", 0.5 * scale))), scale
-        coefs = noise_pilot(problem, model.counts, max(1.0, np.sqrt(np.log(max(n_columns, 1)) / 2)))[0]
-        scale = max(1.4826 * weighted_quantile(np.abs(problem.residual(coefs)), 0.5, weights), 1e-3 * spread)
-        if scale > 0.6 * last:
-            break
-    return scale
+    def __init__(self, model: DeclaredModel, pilot: Callable[[DeclaredModel], Problem], n_columns: int = 1) -> None:
+        self._model, self._pilot, self._factor = model, pilot, max(1.0, np.sqrt(np.log(max(n_columns, 1)) / 2))
+
+    def _residual(self, quantile: float, bandwidth: float) -> Array:
+        problem = self._pilot(replace(self._model, loss=SmoothedLoss(quantile, "gaussian", bandwidth)))
+        return problem.residual(noise_pilot(problem, self._model.counts, self._factor)[0])
+
+    @cached_property
+    def median(self) -> tuple[float, Array]:
+        """A robust standard deviation of the errors, and the residuals. Each fit is smoothed by the scale so far."""
+        weights = self._model.weights
+        scale = spread = robust_scale(self._model.y, weights)
+        for _ in range(3):
+            residual, last = self._residual(0.5, 0.5 * scale), scale
+            scale = max(1.4826 * weighted_quantile(np.abs(residual), 0.5, weights), 1e-3 * spread)
+            if scale > 0.6 * last:
+                break
+        return scale, residual
+
+    def __call__(self, quantile: float) -> tuple[float, Array]:
+        """That scale, and the residuals at a quantile. Those of a heap of ties need a fit that is hardly smoothed."""
+        (scale, residual), model = self.median, self._model
+        if _heap(model.y, model.weights) is not None:
+            return scale, self._residual(quantile, 0.01 * scale)
+        if quantile == 0.5:
+            return scale, residual
+        near = spread_near(residual, model.counts, quantile)
+        return scale, self._residual(quantile, 0.25 * max(near, 0.01 * scale))

@@ -39,7 +39,7 @@ class FusedAdditiveRegressor(CertifiedRegressor):
     selection : {"min", "1se"}
     n_alphas : int
     solver : {"auto", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -68,7 +68,7 @@ class FusedAdditiveRegressor(CertifiedRegressor):
         *,
         quantile: Any = 0.5,
         kernel: str = "gaussian",
-        bandwidth: float | None = None,
+        bandwidth: float | str | None = None,
         alpha: Any = None,
         cv: Any = 5,
         selection: str = "min",
@@ -78,6 +78,7 @@ class FusedAdditiveRegressor(CertifiedRegressor):
         max_iter: int | None = None,
         standardize: bool = True,
         weighting: str = "auto",
+        cluster: Any = None,
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -96,6 +97,7 @@ class FusedAdditiveRegressor(CertifiedRegressor):
         self.max_iter = max_iter
         self.standardize = standardize
         self.weighting = weighting
+        self.cluster = cluster
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

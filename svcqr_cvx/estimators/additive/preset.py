@@ -23,7 +23,7 @@ from svcqr_cvx.terms.penalties import TotalVariation
 from svcqr_cvx.terms.scaling import Scaling, collinearity, with_intercept
 from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
 from svcqr_cvx.tuning.folds import is_fold_count
-from svcqr_cvx.tuning.losses import choose_loss, error_scale, unit_bandwidth
+from svcqr_cvx.tuning.losses import RoughFits, Smoothing, choose_loss
 from svcqr_cvx.tuning.pilots import alpha_max, null_fit
 from svcqr_cvx.tuning.settings import Settings
 
@@ -60,12 +60,8 @@ def _declare(settings: Settings, data: Training) -> DeclaredModel:
         for name, axes in zip(names, data.axes, strict=True)
     ]
     model = replace(DeclaredModel.of(data, [INTERCEPT, *steps], CheckLoss(), settings.standardize), total_weight=1.0)
-
-    def bandwidth() -> float:
-        scale = error_scale(model, _at_unit_level) if settings.standardize else 1.0
-        return scale * unit_bandwidth(settings.quantile, width, data.counts)
-
-    return replace(model, loss=choose_loss(settings.loss, settings, bandwidth))
+    smoothing = Smoothing(data, width, RoughFits(model, _at_unit_level))
+    return replace(model, loss=choose_loss(settings.loss, settings, smoothing))
 
 
 def _at_unit_level(model: DeclaredModel) -> Problem:

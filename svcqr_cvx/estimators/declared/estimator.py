@@ -36,7 +36,7 @@ class Model(CertifiedRegressor):
     loss : {"check", "smoothed", "squared"} or CustomLoss
     quantile : float or list of float
     kernel, bandwidth
-        Of the smoothed loss. The default bandwidth is the linear model's, times a robust scale of the response.
+        Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
     cv : int, splitter or list of (train, test)
         For the levels that are lists or None.
     standardize : bool
@@ -77,10 +77,11 @@ class Model(CertifiedRegressor):
         loss: Any = "check",
         quantile: Any = 0.5,
         kernel: str = "gaussian",
-        bandwidth: float | None = None,
+        bandwidth: float | str | None = None,
         cv: Any = 5,
         standardize: bool = False,
         weighting: str = "auto",
+        cluster: Any = None,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -97,6 +98,7 @@ class Model(CertifiedRegressor):
         self.cv = cv
         self.standardize = standardize
         self.weighting = weighting
+        self.cluster = cluster
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
@@ -122,4 +124,4 @@ class Model(CertifiedRegressor):
             is_column = self.response in table.names
             response = Factor(self.response) if is_column else parse_formula(f"{self.response} ~ 1", []).response
         columns = dict.fromkeys(column for factor in over for column in factor.columns)
-        return {"over": list(columns)}, Formula(response, tuple(terms))
+        return {"over": list(columns)} | self._cluster_role(table), Formula(response, tuple(terms))

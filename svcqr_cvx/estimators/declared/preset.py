@@ -1,23 +1,25 @@
 """The fit of a user's own list of terms."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from svcqr_cvx.estimators.declared.rule import tune
+from svcqr_cvx.inference.variation import rough_fit
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.custom import CustomLoss
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
-from svcqr_cvx.results.solved import fitted
+from svcqr_cvx.results.solved import candidates_of, fitted
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.layout import check_terms, island_warning, lay_out
-from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
 from svcqr_cvx.tuning.folds import is_fold_count
-from svcqr_cvx.tuning.losses import choose_loss, unit_bandwidth
+from svcqr_cvx.tuning.losses import Smoothing, choose_loss
 from svcqr_cvx.tuning.settings import Settings
 
 
@@ -25,8 +27,8 @@ def fit_declared(settings: Settings, data: Training) -> Fit:
     is_fold_count(settings.cv)
     pieces, grids = lay_out(check_terms(settings.terms), data, settings.checker)
     data = data.over(*(piece.axes for piece in pieces if piece.axes))
-    loss = _loss(settings, data, len(pieces) - 1 + data.covariates.shape[1])
-    model = DeclaredModel.of(data, pieces, loss, settings.standardize, centre=False)
+    model = DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize, centre=False)
+    model = replace(model, loss=_loss(settings, data, model))
     settings.warn(island_warning(model))
     levels, results = settings.params.get("tuned"), None
     if levels is None:
@@ -38,13 +40,15 @@ def fit_declared(settings: Settings, data: Training) -> Fit:
     return fitted(settings, data, model, problem, solution, levels, frozen={"tuned": levels}, **shown)
 
 
-def _loss(settings: Settings, data: Training, width: int) -> Loss:
+def _loss(settings: Settings, data: Training, model: DeclaredModel) -> Loss:
     if isinstance(settings.loss, CustomLoss):
         if settings.quantile != 0.5:
             raise ValueError("quantile has no meaning for a loss of your own.")
         return settings.loss
-    spread = robust_scale(data.y, data.weights)
-    return choose_loss(settings.loss, settings, lambda: spread * unit_bandwidth(settings.quantile, width, data.counts))
+    # A user's own terms need not have a level of the noise, so the rough fit is that of the working model.
+    width, rough = len(model.pieces) - 1 + data.covariates.shape[1], lambda _: rough_fit(data, candidates_of(model))
+    settings = settings.changed(standardize=True)  # the default follows the errors in any units
+    return choose_loss(settings.loss, settings, Smoothing(data, width, rough))
 
 
 def _size(model: DeclaredModel, coefs: Coefs) -> int:

@@ -22,7 +22,7 @@ def _describe(fit: Fit) -> Description:
     return Description(facts, None, (CONCAVE_NOTE,) * (penalty in CONCAVITY and bool(alpha)))
 
 
-def _path_panels(fit: Fit, effects: Any, margins: None) -> list[Panel]:
+def _path_panels(fit: Fit, effects: Any, bands: None) -> list[Panel]:
     if (path := coefficient_path(fit)) is None:
         raise ValueError("There is no path, since alpha was a single value.")
     path = path[path.columns[path.any()] if effects is None else chosen_effects(fit, effects, path.columns)]
@@ -40,9 +40,10 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
     ----------
     quantile : float or list of float
     kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
-    bandwidth : float, optional
-        In the units of the response; 0 gives the exact check loss. By default max(0.05, √(τ(1−τ)) (log p / n)^¼),
-        and with ``standardize`` that times a robust scale of the errors.
+    bandwidth : float or "paper", optional
+        In the units of the response; 0 gives the exact check loss. The paper's is max(0.05, √(τ(1−τ)) (log p / n)^¼).
+        With ``standardize`` the default is that times the spread of the errors near the quantile, or 0 if the
+        quantile lies in a heap of equal responses.
     penalty : {"lasso", "elastic_net", "group", "sparse_group", "scad", "mcp", "none"}
     alpha : float, list of float or None
         A value, a grid to cross-validate, or None for an automatic grid.
@@ -63,7 +64,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         The lowest held-out check loss, or the largest alpha within one standard error of it.
     n_alphas : int
     solver : {"auto", "lamm", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -100,7 +101,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         quantile: Any = 0.5,
         *,
         kernel: str = "gaussian",
-        bandwidth: float | None = None,
+        bandwidth: float | str | None = None,
         penalty: str | None = "lasso",
         alpha: Any = None,
         l1_ratio: float = 0.5,
@@ -117,6 +118,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         max_iter: int | None = None,
         standardize: bool = True,
         weighting: str = "auto",
+        cluster: Any = None,
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -141,6 +143,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         self.max_iter = max_iter
         self.standardize = standardize
         self.weighting = weighting
+        self.cluster = cluster
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

@@ -25,7 +25,7 @@ from svcqr_cvx.terms.penalties import Group, Lasso, Ridge
 from svcqr_cvx.terms.scaling import collinearity
 from svcqr_cvx.tuning.cross_validation import CrossValidation, Step
 from svcqr_cvx.tuning.folds import is_fold_count
-from svcqr_cvx.tuning.losses import choose_loss, error_scale, unit_bandwidth
+from svcqr_cvx.tuning.losses import RoughFits, Smoothing, choose_loss
 from svcqr_cvx.tuning.pilots import adaptive_norm, alpha_max, noise_pilot, null_fit
 from svcqr_cvx.tuning.settings import Settings
 
@@ -138,13 +138,13 @@ def _declare(settings: Settings, data: Training, penalty: str) -> DeclaredModel:
     penalties, levels = sums.get(penalty, (lasso, ("norm",)))
     pieces = INTERCEPT, Piece(COEF, Linear(names, penalties), tuple(range(1, len(names) + 1)), levels)
     model = replace(DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize, y_scale=1.0), total_weight=1.0)
-    width, scale = len(names), 1.0
-    if settings.bandwidth is None and penalty == "none" and width <= WIDEST_GRAM:
+    width, follows = len(names), settings.bandwidth in (None, "paper")
+    if follows and penalty == "none" and width <= WIDEST_GRAM:
         width = model.unpenalised.free_space.whitener.shape[1] - 1  # collinear columns add nothing to the fit
-    if settings.standardize and (settings.bandwidth is None or penalty in ("elastic_net", *CONCAVITY)):
-        scale = error_scale(model, _with_unit_norm, width)
-    loss = choose_loss("smoothed", settings, lambda: scale * unit_bandwidth(settings.quantile, width, data.counts))
-    return replace(model, loss=loss, y_scale=scale)
+    rough = RoughFits(model, _with_unit_norm, width)
+    has_scale = settings.standardize and (settings.bandwidth is None or penalty in ("elastic_net", *CONCAVITY))
+    loss = choose_loss("smoothed", settings, Smoothing(data, width, rough))
+    return replace(model, loss=loss, y_scale=rough.median[0] if has_scale else 1.0)
 
 
 def _norms(settings: Settings, encoder: Encoder) -> tuple[Lasso, Group]:

@@ -1,14 +1,36 @@
 """What the geographically weighted estimators share."""
 
+import contextlib
 from typing import Any
 
 from svcqr_cvx.estimators.local.bandwidths import RULES
+from svcqr_cvx.estimators.local.report import KEY, local_report
 from svcqr_cvx.estimators.local.result import LocalFit
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
+from svcqr_cvx.inference.limits import NoInterval
 
 
 class LocalRegressor(PlacedRegressor):
     _result = LocalFit
+
+    def local_report(self, level: float = 0.95) -> Any:
+        """The usual report of geographically weighted regression, as in mgwr. Print it, or read its ``table``.
+
+        It has standard errors and t values by site, the critical t adjusted for testing at many sites, the effective
+        number of parameters, AICc, local R², variance inflation factors and condition numbers. The errors take the
+        noise as equal and leave out bias, where those of :meth:`bands` do neither.
+
+        Parameters
+        ----------
+        level : float
+            One less this is the chance of a false finding that the critical t is to allow.
+
+        Returns
+        -------
+        LocalReport, or for several quantiles a dict of them
+        """
+        reports = {fit.quantile: local_report(fit, level) for fit in self._fits.each}
+        return reports if self._fits.listed else reports.popitem()[1]
 
     def _attributes(self, fit: LocalFit) -> dict[str, Any]:
         rule, value, _ = fit.details["windows"]["bandwidth"]
@@ -21,4 +43,7 @@ def window_facts(fit: LocalFit) -> dict[str, str]:
     text = f"local {'linear' if degree else 'constant'}, {kernel} kernel, {rule} {value:.4g}"
     if fit.bandwidth_results is not None:
         text += f"; leave-one-out loss {fit.bandwidth_results['loss'].min():.4g}"
-    return {"Rows": rows_fact(fit), "Windows": text}
+    facts = {"Rows": rows_fact(fit), "Windows": text}
+    with contextlib.suppress(NoInterval):
+        facts |= {"Local tests": local_report(fit).headline} if fit.source or KEY in fit.known else {}
+    return facts

@@ -35,6 +35,7 @@ class Batch(NamedTuple):
     closeness: Array
     scale: Array
     bandwidths: Array
+    points: Array
 
     def sums(self, by_pair: Array) -> Array:
         return np.add.reduceat(by_pair, self.design.starts[:-1])
@@ -94,7 +95,7 @@ class LocalModel:
         peak = DISTANCE_KERNELS[self.bandwidth.kernel].peak / (2 if isinstance(self.loss, SquaredLoss) else 1)
         scale, closeness = peak / (pairs.bandwidths / self.unit) ** 2, closeness * self.weights[rows]
         problem = Problem(self.y[rows], self.loss, [Term(LOCAL, design)], closeness * scale[point])
-        return Batch(problem, design, rows, closeness, scale, pairs.bandwidths)
+        return Batch(problem, design, rows, closeness, scale, pairs.bandwidths, points)
 
     @cached_property
     def order(self) -> Array:

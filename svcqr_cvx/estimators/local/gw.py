@@ -20,7 +20,7 @@ from svcqr_cvx.estimators.local.result import (
 )
 from svcqr_cvx.estimators.local.sites import LocalFitter
 from svcqr_cvx.estimators.placed import over_coords
-from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
+from svcqr_cvx.inference.errors import POSTERIOR_ON_REQUEST
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.solution import Coefs
@@ -110,7 +110,7 @@ class GWQuantileRegressor(LocalRegressor):
     lonlat : bool
     n_alphas : int
     solver : {"auto", "mm", "interior_point", "simplex", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`. ``standardize`` scales the coordinates too, by one common factor.
 
     Attributes
@@ -123,8 +123,8 @@ class GWQuantileRegressor(LocalRegressor):
 
     Notes
     -----
-    ``plot`` draws the kinds "effect", "deviation" and "residual". ``errors`` may be "bootstrap". A new site gets a
-    local fit of its own when alpha is 0, and otherwise effects interpolated from the nearest sites.
+    ``plot`` draws the kinds "effect", "deviation" and "residual". ``errors`` may be "posterior" or "bootstrap". A new
+    site gets a local fit of its own when alpha is 0, and otherwise effects interpolated from the nearest sites.
 
     Examples
     --------
@@ -135,7 +135,7 @@ class GWQuantileRegressor(LocalRegressor):
     ((1, 6), True)
     """
 
-    _method = Method("Geographically weighted regression", _fit, _describe, BOOTSTRAP_ON_REQUEST, MAPS, False)
+    _method = Method("Geographically weighted regression", _fit, _describe, POSTERIOR_ON_REQUEST, MAPS, False)
 
     def __init__(
         self,
@@ -158,6 +158,7 @@ class GWQuantileRegressor(LocalRegressor):
         max_iter: int | None = None,
         standardize: bool = True,
         weighting: str = "auto",
+        cluster: Any = None,
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -181,6 +182,7 @@ class GWQuantileRegressor(LocalRegressor):
         self.max_iter = max_iter
         self.standardize = standardize
         self.weighting = weighting
+        self.cluster = cluster
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

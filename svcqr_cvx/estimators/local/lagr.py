@@ -9,7 +9,7 @@ from svcqr_cvx.estimators.local.base import LocalRegressor, window_facts
 from svcqr_cvx.estimators.local.result import LocalFit, fit_separately
 from svcqr_cvx.estimators.local.sites import LocalFitter
 from svcqr_cvx.estimators.placed import over_coords
-from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
+from svcqr_cvx.inference.errors import POSTERIOR_ON_REQUEST
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.report.plots import MAPS, selection_maps
 from svcqr_cvx.report.summary import spread_columns
@@ -23,7 +23,7 @@ PLOTS: dict[str, Any] = {"selection": selection_maps, **MAPS}
 def _fit(settings: Settings, data: Training) -> Fit:
     # This estimator's kernel and bandwidth are those of its windows, and not of a loss.
     name, unsmoothed = check_option("loss", settings.loss, ["squared", "check"]), {"kernel": "gaussian", "bandwidth": 0}
-    loss, gamma = choose_loss(name, settings.changed(**unsmoothed), float), check_number("gamma", settings.gamma)
+    loss, gamma = choose_loss(name, settings.changed(**unsmoothed)), check_number("gamma", settings.gamma)
     rule = check_grid("alpha", settings.alpha), gamma, check_count("n_alphas", settings.n_alphas, 2)
     data = over_coords(data)
     return fit_separately(settings, data, *LocalFitter.of(settings, data, loss, rule))
@@ -56,7 +56,7 @@ class LocalLassoRegressor(LocalRegressor):
     gamma : float
     n_alphas : int
     solver : {"auto", "block_descent", "interior_point", "mm", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -69,8 +69,8 @@ class LocalLassoRegressor(LocalRegressor):
 
     Notes
     -----
-    ``plot`` draws the kinds "selection", "effect", "deviation" and "residual". ``errors`` may be "bootstrap". A new
-    site gets a local fit of its own.
+    ``plot`` draws the kinds "selection", "effect", "deviation" and "residual". ``errors`` may be "posterior" or
+    "bootstrap". A new site gets a local fit of its own.
 
     Examples
     --------
@@ -81,7 +81,7 @@ class LocalLassoRegressor(LocalRegressor):
     [False, True]
     """
 
-    _method = Method("Locally selected regression", _fit, _describe, BOOTSTRAP_ON_REQUEST, PLOTS, False)
+    _method = Method("Locally selected regression", _fit, _describe, POSTERIOR_ON_REQUEST, PLOTS, False)
 
     def __init__(
         self,
@@ -103,6 +103,7 @@ class LocalLassoRegressor(LocalRegressor):
         max_iter: int | None = None,
         standardize: bool = True,
         weighting: str = "auto",
+        cluster: Any = None,
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -125,6 +126,7 @@ class LocalLassoRegressor(LocalRegressor):
         self.max_iter = max_iter
         self.standardize = standardize
         self.weighting = weighting
+        self.cluster = cluster
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

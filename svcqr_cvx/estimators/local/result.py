@@ -30,9 +30,13 @@ from svcqr_cvx.tuning.settings import Options, Settings
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LocalFit(Fit):
-    """With a ``fitter``, a new site gets a fit of its own. Without, its effects are interpolated."""
+    """With a ``fitter``, a new site gets a fit of its own. Without, its effects are interpolated.
+
+    ``windows`` are those of the training rows, which a loaded fit lacks.
+    """
 
     fitter: LocalFitter | None = None
+    windows: LocalFitter | None = None
 
     @property
     def bandwidth_results(self) -> pd.DataFrame | None:
@@ -117,6 +121,7 @@ def presentation(
     windows = {"unit": model.unit, "degree": model.degree, "bandwidth": list(model.bandwidth)}
     details = {"windows": windows, "bandwidth_results": None if widths is None else widths.to_dict("list")}
     shown = {"loss": model.loss, "details": details, "canvas": canvas, "places": {axes: model.sites.coords}}
+    shown["windows"] = fitter
     return settings.changed(**dict.fromkeys(RULES) | {model.bandwidth.rule: model.bandwidth.value}), shown
 
 

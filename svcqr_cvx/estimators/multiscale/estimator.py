@@ -9,14 +9,18 @@ import numpy as np
 from svcqr_cvx.estimators.multiscale.preset import findings, fit_multiscale
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.geometry.variogram import half_distance
-from svcqr_cvx.inference.errors import Errors, block_bootstrap, bootstrap
-from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.errors import Errors, block_bootstrap, bootstrap, posterior, sites_repeat
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import spread_columns, variation_column
 from svcqr_cvx.results.fit import Description, Fit, Method
 
 
 def _posterior(fit: Fit, n_boot: int) -> Errors:
+    if fit.source.data.schema.grouping or sites_repeat(
+        fit
+    ):  # the fit has no random intercepts, and its errors need them
+        return posterior(fit)
     found = findings(fit)
     effects, source = found["effects"], fit.source
     # The working model's covariates are centred even where the problem's are sparse.
@@ -28,6 +32,7 @@ def _posterior(fit: Fit, n_boot: int) -> Errors:
         std,
         found["spare"],
         "from the posterior of the mixed model, allowing for unequal noise",
+        rows=found["rows"],
     )
 
 
@@ -87,7 +92,7 @@ class MultiscaleRegressor(PlacedRegressor):
         Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
     solver : {"auto", "inexact_newton", "interior_point", "clarabel", "scs", "osqp"}
         For the final fit.
-    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`. ``random_state`` also seeds the tests.
 
     Attributes
@@ -137,12 +142,13 @@ class MultiscaleRegressor(PlacedRegressor):
         graph: Any = None,
         lonlat: bool = False,
         kernel: str = "gaussian",
-        bandwidth: float | None = None,
+        bandwidth: float | str | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
         standardize: bool = True,
         weighting: str = "auto",
+        cluster: Any = None,
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -164,6 +170,7 @@ class MultiscaleRegressor(PlacedRegressor):
         self.max_iter = max_iter
         self.standardize = standardize
         self.weighting = weighting
+        self.cluster = cluster
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

@@ -7,11 +7,11 @@ import numpy as np
 
 from svcqr_cvx.checks import check_flag, check_significance
 from svcqr_cvx.estimators.multiscale.levels import Levels, checked
-from svcqr_cvx.estimators.multiscale.rule import Findings, choose_levels, findings_at, noise_scale
+from svcqr_cvx.estimators.multiscale.rule import Findings, choose_levels, findings_at
 from svcqr_cvx.estimators.placed import over_coords
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
-from svcqr_cvx.inference.sandwich import NoInterval
-from svcqr_cvx.inference.variation import UNTESTED
+from svcqr_cvx.inference.variation import UNTESTED, rough_fit
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.model.losses.check import CheckLoss
@@ -24,7 +24,7 @@ from svcqr_cvx.terms.kinds import Detail, Linear, Surface
 from svcqr_cvx.terms.layout import placed
 from svcqr_cvx.terms.penalties import Matern, Smooth
 from svcqr_cvx.terms.scaling import collinearity, level_factor, with_intercept
-from svcqr_cvx.tuning.losses import choose_loss, unit_bandwidth
+from svcqr_cvx.tuning.losses import Smoothing, choose_loss
 from svcqr_cvx.tuning.settings import Settings
 
 
@@ -43,7 +43,7 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     model = DeclaredModel.of(data, (), CheckLoss(), settings.standardize)
     if not settings.quiet:
         settings.warn(collinearity(ColumnSpace(with_intercept(model.x)), names))
-    loss = choose_loss(settings.loss, settings, lambda: _bandwidth(settings, data, candidates))
+    loss = choose_loss(settings.loss, settings, Smoothing(data, len(names), lambda _: rough_fit(data, candidates)))
     levels, known = given, dict[str, Any]()
     if levels is None:
         try:
@@ -81,11 +81,6 @@ def _given_levels(settings: Settings, names: tuple[str, ...]) -> Levels | None:
             raise ValueError(f"levels is a list of {len(levels)}, but there are {count} quantiles.")
         levels = levels[position]
     return None if levels is None else checked(levels, names)
-
-
-def _bandwidth(settings: Settings, data: Training, candidates: tuple[Candidate, ...]) -> float:
-    scale = noise_scale(data, candidates) if settings.standardize else 1.0
-    return scale * unit_bandwidth(settings.quantile, data.covariates.shape[1] + 1, data.counts)
 
 
 def _declare(model: DeclaredModel, levels: Levels, surface: Surface) -> tuple[DeclaredModel, dict[str, float]]:

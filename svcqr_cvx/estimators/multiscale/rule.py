@@ -11,14 +11,10 @@ from svcqr_cvx.inference.mixed import reml
 from svcqr_cvx.inference.mixed.averages import Averages
 from svcqr_cvx.inference.mixed.evidence import relative_error
 from svcqr_cvx.inference.mixed.score_test import ScoreTest
-from svcqr_cvx.inference.mixed.selection import MOST_PARTS
-from svcqr_cvx.inference.sandwich import NoInterval
 from svcqr_cvx.inference.variation import Tested, as_known
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses.base import Loss
-from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.results.fit import Candidate
-from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.settings import Settings
 
 Findings = dict[str, Any]
@@ -47,7 +43,11 @@ def choose_levels(
     for j in sorted(set(model.free[1:].tolist()) - {part.effect for part in model.parts}):
         terms.setdefault(data.schema.encoder.covariates[j - 1].term, []).append(j)
     averages = Averages.of(model, found.system)
-    kept = averages.pruned(list(terms.values()), settings.significance).effects
+    judges = averages
+    if model.sharing is None and model.shared_sites is not None:
+        by_site = model.with_site_intercepts()
+        judges = Averages.of(by_site, reml.estimate(by_site).system)
+    kept = judges.pruned(list(terms.values()), settings.significance).effects
     unit = model.level_of_unit_variance() / factor
     levels: Levels = {name: "zero" for j, name in enumerate(names) if j not in kept}
     levels |= {names[part.effect]: of_part(part, unit) for part in model.parts}
@@ -74,18 +74,6 @@ def findings_at(
     return _findings(found, levels, names, loss, settings.standardize) | {"tests": as_known(candidates, outcomes)}
 
 
-def noise_scale(data: Training, candidates: Sequence[Candidate]) -> float:
-    """A robust standard deviation of the errors, from a rough fit of the median in which every candidate varies."""
-    try:
-        model, groups, _ = Tested.of(data, CheckLoss(), candidates)
-    except NoInterval:
-        return robust_scale(data.y, data.weights)
-    parts = [part for own in groups.values() for part in own][:MOST_PARTS]
-    model.parts = [reml.start(part, len(parts)) for part in parts]
-    reml.estimate(model, adapt=False)
-    return model.scale_of(model.y - model.loo_fit)
-
-
 def _findings(
     found: reml.Round,
     levels: Levels,
@@ -103,7 +91,14 @@ def _findings(
     df = np.isin(np.arange(len(names)), averages.effects).astype(float)
     df[[part.effect for part in model.parts]] += found.df_by_part
     covariance = averages.covariance(scores.values / scores.slope * relative_error(loss) / relative_error(model.loss))
+    rows, freedom = averages.support(model.scaling.contrasts(averages.effects))
     if not standardize:
         into_units = model.scaling.contrasts(averages.effects)
         covariance = into_units @ covariance @ into_units.T
-    return {"df": df, "spare": max(len(model.y) - df.sum(), 1.0), "effects": averages.effects, "covariance": covariance}
+    return {
+        "df": df,
+        "spare": np.minimum(max(len(model.y) - df.sum(), 1.0), freedom),
+        "rows": rows,
+        "effects": averages.effects,
+        "covariance": covariance,
+    }

@@ -7,12 +7,13 @@ import pandas as pd
 
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.estimators.spatial.preset import fit_spatial
-from svcqr_cvx.inference.errors import block_bootstrap, bootstrap, global_sandwich
+from svcqr_cvx.inference.errors import block_bootstrap, bootstrap, global_sandwich, posterior
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import penalties_fact, spread_columns, variation_column
 from svcqr_cvx.results.fit import TESTS, Description, Fit, Method
 
 ERRORS: dict[str, Any] = {
+    "posterior": posterior,
     "sandwich": global_sandwich,
     "conley": partial(global_sandwich, conley=True),
     "bootstrap": bootstrap,
@@ -75,6 +76,9 @@ class SpatialQuantileRegressor(PlacedRegressor):
     weighting : {"auto", "counts", "sampling"}
         Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
         takes whole numbers with a mean below 5 as counts.
+    cluster : str or int, optional
+        A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
+        random folds keep them together.
     n_jobs : int, optional
         Folds run at once; -1 uses every core. The result does not depend on it.
     random_state : int, optional
@@ -135,6 +139,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         max_iter: int | None = None,
         standardize: bool = True,
         weighting: str = "auto",
+        cluster: Any = None,
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -161,6 +166,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         self.max_iter = max_iter
         self.standardize = standardize
         self.weighting = weighting
+        self.cluster = cluster
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

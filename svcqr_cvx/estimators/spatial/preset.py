@@ -12,7 +12,7 @@ from svcqr_cvx.estimators.placed import over_coords
 from svcqr_cvx.estimators.spatial.rule import choose_levels
 from svcqr_cvx.estimators.spatial.weights import GLOBAL, RIDGE, WeightedFields, solve_fold
 from svcqr_cvx.geometry.graphs import default_graph
-from svcqr_cvx.inference.sandwich import NoInterval
+from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.variation import UNTESTED, Tested, as_known
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses.base import Loss

@@ -11,7 +11,7 @@ from svcqr_cvx.report.summary import penalties_fact, spread_columns
 from svcqr_cvx.results.fit import Description, Method
 
 ERRORS = {
-    "cluster": partial(selected_sandwich, smooth=True, clustered=True),
+    "cluster": partial(selected_sandwich, smooth=True),
     "bootstrap": partial(selected_bootstrap, smooth=True),
 }
 
@@ -67,7 +67,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         The smallest model within a standard error of the lowest held-out loss, or the lowest.
     n_alphas : int
     solver : {"auto", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, n_jobs, random_state, verbose, formula
+    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
 
     Attributes
@@ -101,7 +101,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         loss: str = "squared",
         quantile: Any = 0.5,
         kernel: str = "gaussian",
-        bandwidth: float | None = None,
+        bandwidth: float | str | None = None,
         n_basis: int | None = None,
         knots: str = "auto",
         alpha: Any = None,
@@ -122,6 +122,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         max_iter: int | None = None,
         standardize: bool = True,
         weighting: str = "auto",
+        cluster: Any = None,
         n_jobs: int | None = None,
         random_state: int | None = 0,
         verbose: bool = False,
@@ -154,6 +155,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         self.max_iter = max_iter
         self.standardize = standardize
         self.weighting = weighting
+        self.cluster = cluster
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

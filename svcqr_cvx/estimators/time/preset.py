@@ -29,7 +29,7 @@ from svcqr_cvx.terms.scaling import collinearity, robust_scale, with_intercept
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.folds import is_fold_count
 from svcqr_cvx.tuning.levels import Levels
-from svcqr_cvx.tuning.losses import choose_loss, error_scale, unit_bandwidth
+from svcqr_cvx.tuning.losses import RoughFits, Smoothing, choose_loss
 from svcqr_cvx.tuning.settings import Settings
 
 
@@ -93,7 +93,7 @@ def _check(settings: Settings, roles: dict[str, list[str]]) -> None:
 
 
 def _declare(settings: Settings, data: Training, splines: Splines) -> DeclaredModel:
-    names, (axes,), subjects = data.schema.effect_names, data.axes, data.groups
+    names, (axes,), subjects = data.schema.effect_names, data.axes, data.numbered("subject")
     pieces = [INTERCEPT, Piece(CONSTANT, Linear(names[1:], Lasso()), tuple(range(1, len(names))), ("alpha_constant",))]
     has_curve = np.r_[settings.varying_intercept, data.candidates(settings.varying)] & (splines.end > splines.start)
     if effects := tuple(np.flatnonzero(has_curve).tolist()):
@@ -103,12 +103,8 @@ def _declare(settings: Settings, data: Training, splines: Splines) -> DeclaredMo
         pieces.append(Piece(CURVES, curves, effects, ("alpha", "smoothness"), axes))
     model = DeclaredModel.of(data, pieces, SquaredLoss(), settings.standardize)
     model = replace(model, total_weight=1.0, within=subjects if settings.demean else None)
-
-    def bandwidth() -> float:
-        scale = error_scale(model, lambda m: WeightedCurves(m).for_pilot()) if settings.standardize else 1.0
-        return scale * unit_bandwidth(settings.quantile, len(names) - 1, data.counts)
-
-    loss = choose_loss(settings.loss, settings, bandwidth)
+    rough = RoughFits(model, lambda m: WeightedCurves(m).for_pilot())
+    loss = choose_loss(settings.loss, settings, Smoothing(data, len(names) - 1, rough))
     return replace(model, loss=loss, total_weight=0.5 if isinstance(loss, SquaredLoss) else 1.0)
 
 

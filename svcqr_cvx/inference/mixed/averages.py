@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.inference.limits import effective_count, freedom
 from svcqr_cvx.inference.mixed.working import WorkingModel
 from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.linalg.mixed import MixedSystem
@@ -48,7 +49,7 @@ class Averages:
         """With the noise's part taken from each row's own ``errors``, its pseudo-observation less its fit without it.
 
         Where that rests on a few rows, as for a rare category, it is not let fall below what their mean would give.
-        Where sites repeat, it is not let fall below what the sites' sums give.
+        Where sites repeat or rows are clustered, it is not let fall below what their sums give.
         """
         model, influence = self.model, self.influence
         noise, squares = influence.T @ (influence / model.weights[:, None]), (1 - model.leverage) * errors**2
@@ -56,11 +57,18 @@ class Averages:
         rows = (influence**2).sum(axis=0) ** 2 / (influence**4).sum(axis=0)
         pooled = np.mean(squares) * (influence**2).sum(axis=0)
         lacking = np.maximum(pooled - robust.diagonal(), 0) * np.minimum(30 / rows, 1)
-        if model.shared_sites is not None:
-            by_site = summing(model.shared_sites) @ (influence * errors[:, None])
+        if (groups := model.shared_sites if model.sharing is None else model.sharing) is not None:
+            by_site = summing(groups) @ (influence * errors[:, None])
             lacking = np.maximum(lacking, (by_site**2).sum(axis=0) - robust.diagonal())
         values, vectors = np.linalg.eigh(self.posterior - noise)
         return model.noise * (vectors * np.maximum(values, 0)) @ vectors.T + robust + np.diag(lacking)
+
+    def support(self, contrasts: Array) -> tuple[Array, Array]:
+        """The number of rows that each contrast of the estimates rests on, and its degrees of freedom."""
+        model, shares = self.model, (self.influence @ contrasts.T) ** 2 / self.model.weights[:, None]
+        rows = effective_count(shares)
+        clusters = np.inf if model.sharing is None else effective_count(shares, groups=model.sharing)
+        return rows, freedom(rows, model.loss, clusters)
 
     def pruned(self, groups: Sequence[list[int]], significance: float) -> Self:
         """Less those of the ``groups`` of effects that Wald's test cannot tell from zero, the weakest first."""

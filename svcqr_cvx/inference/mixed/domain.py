@@ -1,11 +1,13 @@
 """The places over which some effects may vary, with the bases that the working model needs there."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from svcqr_cvx.arrays import Array
-from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.geometry.interpolation import nearness
+from svcqr_cvx.geometry.sites import Sites, embed
 from svcqr_cvx.geometry.spectra import Box
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.linalg.column_space import summing
@@ -13,7 +15,7 @@ from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.terms.geometry import SpectralGeometry
 from svcqr_cvx.terms.kinds import Detail, Surface
-from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
+from svcqr_cvx.terms.surfaces import OWN_SHARE, DetailBasis, SurfaceBasis
 from svcqr_cvx.tuning.folds import blocks
 
 MOST_WAVES, MOST_EIGENVECTORS, MOST_ENTRIES = 1024, 256, 200_000_000
@@ -22,12 +24,21 @@ ROWS_PER_BLOCK, MOST_BLOCKS = 4, 2048
 
 class Domain:
     """``points`` are those of all training rows, which ``rows`` numbers among the user's. ``distinct`` picks out the
-    rows of the working model."""
+    rows of the working model, and ``placed`` takes points to the coordinates that the bases use."""
 
     def __init__(
-        self, axes: Axes, points: Array, rows: Array, distinct: Array, graph: object = None, lonlat: bool = False
+        self,
+        axes: Axes,
+        points: Array,
+        rows: Array,
+        distinct: Array,
+        graph: object = None,
+        lonlat: bool = False,
+        placed: Callable[[Array], Array] = np.asarray,
     ) -> None:
+        self.axes, self._placed, points, self._surfaces = axes, placed, placed(points), dict[int, SurfaceBasis]()
         self._learning = axes, points, np.ones(len(points)), rows
+        self._distinct = distinct
         self.points, self.graph, self.lonlat = points[distinct], graph, lonlat
         self.sites, self._waves = Sites(self.points, lonlat), dict[int, tuple[Tabulated, SpectralGeometry]]()
 
@@ -45,14 +56,35 @@ class Domain:
     def waves(self, count: int) -> tuple[Tabulated, SpectralGeometry]:
         if count not in self._waves:
             term = Surface(None, n_basis=count, graph=self.graph, lonlat=self.lonlat)
-            basis = SurfaceBasis.learn(term, *self._learning)
+            basis = self._surfaces[count] = SurfaceBasis.learn(term, *self._learning)
             self._waves[count] = basis.tabulate(self.points), basis.geometry
         return self._waves[count]
 
+    def waves_at(self, count: int, points: Array) -> Array:
+        return self._surfaces[count].tabulate(self._placed(points)).values
+
+    @cached_property
+    def detail_basis(self) -> DetailBasis:
+        return DetailBasis.learn(Detail(None, graph=self.graph, lonlat=self.lonlat), *self._learning)
+
     @cached_property
     def detail(self) -> Covariance:
-        basis = DetailBasis.learn(Detail(None, graph=self.graph, lonlat=self.lonlat), *self._learning)
-        return Covariance(basis.averaging[self.sites.of_row], basis.geometry.roughness.root)
+        basis = self.detail_basis
+        return Covariance(basis.table.values[self._distinct], basis.geometry.roughness.root)
+
+    def detail_at(self, points: Array) -> tuple[Matrix, Array]:
+        """The weights of its coefficients at some points, and the variance of what they leave out between the sites."""
+        basis, points = self.detail_basis, self._placed(points)
+        is_new, near = basis.sites.tree.query(embed(points, self.lonlat))[0] > 0, nearness(basis.sites, points) ** 2
+        between, whole = self._detail_variances
+        return basis.at(points), is_new * (near * between + (1 - near) * whole)
+
+    @cached_property
+    def _detail_variances(self) -> tuple[float, float]:
+        """Of a site's value less the mean of its neighbours', and of the value itself."""
+        averaging = self.detail_basis.averaging
+        values = averaging @ self.detail.draw(np.random.default_rng(0), 32)
+        return np.mean((values - averaging @ values) ** 2) / (1 - OWN_SHARE) ** 2, np.mean(values**2)
 
     @property
     def repeats(self) -> bool:

@@ -134,7 +134,7 @@ class Round:
             if model.is_saturated and step[0] + step[3] > 0:
                 step[:] = 0.0
             gain += abs(slope @ _move(part, step, usual[k][1])) / 2
-        if model.subject_variance:
+        if model.subject_variance and not model.has_free_intercepts:
             model.subject_variance = float(np.clip(model.subject_variance * np.exp(steps[-1]), 1e-4, 1e4))
             gain += abs(gradient[-1] * steps[-1]) / 2
         return gain

@@ -7,7 +7,6 @@ the loss, smoothed if it has a corner. Variances are in units of that of the pse
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,9 +14,9 @@ from scipy import linalg, sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.spectra import matern_shares
+from svcqr_cvx.inference.limits import NoInterval, check_noise, check_width
 from svcqr_cvx.inference.mixed.domain import Domain
 from svcqr_cvx.inference.mixed.evidence import counted, precisions, within_reach
-from svcqr_cvx.inference.sandwich import NoInterval, check_noise, check_width
 from svcqr_cvx.io.training import Training, row_groups
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense, summing, triangular_factor
 from svcqr_cvx.linalg.covariance import Covariance
@@ -31,6 +30,7 @@ from svcqr_cvx.terms.scaling import Scaling, robust_scale, weighted_quantile, wi
 SMOOTHING = 0.6
 """Of the check loss's corner, in robust standard deviations of the residuals."""
 FEWEST_SPARE_ROWS, MOST_LEVERAGE, TOL = 10, 0.9, 0.02
+FREE_VARIANCE = 100.0
 
 
 @dataclass(eq=False)
@@ -73,36 +73,44 @@ class WorkingModel:
     Attributes
     ----------
     x : the intercept, and the covariates after ``scaling``
-    free : the effects that have a constant. Those that are collinear with ``preferred`` or earlier ones have none.
+    distinct, of_row : the training row behind each of its rows, and its row for each training row
+    free : the effects that have a constant. Those that are not ``used`` have none, and nor have those that are
+        collinear with ``preferred`` or earlier ones.
     weights, given : the rows' precisions, and their weights in the loss. Both have a mean of 1.
     loss : that of the fit, at a milder quantile if too few rows lie beyond its own
     domains : all that its effects may vary over
     parts : the variation that the model has now
-    subjects : numbers the rows' subjects, which get random intercepts; or None
+    subjects : numbers the rows' subjects or clusters; or None
+    sharing : numbers the rows that share a random intercept, which are at first those; or None
     z, loo_fit : the pseudo-observations, and each row's fit without itself
     """
 
-    def __init__(self, data: Training, scaling: Scaling, loss: Loss, preferred: Array) -> None:
+    def __init__(self, data: Training, scaling: Scaling, loss: Loss, preferred: Array, used: Any = True) -> None:
         check_width(data.covariates.shape[1] + 1)
         keys = [points for axes, points in data.places.items() if axes.covariate is None]
-        has_subjects = bool(data.schema.roles.get("subject"))
+        has_subjects = bool(data.schema.grouping)
         groups = row_groups(data.covariates, data.y, *keys, *[data.groups] * has_subjects)
         kept = counted(weights := np.bincount(groups, data.weights))
         self.distinct, self.mean_weight = np.unique(groups, return_index=True)[1][kept], float(weights[kept].mean())
+        self.of_row = np.maximum(np.cumsum(kept) - 1, 0)[groups]
         self.given, self.weights = weights[kept] / self.mean_weight, np.ones(kept.sum())
         self.loss = within_reach(loss, len(self.distinct))
         self.scaling, self.x = scaling, with_intercept(scaling.apply(dense(data.covariates[self.distinct])))
         self.y = data.y[self.distinct] - weighted_quantile(data.y, 0.5, data.weights)
-        self.parts, self.free = list[Part](), _independent(self.x, preferred)
+        used = np.flatnonzero(np.r_[True, preferred | used])
+        self.parts, self.free = list[Part](), used[_independent(self.x[:, used], preferred[used[1:] - 1])]
         if len(self.y) < len(self.free) + FEWEST_SPARE_ROWS:
-            raise NoInterval(f"{len(self.y)} distinct rows are too few for {self.x.shape[1]} coefficients")
+            raise NoInterval(f"{len(self.y)} distinct rows are too few for {len(used)} coefficients")
         space = ColumnSpace(self.x[:, self.free])
         check_noise(data.y, self.y - space.columns @ space.coefficients(self.y))
         self.subjects = data.groups[self.distinct] if has_subjects else None
-        self.subject_variance = float(self.subjects is not None and np.bincount(self.subjects).max() > 1)
-        self.leverage, self._spread = 0.0, robust_scale(self.y, self.weights)
+        self.sharing: Array | None = None
         self._known: Any = None, None
         self.last_solve: Any = None
+        self.subject_variance, self.has_free_intercepts = 0.0, False
+        if self.subjects is not None:
+            self.share_intercepts(self.subjects)
+        self.leverage, self._spread = 0.0, robust_scale(self.y, self.weights)
         self.domains: list[Domain] = []
         self._table, self.z = Tabulated(space.columns), self.y
         self.relinearise(
@@ -113,16 +121,26 @@ class WorkingModel:
                 self.weights, self._known = precisions(self.given, self.z - self.loo_fit), (None, None)
             self.absorb(self.system().solve(self.z[None, :, None]).u[0, :, 0], len(self.free))
 
+    def share_intercepts(self, groups: Array, are_free: bool = False) -> None:
+        """Give each group of rows a random intercept. Free ones have a variance that is fixed and wide."""
+        self.sharing, self.has_free_intercepts = np.unique(groups, return_inverse=True)[1], are_free
+        self.subject_variance = (FREE_VARIANCE if are_free else 1.0) * float(np.bincount(self.sharing).max() > 1)
+        design, self._known, self.last_solve = summing(self.sharing).T.tocsr(), (None, None), None
+        identity = sparse.eye_array(design.shape[1], format="csr")
+        self.subject_block = SparseBlock(self.x[:, 0], Covariance(design, identity))
+
+    def with_site_intercepts(self) -> Self:
+        """A copy in which the rows of each site share a random intercept."""
+        other, sites = copy.copy(self), self.shared_sites
+        assert sites is not None
+        other.parts = [copy.copy(part) for part in self.parts]
+        other.share_intercepts(sites)
+        return other
+
     @property
     def shared_sites(self) -> Array | None:
         """Numbers the rows' sites, if those have several rows each."""
         return next((domain.sites.of_row for domain in self.domains if domain.repeats), None)
-
-    @cached_property
-    def subject_block(self) -> SparseBlock:
-        assert self.subjects is not None
-        design = summing(self.subjects).T.tocsr()
-        return SparseBlock(self.x[:, 0], Covariance(design, sparse.eye_array(design.shape[1], format="csr")))
 
     def blocks(self, parts: list[Part]) -> Blocks:
         """The constants come first."""

@@ -1,0 +1,156 @@
+"""A mixed model with the same varying effects as a fit, whose posterior says where the truth may lie.
+
+Its smoothness is estimated by REML, whatever the fit's own penalties or windows are. So the distance between the two
+shows the bias of the fit, and the posterior allows for the bias that the mixed model has itself.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.inference.mixed import reml
+from svcqr_cvx.inference.mixed.averages import Averages
+from svcqr_cvx.inference.mixed.draws import Draws, draw_errors
+from svcqr_cvx.inference.mixed.selection import MOST_PARTS
+from svcqr_cvx.inference.mixed.working import Part
+from svcqr_cvx.inference.variation import Tested
+from svcqr_cvx.io.training import Axes, Places
+from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.results.fit import Candidate, Fit, Source
+from svcqr_cvx.terms.scaling import weighted_quantile
+
+ROWS_PER_COVARIATE, SLAB = 10, 2048
+"""With at least this many rows for each, covariates that the fit dropped stay in, since they may confound others."""
+_MADE: WeakKeyDictionary[Source, "Reference"] = WeakKeyDictionary()
+
+
+class Errors(NamedTuple):
+    """Of one effect at some points.
+
+    Attributes
+    ----------
+    shift, std : the posterior's mean less the fit, and its standard deviation
+    peaks : for each draw, how many ``std`` the truth goes beyond the fit ± ``shift`` at its worst point
+    """
+
+    shift: Array
+    std: Array
+    peaks: Array
+
+
+def reference_of(fit: Fit) -> "Reference":
+    if (source := fit.source) not in _MADE:
+        _MADE[source] = Reference(fit)
+    return _MADE[source]
+
+
+class Reference:
+    """Every effect that the fit draws may vary, and so may the intercept, which could else pass for any of them."""
+
+    def __init__(self, fit: Fit) -> None:
+        data, self._names, self._seed = fit.source.data, fit.names, fit.options.random_state
+        candidates = [c for c in fit.source.candidates if c.column in fit.drawn]
+        self._own = {c.column: c.axes for c in candidates if not c.effect and c.column != fit.names[0]}
+        """The functions that are reported in columns of their own."""
+        shared = [c for c in fit.source.candidates if c.effect or c.column == fit.names[0]]
+        if fit.sites is not None and not shared:
+            shared = [Candidate("", 0, fit.axes[0], lonlat=fit.sites.lonlat)]
+        candidates += [c._replace(column=fit.names[0], effect=0) for c in shared]
+        is_narrow = ROWS_PER_COVARIATE * len(fit.names) <= len(data.y)
+        used = (np.array(fit.structure[1:]) != "zero") | is_narrow
+        tested = Tested.of(data, fit.loss, candidates, used=used)
+        model, parts = tested.model, list(dict.fromkeys(part for own in tested.groups.values() for part in own))
+        if len(parts) > MOST_PARTS:
+            raise NoInterval(f"{len(parts)} effects vary, and the limit is {MOST_PARTS}")
+        self.is_demeaned = getattr(getattr(fit.source, "model", None), "within", None) is not None
+        maps = (d for d in model.domains if d.repeats and (fit.sites is not None or d.points.shape[1] > 1))
+        if self.is_demeaned:
+            model.share_intercepts(data.numbered("subject")[model.distinct], are_free=True)
+        elif model.sharing is None and (domain := next(maps, None)):
+            model.share_intercepts(domain.sites.of_row)
+        model.parts, self.model = [reml.start(part, len(parts)) for part in parts], model
+        reml.estimate(model)
+        self._found = reml.Round(model)
+        self.level = weighted_quantile(data.y, 0.5, data.weights)
+        """What the intercept lacks. A smoothed quantile lies further out than the quantile itself."""
+        if isinstance(model.loss.judge, CheckLoss):
+            self.level -= float(np.average(model.z - model.loo_fit, weights=model.weights))
+
+    @cached_property
+    def averages(self) -> Averages:
+        return Averages.of(self.model, self._found.system)
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return draw_errors(self._found, self._seed)
+
+    def errors(self, fit: Fit, column: str, places: Places, estimate: Array) -> Errors:
+        """Of the fit's ``estimate`` of an effect at some places."""
+        centre, found, peaks = self._centre(fit, column), [], np.full(self._draws.dense.shape[1] - 1, -np.inf)
+        rng = np.random.default_rng(self._seed)
+        for first in range(0, len(estimate), SLAB):
+            rows = {axes: points[first : first + SLAB] for axes, points in places.items()}
+            values = self._column(fit, column, rows, rng) - centre
+            shift, errors = values[:, :1] - estimate[first : first + SLAB, None], values[:, 1:]
+            std = np.sqrt(np.mean(errors**2, axis=1, keepdims=True)) + 1e-300
+            peaks = np.maximum(peaks, ((np.abs(shift - errors) - np.abs(shift)) / std).max(axis=0))
+            found.append(np.hstack([shift, std]))
+        shift, std = np.vstack([np.empty((0, 2)), *found]).T
+        return Errors(shift, std, peaks)
+
+    def _centre(self, fit: Fit, column: str) -> Array | float:
+        """Where the level of a function is a matter of convention, it is taken to be that of the fit."""
+        is_removed = column in fit.details.get("removed", ())
+        if not (column in self._own or is_removed or (column == self._names[0] and (self._own or self.is_demeaned))):
+            return 0.0
+        rows = self.model.distinct[:: 1 + len(self.model.y) // SLAB]
+        places = {axes: points[rows] for axes, points in fit.source.data.places.items()}
+        values = self._column(fit, column, places, np.random.default_rng(self._seed))
+        values[:, 0] -= fit.effects(places)[column].to_numpy()
+        return np.average(values, axis=0, weights=fit.source.data.weights[rows])
+
+    def _column(self, fit: Fit, column: str, places: Places, rng: np.random.Generator) -> Array:
+        """The posterior mean and the draws, as columns, in the user's units."""
+        scaling, parts = self.model.scaling, self.model.parts
+        centre, scale = np.r_[0.0, scaling.centre], np.r_[1.0, scaling.scale]
+        if axes := self._own.get(column):
+            values = self._sum(
+                {part: 1.0 for part in parts if part.domain.axes == axes and not part.effect}, places, rng
+            )
+            if (j := self._covariate(axes)) is not None:  # its straight part is told apart only by convention
+                values += places[axes] * self._constants(np.eye(len(scale))[j] / scale)
+                values[:, 0] -= places[axes][:, 0] * fit.constants[j]
+            return values
+        j = self._names.index(column)
+        weights = np.eye(1, len(scale), j)[0] / scale - (0 if j else centre / scale)
+        own = (part for part in parts if part.effect or part.domain.axes not in self._own.values())
+        values = self._sum({part: weights[part.effect] for part in own}, places, rng) + self._constants(weights)
+        values[:, 0] += 0.0 if j else self.level
+        return values
+
+    def _covariate(self, axes: Axes) -> int | None:
+        if axes.covariate is not None:
+            return axes.covariate + 1
+        return self._names.index(axes.names[0]) if len(axes.names) == 1 and axes.names[0] in self._names else None
+
+    def _constants(self, weights: Array) -> Array:
+        return weights[self.model.free] @ self._draws.dense[: len(self.model.free)]
+
+    def _sum(self, weights: dict[Part, float], places: Places, rng: np.random.Generator) -> Array:
+        (dense, details), model = self._draws, self.model
+        values = np.zeros((len(next(iter(places.values()))), dense.shape[1]))
+        for part, place in zip(model.parts, self._found.blocks.parts[1:], strict=True):
+            if not (weight := weights.get(part)):
+                continue
+            points = places[part.domain.axes]
+            values += weight * (part.domain.waves_at(part.size, points) @ dense[place])
+            if part.detail:
+                shares, unseen = part.domain.detail_at(points)
+                values += weight * (shares @ details[part])
+                fresh = rng.normal(size=(len(points), dense.shape[1] - 1)) if unseen.any() else 0.0
+                values[:, 1:] += weight * np.sqrt(model.noise * part.detail * unseen)[:, None] * fresh
+        return values
