@@ -88,9 +88,13 @@ def panel(name, seed):
             summary(fit)$p.table[2:3, 1:2]"""
         estimate, std = in_r("mgcv", code, d=rows.to_numpy(float)).answer.reshape(2, 2)
         return dict(zip(truth, 100.0 * (np.abs(estimate - [0, 1]) <= 1.96 * std), strict=True))
-    model = PANEL_MODELS[name](formula=formula.replace("vary(a)", "a") if name.startswith("Linear") else formula).fit(rows)
+    model = PANEL_MODELS[name](formula=formula.replace("vary(a)", "a") if name.startswith("Linear") else formula).fit(
+        rows
+    )
     is_dropped = model.structure_["trait"] == "zero"  # which is the truth
-    return {key: 100.0 if key == "trait" and is_dropped else inside(model, {key: value}) for key, value in truth.items()}
+    return {
+        key: 100.0 if key == "trait" and is_dropped else inside(model, {key: value}) for key, value in truth.items()
+    }
 
 
 PANEL_MODELS = {
@@ -102,7 +106,9 @@ PANEL_MODELS = {
 
 def panels(settings):
     for name in [*PANEL_MODELS, *["mgcv"] * has_r("mgcv")]:
-        found = study(partial(panel, name), runs := settings.count(1, 100 if name == "mgcv" else 200), settings, f"panel-{name}")
+        found = study(
+            partial(panel, name), runs := settings.count(1, 100 if name == "mgcv" else 200), settings, f"panel-{name}"
+        )
         columns = {"trait": "Trait of the site", "b": "Covariate of the row"}
         yield {"Model": name, "Runs": runs, **found.apply(_cell).rename(columns)}
 
@@ -114,14 +120,20 @@ def skewed_map(quantile, seed):
     rows["c"] = 0.6 * rows["c"] + 0.8 * random_field(rng, points, 0.2)
     fields = random_field(rng, points, 0.2) + (1 + 0.5 * random_field(rng, points, 0.3)) * rows.a
     rows["y"] = fields + rows.b + rows.c + rng.exponential(size=800)
-    models = {"Multiscale": sv.MultiscaleRegressor(UV), "Spatial": sv.SpatialQuantileRegressor(UV, alpha=0.5, smoothness=2)}
+    models = {
+        "Multiscale": sv.MultiscaleRegressor(UV),
+        "Spatial": sv.SpatialQuantileRegressor(UV, alpha=0.5, smoothness=2),
+    }
     changes = {"quantile": quantile, "formula": "y ~ vary(a) + b + c"}
     return {name: inside(model.set_params(**changes).fit(rows), {"b": 1, "c": 1}) for name, model in models.items()}
 
 
 def skewed_maps(settings):
     runs = settings.count(1, 100)
-    found = {f"τ = {q}": study(partial(skewed_map, q), runs, settings, f"skewed-map-{q}").apply(_cell) for q in (0.05, 0.5, 0.95)}
+    found = {
+        f"τ = {q}": study(partial(skewed_map, q), runs, settings, f"skewed-map-{q}").apply(_cell)
+        for q in (0.05, 0.5, 0.95)
+    }
     return pd.DataFrame(found).rename_axis("Model").reset_index().to_dict("records")
 
 
@@ -129,7 +141,10 @@ def nulls(data, seed):
     """Whether the two covariates without an effect are significant at 5%, when they are declared constant."""
     added = with_added_effects(data, seed, 1500)
     added = added._replace(terms=f"{data.terms} + white + clustered + vary(planted)")
-    models = {"Multiscale": added.estimator(sv.MultiscaleRegressor), "Spatial": added.estimator(sv.SpatialQuantileRegressor, alpha=0.5, smoothness=1)}
+    models = {
+        "Multiscale": added.estimator(sv.MultiscaleRegressor),
+        "Spatial": added.estimator(sv.SpatialQuantileRegressor, alpha=0.5, smoothness=1),
+    }
     found = {}
     for name, model in models.items():
         p_values = model.fit(added.frame).standard_errors()["p_value"].reindex(["white", "clustered"])
@@ -139,14 +154,18 @@ def nulls(data, seed):
 
 def real_nulls(settings):
     for name in ("Boston", "Ames", "Lucas"):
-        found = study(partial(nulls, real_data(name, settings)), runs := settings.count(1, 60), settings, f"nulls-{name}")
+        found = study(
+            partial(nulls, real_data(name, settings)), runs := settings.count(1, 60), settings, f"nulls-{name}"
+        )
         yield {"Data": name, "Runs": runs, **found.apply(mean_and_error, digits=0)}
 
 
 def equal_effects(name, seed):
     """Whether the test across quantiles rejects at 5%, for an effect that is the same at all and one that is not."""
     rng = np.random.default_rng(seed)
-    rows = pd.DataFrame({"u": rng.random(600), "v": rng.random(600), "same": rng.normal(size=600), "differs": rng.random(600)})
+    rows = pd.DataFrame(
+        {"u": rng.random(600), "v": rng.random(600), "same": rng.normal(size=600), "differs": rng.random(600)}
+    )
     field = random_field(rng, rows[UV].to_numpy(), 0.3) * (name == "Multiscale")
     rows["y"] = field + rows.same + rows.differs + (1 + rows.differs) * rng.gamma(4, 0.5, 600)
     model = sv.MultiscaleRegressor(UV, []) if name == "Multiscale" else sv.SmoothedQuantileRegressor(alpha=0)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from joblib import parallel_config
 
 from reference.runner import Settings
 from svcqr_cvx.tuning.parallel import parallel_map, progress_bar
@@ -22,7 +23,7 @@ def replicate(
     work = (
         partial(_cached, one_run, settings.cache / name) if name and settings.cache and not settings.quick else one_run
     )
-    with progress_bar("Runs", sys.stderr.isatty()) as progress:
+    with progress_bar("Runs", sys.stderr.isatty()) as progress, parallel_config(backend="loky"):
         return pd.DataFrame(parallel_map(work, range(runs), settings.n_jobs, progress), dtype=float)
 
 

@@ -12,7 +12,7 @@ from svcqr_cvx.drawing.panels import Panel, plain
 
 
 class Line(NamedTuple):
-    """``margin`` is the half-width of a band around it."""
+    """``margin`` is the half-width of a band around it, or has columns for how far that reaches down and up."""
 
     x: Array
     y: Array
@@ -45,8 +45,8 @@ class Lines(Panel):
             if len(x) == 1 or self.dots:
                 drawn.set_marker("o")
             if margin is not None:
-                step = "mid" if self.steps else None
-                ax.fill_between(x, y - margin, y + margin, color=drawn.get_color(), alpha=0.18, linewidth=0, step=step)
+                step, (down, up) = "mid" if self.steps else None, np.broadcast_to(margin.T, (2, len(y)))
+                ax.fill_between(x, y - down, y + up, color=drawn.get_color(), alpha=0.18, linewidth=0, step=step)
         if self.y_name in ("effect", "mean effect", "coefficient"):
             ax.axhline(0, color="0.6", linewidth=0.7, zorder=0)
         if self.chosen:

@@ -12,7 +12,7 @@ MOST_PANELS = 24
 
 
 class Band(NamedTuple):
-    """At each point: its half-width, and whether the adjusted p-value tells the effect from zero."""
+    """At each point: how far it reaches down and up, as two columns, and whether the effect is told from zero."""
 
     margin: Array
     significant: Array

@@ -138,26 +138,20 @@ def _values_at(places: Places, index: pd.Index | None, names: list[str], fit: Fi
 
 
 def _frames(estimate: pd.DataFrame, found: Errors, level: float, simultaneous: bool) -> dict[str, pd.DataFrame]:
-    values, shift, std = estimate.to_numpy(float), np.abs(found.shift), np.maximum(found.std, 1e-150)
-    margin = shift + std * _beyond_shift(shift / std, level)
+    """A band is the posterior's interval, stretched where need be to take in the estimate. P-values agree with it."""
+    values, std = estimate.to_numpy(float), np.maximum(found.std, 1e-150)
+    centre, factor = values + found.shift, special.ndtri((1 + level) / 2)
     if simultaneous and values.size:
-        margin = np.maximum(margin, shift + std * np.quantile(found.peaks, level, axis=0))
-    p_value = np.minimum(_outside(np.abs(values) / std - shift / std, shift / std), 1.0)
+        factor = np.maximum(factor, np.quantile(found.peaks, level, axis=0))
+    p_value = np.where(np.sign(values) == np.sign(centre), 2 * special.ndtr(-np.abs(centre) / std), 1.0)
     adjusted = stats.false_discovery_control(p_value, axis=0).reshape(values.shape) if values.size else p_value
-    arrays = {"estimate": values, "lower": values - margin, "upper": values + margin, "std_error": np.hypot(shift, std)}
-    arrays |= {"p_value": p_value, "adjusted_p_value": adjusted, "significant": adjusted <= 1 - level}
+    arrays = {
+        "estimate": values,
+        "lower": np.minimum(centre - factor * std, values),
+        "upper": np.maximum(centre + factor * std, values),
+        "std_error": np.hypot(found.shift, std),
+        "p_value": p_value,
+        "adjusted_p_value": adjusted,
+        "significant": adjusted <= 1 - level,
+    }
     return {name: pd.DataFrame(array, estimate.index, estimate.columns) for name, array in arrays.items()}
-
-
-def _outside(beyond: Array, shift: Array) -> Array:
-    """The chance that a normal value, of this mean and a variance of 1, is further than shift + beyond from zero."""
-    return special.ndtr(-beyond) + special.ndtr(-beyond - 2 * shift)
-
-
-def _beyond_shift(shift: Array, level: float) -> Array:
-    """Inverts :func:`_outside`, between the one-sided and the two-sided normal quantile."""
-    low, high = (np.full_like(shift, special.ndtri(share)) for share in (level, (1 + level) / 2))
-    for _ in range(30):
-        is_short = _outside(middle := (low + high) / 2, shift) > 1 - level
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    return high

@@ -25,6 +25,8 @@ from svcqr_cvx.terms.scaling import weighted_quantile
 
 ROWS_PER_COVARIATE, SLAB = 10, 2048
 """With at least this many rows for each, covariates that the fit dropped stay in, since they may confound others."""
+ORDER = 2.0
+"""Where the data cannot tell how smooth an effect is, a fit does well to take it as smooth, but a band must not."""
 _MADE: WeakKeyDictionary[Source, "Reference"] = WeakKeyDictionary()
 
 
@@ -34,7 +36,7 @@ class Errors(NamedTuple):
     Attributes
     ----------
     shift, std : the posterior's mean less the fit, and its standard deviation
-    peaks : for each draw, how many ``std`` the truth goes beyond the fit ± ``shift`` at its worst point
+    peaks : for each draw, its largest error at any point, in units of ``std``
     """
 
     shift: Array
@@ -72,6 +74,7 @@ class Reference:
             model.share_intercepts(data.numbered("subject")[model.distinct], are_free=True)
         elif model.sharing is None and (domain := next(maps, None)):
             model.share_intercepts(domain.sites.of_row)
+        model.usual_order = ORDER
         model.parts, self.model = [reml.start(part, len(parts)) for part in parts], model
         reml.estimate(model)
         self._found = reml.Round(model)
@@ -97,7 +100,7 @@ class Reference:
             values = self._column(fit, column, rows, rng) - centre
             shift, errors = values[:, :1] - estimate[first : first + SLAB, None], values[:, 1:]
             std = np.sqrt(np.mean(errors**2, axis=1, keepdims=True)) + 1e-300
-            peaks = np.maximum(peaks, ((np.abs(shift - errors) - np.abs(shift)) / std).max(axis=0))
+            peaks = np.maximum(peaks, (np.abs(errors) / std).max(axis=0))
             found.append(np.hstack([shift, std]))
         shift, std = np.vstack([np.empty((0, 2)), *found]).T
         return Errors(shift, std, peaks)
@@ -148,9 +151,10 @@ class Reference:
                 continue
             points = places[part.domain.axes]
             values += weight * (part.domain.waves_at(part.size, points) @ dense[place])
+            unseen = np.full(len(points), part.beyond_basis())
             if part.detail:
-                shares, unseen = part.domain.detail_at(points)
-                values += weight * (shares @ details[part])
-                fresh = rng.normal(size=(len(points), dense.shape[1] - 1)) if unseen.any() else 0.0
-                values[:, 1:] += weight * np.sqrt(model.noise * part.detail * unseen)[:, None] * fresh
+                shares, between = part.domain.detail_at(points)
+                values, unseen = values + weight * (shares @ details[part]), unseen + part.detail * between
+            fresh = rng.normal(size=(len(points), dense.shape[1] - 1))
+            values[:, 1:] += weight * np.sqrt(model.noise * unseen)[:, None] * fresh
         return values

@@ -25,7 +25,7 @@ class Tabulated:
     def gram(self, other: "Tabulated", weights: Array) -> Array:
         """Σᵢ weightsᵢ aᵢbᵢ', for the rows a of this table and b of the other."""
         if self.size > other.size:
-            return other.gram(self, weights).T
+            return Tabulated.gram(other, self, weights).T
         return dense(rows_times(self.values, weights).T @ other.values)
 
     def combine(self, coefs: Array) -> Array:

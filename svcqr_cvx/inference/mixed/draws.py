@@ -32,16 +32,23 @@ def draw_errors(found: Round, seed: int | None) -> Draws:
     residual, groups = _residuals(found), np.arange(n) if model.sharing is None else model.sharing
     for size in map(len, np.array_split(np.arange(count), min(1 + count * n // ENTRIES, count))):
         a, true = residual[:, None] * rng.choice([-1.0, 1.0], (groups.max() + 1, size))[groups], {}
+        a *= _doubt(rng, groups.max(), size)
         for part, block in rough.items():
             true[part] = np.sqrt(noise * block.variance) * block.covariance.draw(rng, size)
             a += block.by[:, None] * (part.domain.detail_basis.table.values[model.distinct] @ true[part])
-        u, theta = model.solve(
-            found.system, a, np.sqrt(noise * blocks.precision)[:, None] * rng.normal(size=(width, size))
-        )
+        b = np.sqrt(noise * blocks.precision)[:, None] * rng.normal(size=(width, size))
+        for place in blocks.parts[1:]:
+            b[place] *= _doubt(rng, found.df[place].sum(), size)
+        u, theta = model.solve(found.system, a, b)
         dense.append(theta)
         for part, block in rough.items():
             details[part].append((block.coefs(u.T).T - true[part]).astype(np.float32))
     return Draws(np.hstack(dense), {part: np.hstack(each, dtype=np.float32) for part, each in details.items()})
+
+
+def _doubt(rng: np.random.Generator, df: float, count: int) -> Array:
+    """Factors for a standard deviation that is itself estimated, with about this many degrees of freedom."""
+    return np.sqrt((df := max(df, 5.0)) / rng.chisquare(df, count))
 
 
 def _residuals(found: Round) -> Array:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.inference.mixed.working import Part, WorkingModel
+from svcqr_cvx.inference.mixed.working import USUAL_ORDER, Part, WorkingModel
 from svcqr_cvx.linalg.mixed import SparseBlock
 
 FIRST_SIZE, SMALLEST_SIZE, MOST_COEFFICIENTS = 64, 16, 2400
-USUAL_ORDER, PRIOR_PRECISION, DAMPING, LONGEST_STEP = 4.0, np.array([0.0, 1 / 1.5**2, 1 / 0.7**2]), 0.2, 1.5
+PRIOR_PRECISION, DAMPING, LONGEST_STEP = np.array([0.0, 1 / 1.5**2, 1 / 0.7**2]), 0.2, 1.5
 """Reach and order have wide normal priors on their logarithms, which settle them where the data cannot."""
 SETTLED, NEARLY_SETTLED, MOST_ROUNDS = 0.1, 2.0, 30
 """In units of the log likelihood that one more step would gain."""
@@ -116,7 +116,7 @@ class Round:
         """Move every variance, reach and order. Returns the log likelihood that this should gain."""
         model, (gradient, information) = self.model, self._derivatives()
         count, variances = 3 * len(model.parts), [block.variance for block in self.blocks.sparse]
-        usual = [np.log([1, part.domain.waves(part.size)[1].usual_reach, USUAL_ORDER]) for part in model.parts]
+        usual = [np.log([1, part.domain.waves(part.size)[1].usual_reach, model.usual_order]) for part in model.parts]
         prior = np.r_[np.tile(PRIOR_PRECISION, len(model.parts)), np.zeros(len(variances))]
         gradient[:count] -= prior[:count] * np.ravel([p.shape - u for p, u in zip(model.parts, usual, strict=True)])
         for damping in DAMPING * 3.0 ** np.arange(20):

@@ -30,7 +30,7 @@ from svcqr_cvx.terms.scaling import Scaling, robust_scale, weighted_quantile, wi
 SMOOTHING = 0.6
 """Of the check loss's corner, in robust standard deviations of the residuals."""
 FEWEST_SPARE_ROWS, MOST_LEVERAGE, TOL = 10, 0.9, 0.02
-FREE_VARIANCE = 100.0
+FREE_VARIANCE, USUAL_ORDER = 100.0, 4.0
 
 
 @dataclass(eq=False)
@@ -52,6 +52,16 @@ class Part:
     def variances(self, shape: Array | None = None) -> Array:
         variance, reach, order = np.exp(self.shape if shape is None else shape)
         return variance * matern_shares(self.domain.waves(self.size)[1].frequencies, reach, order)
+
+    def beyond_basis(self) -> float:
+        """The variance of the waves that are too fast for the basis, if its spectrum goes on to twice the frequency."""
+        frequencies, (variance, reach, order) = self.domain.waves(self.size)[1].frequencies, np.exp(self.shape)
+        if not (middle := frequencies[(self.size - 1) // 2]) > 0 or self.size >= len(self.domain.sites) - 1:
+            return 0.0
+        growth = max(np.log2(frequencies[-1] / middle), 0.25)  # of the frequency, as a power of the number of waves
+        faster = frequencies[-1] * (np.arange(self.size, self.size * 2 ** (1 / growth)) / self.size) ** growth
+        shares = matern_shares(np.r_[frequencies, faster], reach, order)
+        return float(variance * shares[self.size :].sum() / shares[: self.size].sum())
 
     def dense_block(self) -> DenseBlock:
         return DenseBlock(self.by, self.domain.waves(self.size)[0], 1 / self.variances())
@@ -79,6 +89,7 @@ class WorkingModel:
     weights, given : the rows' precisions, and their weights in the loss. Both have a mean of 1.
     loss : that of the fit, at a milder quantile if too few rows lie beyond its own
     domains : all that its effects may vary over
+    usual_order : the middle of the prior on how smooth a surface is
     parts : the variation that the model has now
     subjects : numbers the rows' subjects or clusters; or None
     sharing : numbers the rows that share a random intercept, which are at first those; or None
@@ -111,6 +122,7 @@ class WorkingModel:
         if self.subjects is not None:
             self.share_intercepts(self.subjects)
         self.leverage, self._spread = 0.0, robust_scale(self.y, self.weights)
+        self.usual_order = USUAL_ORDER
         self.domains: list[Domain] = []
         self._table, self.z = Tabulated(space.columns), self.y
         self.relinearise(
