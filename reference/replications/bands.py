@@ -99,7 +99,11 @@ def ours(design, make, seed):
     bands, wide = model.bands(points), model.bands(points, simultaneous=True)
     if not (names := [name for name in truth if name in bands.lower]):
         return {"With a band": 0.0}
-    frames = truth, *((each.upper + sign * each.lower) / 2 for each in (bands, wide) for sign in (1, -1)), bands.significant
+    frames = (
+        truth,
+        *((each.upper + sign * each.lower) / 2 for each in (bands, wide) for sign in (1, -1)),
+        bands.significant,
+    )
     return measures(*(frame[names].to_numpy() for frame in frames)) | {"With a band": 100 * len(names) / truth.shape[1]}
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,25 @@ from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.results.fit import Fit
 
 ALL, MOST_DIFFERENCES = "(all)", 2000
-Joint = tuple[Array, Array, Array, float]
-"""The effects, their estimates by quantile, the covariance of those in that order, and its degrees of freedom."""
+
+
+class Joint(NamedTuple):
+    """``estimates`` of the ``effects`` by quantile, and their ``covariance`` in that order.
+
+    That is a sum of ``df`` outer products, unless it ``is_known`` from the quantiles and ``df`` counts the residuals.
+    """
+
+    effects: Array
+    estimates: Array
+    covariance: Array
+    df: float
+    is_known: bool = False
+
+    def p_value(self, statistic: float, count: int) -> float:
+        """Of F. For an estimated covariance, with Hotelling's correction."""
+        if (left := self.df - count + (not self.is_known)) < 1:
+            return np.nan
+        return float(stats.f.sf(statistic * (1 if self.is_known else left / self.df), count, left))
 
 
 def quantile_tests(each: tuple[Fit, ...], errors: str | None, n_boot: int | None) -> pd.DataFrame:
@@ -36,7 +53,7 @@ def quantile_tests(each: tuple[Fit, ...], errors: str | None, n_boot: int | None
             raise NoInterval(f"{len(present):,} effects at {len(each)} quantiles are too many to compare")
         if not len(present):
             raise NoInterval("every effect is zero")
-        return _tests(first.names, *ways[name](each, present, count))
+        return _tests(first.names, ways[name](each, present, count))
 
     try:
         known = dict(remember(first, f"quantile tests {name} {count}", "quantile_tests()", work))
@@ -57,8 +74,9 @@ def _ways(fit: Fit) -> dict[str, Any]:
     return {name: ways[name] for name in fit.method.errors if ways.get(name)}
 
 
-def _tests(names: tuple[str, ...], effects: Array, estimates: Array, covariance: Array, df: float) -> dict[str, Any]:
+def _tests(names: tuple[str, ...], joint: Joint) -> dict[str, Any]:
     """The last row tests all effects together. F is the Wald statistic over the number of differences."""
+    effects, estimates, covariance = joint[:3]
     steps, rows = np.diff(np.eye(len(estimates)), axis=0), []
     for chosen in (*np.eye(len(effects))[:, None], np.eye(len(effects))):
         contrasts = np.kron(steps, chosen)
@@ -66,9 +84,7 @@ def _tests(names: tuple[str, ...], effects: Array, estimates: Array, covariance:
         scale = np.sqrt(np.maximum(own.diagonal(), 1e-300))
         inverse, count = np.linalg.pinv(own / np.outer(scale, scale), 1e-10, hermitian=True), len(differences)
         statistic = (differences / scale) @ inverse @ (differences / scale) / count
-        # Hotelling's correction, for a covariance that is itself estimated with df degrees of freedom
-        left = df - count + 1
-        rows.append((statistic, count, stats.f.sf(statistic * left / df, count, left) if left >= 1 else np.nan))
+        rows.append((statistic, count, joint.p_value(statistic, count)))
     statistic, counts, p_value = np.array(rows).T
     labels = [*(names[j] for j in effects), ALL]
     return {"effects": labels, "statistic": statistic, "df": counts.astype(int), "p_value": p_value}
@@ -97,7 +113,7 @@ def _by_sandwich(each: tuple[Fit, ...], present: Array, count: int, smooth: bool
     factors = np.concatenate([spread.std for spread in spreads]) / np.sqrt(covariance.diagonal() + 1e-300)
     estimates = np.array([refit.coef[positions[0][known]] for refit in refits])
     df = len(each) * data.repeats.sum() if clusters is None else float(clusters.max())
-    return positions[0][known], estimates, covariance * np.outer(factors, factors), df
+    return Joint(positions[0][known], estimates, covariance * np.outer(factors, factors), df, are_signs)
 
 
 def _by_reference(each: tuple[Fit, ...], present: Array, count: int) -> Joint:
@@ -108,12 +124,12 @@ def _by_reference(each: tuple[Fit, ...], present: Array, count: int) -> Joint:
     averages = reference_of(min(each, key=lambda fit: abs(fit.quantile - 0.5))).averages
     known, middle = np.isin(averages.effects, present), averages.model
     influence = averages.influence[:, known] / middle.scaling.scale[averages.effects[known] - 1]
-    errors = [(m.z - m.loo_fit - np.mean(m.z - m.loo_fit)) * np.sqrt(1 - m.leverage) for m in models]
+    errors = [m.z - m.loo_fit - np.mean(m.z - m.loo_fit) for m in models]
     covariance = _outer_sums(np.hstack([influence * own[:, None] for own in errors]), middle.sharing, 1.0)
     rows = effective_count(influence**2)
     clusters = np.inf if middle.sharing is None else effective_count(influence**2, groups=middle.sharing).min()
     df = len(middle.y) if middle.sharing is None else freedom(rows, middle.loss, clusters).max()
-    return averages.effects[known], np.array([model.z @ influence for model in models]), covariance, float(df)
+    return Joint(averages.effects[known], np.array([m.z @ influence for m in models]), covariance, float(df))
 
 
 def _by_bootstrap(each: tuple[Fit, ...], present: Array, count: int) -> Joint:
@@ -122,7 +138,7 @@ def _by_bootstrap(each: tuple[Fit, ...], present: Array, count: int) -> Joint:
     seeded = [replace(fit, options=fit.options._replace(random_state=cast(int, seed))) for fit in each]
     found = np.hstack([replicates(fit, count)[:, present] for fit in seeded])
     estimates = np.array([fit.coef[present] for fit in each])
-    return present, estimates, np.cov(found.T), float(min(count - 1, each[0].source.data.groups.max()))
+    return Joint(present, estimates, np.cov(found.T), float(min(count - 1, each[0].source.data.groups.max())))
 
 
 def _outer_sums(loads: Array, clusters: Array | None, repeats: Any) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.inference.limits import FEW, NoInterval
 from svcqr_cvx.linalg.column_space import ColumnSpace, rows_times
 from svcqr_cvx.model import bulk
 from svcqr_cvx.tuning.spacing import normal_width, quantiles_of, spread_near, window
@@ -55,7 +55,8 @@ def local_density(residual: Array, repeats: Array, quantile: float, n_fitted: in
 def steadied(density: Array, repeats: Array, columns: Matrix) -> Array:
     """Drawn towards its mean. Few rows carry a kernel's weight, and the inverse of a matrix made from few is too large.
 
-    Rows of great leverage, such as those of a rare category, have still fewer to share it with.
+    Rows of great leverage, such as those of a rare category, have still fewer to share it with. A handful lie
+    near the fit whatever their density is.
     """
     (n_rows, width), n, mean = columns.shape, repeats.sum(), partial(np.average, weights=repeats)
     whitener = ColumnSpace(rows_times(columns, np.sqrt(repeats))).whitener
@@ -63,6 +64,7 @@ def steadied(density: Array, repeats: Array, columns: Matrix) -> Array:
     load = n * np.concatenate([(slab**2).sum(axis=1) for slab in slabs])
     load = np.where(load > 8 * width, load, width)
     share = load / (load + n * mean(density) ** 2 / (mean(density**2) + 1e-300))
+    share = np.maximum(share, (load > 8 * width) * np.clip(2 - 2 * n / load / FEW, 0, 1))
     return (1 - share) * density + share * mean(density)
 
 

@@ -91,6 +91,16 @@ class Reference:
     def _draws(self) -> Draws:
         return draw_errors(self._found, self._seed)
 
+    @cached_property
+    def _unresolved(self) -> dict[Part, float]:
+        """The variance of each effect at scales finer than its basis: as its spectrum suggests, but no more than would
+        have shown in the residuals as detail, by two standard errors."""
+        scores = {part: self._found.score_of(part.sparse_block()) for part in self.model.parts}
+        return {
+            part: min(part.beyond_basis(), (max(s.score, 0) / s.std + 2) / s.std * np.mean(part.domain.detail.diagonal))
+            for part, s in scores.items()
+        }
+
     def errors(self, fit: Fit, column: str, places: Places, estimate: Array) -> Errors:
         """Of the fit's ``estimate`` of an effect at some places."""
         centre, found, peaks = self._centre(fit, column), [], np.full(self._draws.dense.shape[1] - 1, -np.inf)
@@ -151,7 +161,7 @@ class Reference:
                 continue
             points = places[part.domain.axes]
             values += weight * (part.domain.waves_at(part.size, points) @ dense[place])
-            unseen = np.full(len(points), part.beyond_basis())
+            unseen = np.full(len(points), self._unresolved[part])
             if part.detail:
                 shares, between = part.domain.detail_at(points)
                 values, unseen = values + weight * (shares @ details[part]), unseen + part.detail * between

@@ -91,7 +91,10 @@ def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
 def _band(bands: Bands | None, name: str) -> Band | None:
     if bands is None or name not in bands.upper:
         return None
-    return Band(np.c_[bands.estimate[name] - bands.lower[name], bands.upper[name] - bands.estimate[name]], bands.significant[name].to_numpy())
+    return Band(
+        np.c_[bands.estimate[name] - bands.lower[name], bands.upper[name] - bands.estimate[name]],
+        bands.significant[name].to_numpy(),
+    )
 
 
 def deviation_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:

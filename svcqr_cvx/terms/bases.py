@@ -88,7 +88,11 @@ class StepBasis(Basis):
 
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         (name,), (x, first) = self.axes.names, np.unique(points[:, 0], return_index=True)
-        margin = None if band is None else np.column_stack([np.interp(self.values, x, side) for side in band.margin[first].T])
+        margin = (
+            None
+            if band is None
+            else np.column_stack([np.interp(self.values, x, side) for side in band.margin[first].T])
+        )
         line = Line(self.values, self._offset(points, values, coefs) + coefs, margin)
         return [Lines("" if title == name else title, [line], name, steps=True)]
 

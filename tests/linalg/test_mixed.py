@@ -49,3 +49,9 @@ def test_hendersons_equations(seed):
     expected = np.linalg.solve(np.block([[rows, z], [z.T, -np.diag(precision)]]), np.vstack([a, b]))
     found = system.solve(a[None], b, tol=1e-10)
     np.testing.assert_allclose(np.vstack([found.u[0], found.theta]), expected, atol=1e-7)
+
+
+def test_cosines_of_different_sizes_over_different_points():
+    rng = np.random.default_rng(0)
+    large, small = (Cosines(rng.random((600, 1)), np.arange(1, count)[:, None]) for count in (65, 33))
+    np.testing.assert_allclose(large.gram(small, np.ones(600)), large.values.T @ small.values)

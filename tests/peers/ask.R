@@ -18,6 +18,11 @@ for (tau in c(0.3, 0.5, 0.9)) {
   say(paste("rq", tau), coef(fit))
   say(paste("rq ker", tau), summary(fit, se = "ker")$coefficients[, 2])
 }
+fits <- lapply(c(0.3, 0.5, 0.9), function(tau) rq(y ~ x0 + x1 + x2, tau, d))
+for (se in c("ker", "nid")) {
+  tables <- rbind(do.call(anova, c(fits, se = se, joint = FALSE))$table, do.call(anova, c(fits, se = se))$table)
+  say(paste("anova", se), unlist(tables[c("ndf", "Tn", "pvalue")]))
+}
 say("rq weighted", coef(rq(y ~ x, 0.3, weights = 0.2 + d$u)))
 # rq.fit.lasso charges lambda / 2 for each unit, on a loss that is a sum.
 say("rq lasso", rq.fit.lasso(cbind(1, x), y, 0.3, lambda = c(0, rep(2 * 0.04 * n, 6)), eps = 1e-10)$coefficients)

@@ -31,6 +31,10 @@ def main():
             np.c_[u, v], y.to_numpy()[:, None], x.to_numpy()[:, :2], width, kernel=kernel, fixed=fixed, n_jobs=1
         ).fit()
         answers[f"mgwr {kernel} {width}"] = fit.params.ravel().tolist()
+        _, vif, condition, _ = fit.local_collinearity()
+        found = {"std_error": fit.bse, "t": fit.tvalues, "vif": vif, "fit": np.c_[fit.localR2, condition]}
+        whole = [fit.ENP, fit.aicc, np.sqrt(fit.sigma2), fit.adj_alpha[1], fit.critical_tval()]
+        answers[f"report {kernel} {width}"] = {k: v[::5].ravel().tolist() for k, v in found.items()} | {"whole": whole}
     moran = Moran((y - np.median(y)).to_numpy(), KNN(np.c_[u, v], k=8), permutations=0)
     answers |= {"esda": [moran.I, moran.p_rand], "versions": {name: version(name) for name in ("mgwr", "esda")}}
     (HERE / "answers.json").write_text(

@@ -68,3 +68,24 @@ def test_local_constant_gwr_is_mgwr(kernel, rule, width):
 def test_morans_i_is_esdas():
     found = sv.SpatialQuantileRegressor(["u", "v"], varying_intercept=False).fit(DATA[["u", "v"]], Y).diagnostics()
     np.testing.assert_allclose(found[["Moran's I", "p-value of Moran's I"]], ANSWERS["esda"], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "rule", "width"),
+    [("bisquare", "n_neighbors", 40), ("bisquare", "bandwidth", 0.5), ("gaussian", "bandwidth", 0.25)],
+)
+def test_the_local_report_is_mgwrs(kernel, rule, width):
+    fit = sv.LocalLassoRegressor(["u", "v"], kernel=kernel, degree=0, alpha=0, **{rule: width}).fit(PLACED, Y)
+    report, wanted = fit.local_report(), dict(ANSWERS[f"report {kernel} {width}"])
+    whole = report.effective_parameters, report.aicc, report.sigma, report.adjusted_alpha, report.critical_t
+    np.testing.assert_allclose(whole, wanted.pop("whole"), rtol=1e-5)
+    rows = pd.MultiIndex.from_frame(report.sites).get_indexer(pd.MultiIndex.from_frame(PLACED[["u", "v"]]))[::5]
+    for name, values in wanted.items():
+        np.testing.assert_allclose(getattr(report, name).to_numpy()[rows].ravel(), values, rtol=1e-4, err_msg=name)
+
+
+def test_the_tests_across_quantiles_are_anova_rqs():
+    fit = sv.SmoothedQuantileRegressor([0.3, 0.5, 0.9], bandwidth=0, alpha=0, tol=1e-10).fit(X.iloc[:, :3], Y)
+    found, (counts, statistic, p_value) = fit.quantile_tests("ker"), np.reshape(ANSWERS["anova ker"], (3, -1))
+    assert list(found.index) == ["x0", "x1", "x2", "(all)"]
+    np.testing.assert_allclose(found[["df", "statistic", "p_value"]].T, [counts, statistic, p_value], rtol=1e-4)

@@ -137,7 +137,7 @@ def observe(name, model):
     """What a fit answers, whether it is fresh or loaded."""
     new, summary = rows(name, 5, 1)[0], model.summary()
     parts = getattr(model, "estimators_", [model])
-    bands = attempt(lambda: model.bands(n_boot=10))
+    bands = attempt(lambda: model.bands(n_boot=10, method="bootstrap"))
     return plain(
         {
             "objective": model.objective_,

@@ -41,5 +41,7 @@ def test_a_fit_gives_the_recorded_answers_and_keeps_them_in_its_file(name, tmp_p
 def test_a_version_1_file_gives_the_recorded_answers(name, tmp_path):
     loaded = sv.load(Path(__file__).parents[1] / "fixtures" / "v1" / "recorded" / f"{name}.svcqr")
     assert_same(observe(name, loaded), RECORDED[name], 0.1)
+    if loaded._fits.first.places:  # its bands are the bootstrap's, and need no naming
+        assert loaded.bands().upper.equals(loaded.bands(method="bootstrap").upper)
     loaded.save(tmp_path / "again")
     assert_same(observe(name, sv.load(tmp_path / "again")), RECORDED[name], 0.1)

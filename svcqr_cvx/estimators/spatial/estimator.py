@@ -99,8 +99,8 @@ class SpatialQuantileRegressor(PlacedRegressor):
 
     Notes
     -----
-    ``plot`` draws the kinds "effect", "deviation" and "residual". ``errors`` may be "sandwich" (the default),
-    "conley", "bootstrap" or "block_bootstrap".
+    ``plot`` draws the kinds "effect", "deviation" and "residual". ``errors`` may be "posterior" (the default),
+    "sandwich", "conley", "bootstrap" or "block_bootstrap".
 
     Examples
     --------

@@ -110,6 +110,8 @@ class Round:
     def absorb(self) -> None:
         model = self.model
         of_subjects = model.subject_variance * self.details[-1].trace if model.subject_variance else 0.0
+        if model.subject_variance:
+            model.intercepts = model.subject_variance * self.details[-1].image
         model.absorb(self.u, len(model.free) + of_subjects, self.df_by_part)
 
     def step(self) -> float:

@@ -89,6 +89,7 @@ class WorkingModel:
     weights, given : the rows' precisions, and their weights in the loss. Both have a mean of 1.
     loss : that of the fit, at a milder quantile if too few rows lie beyond its own
     domains : all that its effects may vary over
+    intercepts : those random intercepts at the rows, as last estimated
     usual_order : the middle of the prior on how smooth a surface is
     parts : the variation that the model has now
     subjects : numbers the rows' subjects or clusters; or None
@@ -116,6 +117,7 @@ class WorkingModel:
         check_noise(data.y, self.y - space.columns @ space.coefficients(self.y))
         self.subjects = data.groups[self.distinct] if has_subjects else None
         self.sharing: Array | None = None
+        self.intercepts: Array | float = 0.0
         self._known: Any = None, None
         self.last_solve: Any = None
         self.subject_variance, self.has_free_intercepts = 0.0, False
@@ -231,9 +233,9 @@ class WorkingModel:
             slopes = (self.loss.derivative(residual + width) - self.loss.derivative(residual - width)) / (2 * width)
         return Scores(values, float(np.average(slopes, weights=self.weights)) or 1 / width)
 
-    def own_scores(self) -> Scores:
+    def own_scores(self, added: Array | float = 0.0) -> Scores:
         """Those of the loss itself, whose corner is smoothed only as far as its density needs and its fit gives way."""
-        residual = self.y - self.loo_fit
+        residual = self.y - self.loo_fit + added
         width = self.scale_of(residual) * len(residual) ** -0.2 / 2
         if not isinstance(self.loss.judge, CheckLoss):
             return self._scores(residual, width)
@@ -245,9 +247,9 @@ class WorkingModel:
         """The level of a quadratic penalty under the loss itself is this over the variance that it stands for.
 
         In a tail, few of the rows near a site lie beyond the quantile, and a fit bends to them more than a Gaussian
-        model would. So the level rises as their share falls.
+        model would. So the level rises as their share falls. To a fit, the random intercepts are more noise.
         """
-        (values, slope), quantile = self.own_scores(), getattr(self.loss.judge, "quantile", 0.5)
+        (values, slope), quantile = self.own_scores(self.intercepts), getattr(self.loss.judge, "quantile", 0.5)
         mean_square = np.mean((self.given * values) ** 2) / (4 * quantile * (1 - quantile))
         return float(self.mean_weight * mean_square / (2 * slope * self.noise))
 
