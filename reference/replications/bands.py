@@ -134,7 +134,7 @@ def rows(settings, designs=DESIGNS, models=None):
         runners = {name: partial(ours, design, make) for name, make in makers.items()}
         runners |= {"mgcv": partial(mgcv, design)} if title != "Steps" and has_r("mgcv") else {}
         for name in (name for name in runners if name in (models or runners)):
-            runs = settings.count(1, 16 if name in ("mgcv", "Spatial") else 40)
+            runs = settings.count(1, 20 if name in ("mgcv", "Spatial") else 50)
             found = study(runners[name], runs, settings, f"bands-{title}-{name}")
             cells = {key: mean_and_error(found[key], 2 if "idth" in key else 1) for key in found}
             yield {"Truth": title, "Model": name, "Runs": runs, **cells}

@@ -41,7 +41,7 @@ def covers(design, quantile, seed):
 def intervals(settings):
     for design in DESIGNS:
         for quantile in (0.5, 0.9):
-            runs = settings.count(1, 50)
+            runs = settings.count(1, 150)
             found = replicate(partial(covers, design, quantile), runs, settings, f"intervals-{design}-{quantile}")
             yield {"Design": design, "τ": quantile, "Runs": runs, **found.apply(percent)}
 

@@ -1,4 +1,4 @@
-"""How often intervals, bands and prediction intervals hold the truth, in percent."""
+"""How often intervals and prediction intervals hold the truth, in percent."""
 
 from functools import partial
 
@@ -22,12 +22,6 @@ def covered(model, truth, errors=None):
 def predicted(model, X, y):
     lower, upper = model.predict_interval(X, 0.9).T
     return 100 * np.mean((lower <= y) & (y <= upper))
-
-
-def banded(model, points, truth):
-    bands = model.bands(points, n_boot=40)
-    names = [name for name in truth if name in bands.lower]
-    return 100 * ((bands.lower[names] <= truth[names]) & (truth[names] <= bands.upper[names])).to_numpy().mean()
 
 
 def linear_data(errors, seed):
@@ -68,7 +62,7 @@ def interval_studies():
         ("Linear, smoothed", smoothed, linear_data, {"sandwich": None}, 400),
         ("Linear, smoothed", smoothed, linear_data, {"bootstrap": "bootstrap"}, 100),
         ("Lasso, refitted", sv.SmoothedQuantileRegressor(), linear_data, {"sandwich": None}, 300),
-        ("Spatial", spatial, spatial_data, {"sandwich": None, "Conley": "conley"}, 200),
+        ("Spatial", spatial, spatial_data, {"posterior": None, "sandwich": "sandwich", "Conley": "conley"}, 100),
         ("Spatial", spatial, spatial_data, {"block bootstrap": "block_bootstrap"}, 20),
         ("Time, mean", timed, time_data, {"clustered": None}, 200),
         ("Time, median", clone(timed).set_params(loss="check"), time_data, {"clustered": None}, 60),
@@ -91,37 +85,27 @@ def intervals(settings):
             yield {"Interval": f"{name}: {kind}", "Runs": runs} | {errors: row[kind] for errors, row in found.items()}
 
 
-def curves_and_predictions(settings):
-    grid = np.linspace(0, 1, 21)
+def predictions(settings):
     designs = {
-        "Linear": (sv.SmoothedQuantileRegressor(), partial(linear_data, "heteroskedastic"), None),
+        "Linear": (sv.SmoothedQuantileRegressor(), partial(linear_data, "heteroskedastic")),
         "Spatial": (
             sv.SpatialQuantileRegressor(["u", "v"], FIELDS, selection="sparse"),
             partial(sv.datasets.make_spatial, 1000, "heteroskedastic"),
-            ["x1", "x3"],
         ),
-        "Additive": (sv.FusedAdditiveRegressor(), partial(sv.datasets.make_additive, 500, 5, "t3"), FIELDS),
+        "Additive": (sv.FusedAdditiveRegressor(), partial(sv.datasets.make_additive, 500, 5, "t3")),
         "Time": (
             sv.TimeVaryingRegressor("t", "id"),
             partial(sv.datasets.make_longitudinal, "A", 100, 5, 20, "correlated"),
-            FIELDS,
         ),
-        "GWQR": (
-            sv.GWQuantileRegressor(["u", "v"], alpha=0),
-            partial(sv.datasets.make_gw, "II", 0, "normal", 0.5, 21),
-            ["x2", "x3"],
-        ),
+        "GWQR": (sv.GWQuantileRegressor(["u", "v"], alpha=0), partial(sv.datasets.make_gw, "II", 0, "normal", 0.5, 21)),
     }
-    for name, (model, data, varying) in designs.items():
+    for name, (model, data) in designs.items():
         fixed = frozen(model, *data(99_999)[:2])
 
-        def one_run(seed, fixed=fixed, data=data, varying=varying):
-            X, y, truth = data(seed)
-            fit, (points, truth) = clone(fixed).fit(X, y), (grid, truth(grid)) if callable(truth) else (X, truth)
-            bands = banded(fit, points, truth[varying]) if varying else np.nan
-            return {"Prediction, 90%": predicted(fit, *data(10_000 + seed)[:2]), "Bands, 95%": bands}
+        def one_run(seed, fixed=fixed, data=data):
+            return {"Prediction, 90%": predicted(clone(fixed).fit(*data(seed)[:2]), *data(10_000 + seed)[:2])}
 
-        found = replicate(one_run, runs := settings.count(2, 15), settings).dropna(axis=1)
+        found = replicate(one_run, runs := settings.count(2, 15), settings)
         yield {"Model": name, "Runs": runs, **found.apply(mean_and_error, digits=1)}
     train, test = lucas_split(rows=1000 if settings.quick else None)
     fit = sv.SpatialQuantileRegressor(["x", "y"], formula=LUCAS_FORMULA, alpha=0.52, smoothness=0.9).fit(train)
@@ -134,6 +118,6 @@ def curves_and_predictions(settings):
 
 
 def run(settings):
-    for name, study in (("coverage-intervals", intervals), ("coverage-bands", curves_and_predictions)):
+    for name, study in (("coverage-intervals", intervals), ("coverage-predictions", predictions)):
         if settings.wants(name):
             yield name, pd.DataFrame(study(settings))

@@ -107,7 +107,7 @@ PANEL_MODELS = {
 def panels(settings):
     for name in [*PANEL_MODELS, *["mgcv"] * has_r("mgcv")]:
         found = study(
-            partial(panel, name), runs := settings.count(1, 100 if name == "mgcv" else 200), settings, f"panel-{name}"
+            partial(panel, name), runs := settings.count(1, 60 if name == "mgcv" else 200), settings, f"panel-{name}"
         )
         columns = {"trait": "Trait of the site", "b": "Covariate of the row"}
         yield {"Model": name, "Runs": runs, **found.apply(_cell).rename(columns)}
@@ -152,11 +152,30 @@ def nulls(data, seed):
     return found
 
 
+def nulls_of_mgcv(data, seed):
+    added = with_added_effects(data, seed, 1500)
+    added = added._replace(terms=f"{data.terms} + white + clustered + vary(planted)")
+    rows = added.estimator(sv.MultiscaleRegressor, levels={}).fit(added.frame)._fits.first.source.data
+    names, varies, (points,) = rows.schema.encoder.names, rows.candidates(None), rows.places.values()
+    x = (rows.covariates - rows.covariates.mean(axis=0)) / rows.covariates.std(axis=0)
+    terms = [f"s(u, v, by = X{j}, k = 30)" if flag else f"X{j}" for j, flag in enumerate(varies, 1)]
+    code = f"""d <- data.frame(x); d$u <- s[, 1]; d$v <- s[, 2]; d$y <- y
+        fit <- bam(y ~ s(u, v, k = 150) + {" + ".join(terms)}, data = d, discrete = TRUE)
+        (coef(fit) / sqrt(diag(fit$Vp)))[c('X{names.index("white") + 1}', 'X{names.index("clustered") + 1}')]"""
+    points = (points - points.mean(axis=0)) * [np.cos(np.radians(points[0, 1])) if data.lonlat else 1, 1]
+    white, clustered = 100.0 * (np.abs(in_r("mgcv", code, x=x, s=points, y=rows.y).answer) > 1.96)
+    return {"mgcv, white": white, "mgcv, clustered": clustered}
+
+
 def real_nulls(settings):
     for name in ("Boston", "Ames", "Lucas"):
         found = study(
             partial(nulls, real_data(name, settings)), runs := settings.count(1, 60), settings, f"nulls-{name}"
         )
+        if has_r("mgcv"):
+            found = found.join(
+                study(partial(nulls_of_mgcv, real_data(name, settings)), runs, settings, f"nulls-mgcv-{name}")
+            )
         yield {"Data": name, "Runs": runs, **found.apply(mean_and_error, digits=0)}
 
 

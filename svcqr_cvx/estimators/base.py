@@ -46,7 +46,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
     _roles: ClassVar[tuple[str, ...]] = ()
     """The parameters that name columns which are not covariates. Effects vary over the first, such as ``coords``."""
     formula: str | None
-    cluster: Any
+    cluster: Any = None
+    weighting: str = "auto"
     intercept_: Any
 
     @classmethod
@@ -82,6 +83,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         with serial_blas():
             y = response_of(given, formula.response, y, type(self).__name__)
             data = Training.read(given, roles, formula, y, weights, settings.weighting)
+            if roles.get("cluster") and (count := len(np.unique(data.numbered("cluster")))) < 5:
+                raise ValueError(f"cluster needs at least 5 distinct values to show what rows share; got {count}.")
             doubts = *fill_warnings(data), *twin_warnings(data), doubt_about(data.weights, settings.weighting)
             for message in filter(None, doubts):
                 warnings.warn(message, UserWarning, stacklevel=2)
@@ -204,7 +207,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """Test whether each effect is the same at all the quantiles of the fit. For a varying one, that is its mean.
 
         There is a row for each effect, and the row "(all)" tests them together. The columns are the F ``statistic``,
-        the number of differences ``df``, and the ``p_value``. The arguments are as in :meth:`standard_errors`.
+        the number of differences ``df``, and the ``p_value``. That is NaN if there are more differences than clusters
+        or draws. The arguments are as in :meth:`standard_errors`.
         """
         return quantile_tests(self._fits.each, errors, n_boot)
 

@@ -1,5 +1,6 @@
 """Wald tests that an effect is the same at all of the quantiles that were fitted, after Koenker and Bassett."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -12,7 +13,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_option
 from svcqr_cvx.inference.bootstrap import replicates
 from svcqr_cvx.inference.errors import sandwich_of, selected_model
-from svcqr_cvx.inference.limits import NoInterval, effective_count, freedom
+from svcqr_cvx.inference.limits import FEW, NoInterval, effective_count, freedom, tail_share
 from svcqr_cvx.inference.memory import draws, remember
 from svcqr_cvx.inference.reference import reference_of
 from svcqr_cvx.linalg.column_space import summing
@@ -25,6 +26,7 @@ class Joint(NamedTuple):
     """``estimates`` of the ``effects`` by quantile, and their ``covariance`` in that order.
 
     That is a sum of ``df`` outer products, unless it ``is_known`` from the quantiles and ``df`` counts the residuals.
+    ``scale_df`` says how well the densities that scale it are known, and ``rows`` is the least that an effect rests on.
     """
 
     effects: Array
@@ -32,12 +34,14 @@ class Joint(NamedTuple):
     covariance: Array
     df: float
     is_known: bool = False
+    scale_df: float = np.inf
+    rows: float = np.inf
 
     def p_value(self, statistic: float, count: int) -> float:
         """Of F. For an estimated covariance, with Hotelling's correction."""
         if (left := self.df - count + (not self.is_known)) < 1:
             return np.nan
-        return float(stats.f.sf(statistic * (1 if self.is_known else left / self.df), count, left))
+        return float(stats.f.sf(statistic * (1 if self.is_known else left / self.df), count, min(left, self.scale_df)))
 
 
 def quantile_tests(each: tuple[Fit, ...], errors: str | None, n_boot: int | None) -> pd.DataFrame:
@@ -53,7 +57,11 @@ def quantile_tests(each: tuple[Fit, ...], errors: str | None, n_boot: int | None
             raise NoInterval(f"{len(present):,} effects at {len(each)} quantiles are too many to compare")
         if not len(present):
             raise NoInterval("every effect is zero")
-        return _tests(first.names, ways[name](each, present, count))
+        joint = ways[name](each, present, count)
+        if joint.rows * min(tail_share(fit.loss) for fit in each) < FEW / 2:
+            message = f"Some effects rest on fewer than {FEW // 2} rows beyond an outer quantile, so tests are rough."
+            warnings.warn(message, UserWarning, stacklevel=5)
+        return _tests(first.names, joint)
 
     try:
         known = dict(remember(first, f"quantile tests {name} {count}", "quantile_tests()", work))
@@ -113,7 +121,11 @@ def _by_sandwich(each: tuple[Fit, ...], present: Array, count: int, smooth: bool
     factors = np.concatenate([spread.std for spread in spreads]) / np.sqrt(covariance.diagonal() + 1e-300)
     estimates = np.array([refit.coef[positions[0][known]] for refit in refits])
     df = len(each) * data.repeats.sum() if clusters is None else float(clusters.max())
-    return Joint(positions[0][known], estimates, covariance * np.outer(factors, factors), df, are_signs)
+    if not known.any():
+        raise NoInterval("the data separate no effect from the others")
+    scale_df = np.inf if wide else min(float(np.median(spread.df)) for spread in spreads)
+    covariance, rows = covariance * np.outer(factors, factors), min(spread.rows.min() for spread in spreads)
+    return Joint(positions[0][known], estimates, covariance, df, are_signs, scale_df, rows)
 
 
 def _by_reference(each: tuple[Fit, ...], present: Array, count: int) -> Joint:

@@ -8,19 +8,22 @@ import pandas as pd
 from scipy import special, stats
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_flag, check_option, check_quantile
+from svcqr_cvx.checks import check_flag, check_option, check_quantile, listing
 from svcqr_cvx.inference.bootstrap import spread
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import draws, remember
 from svcqr_cvx.inference.reference import Errors, reference_of
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.terms.bases import FieldBasis, StepBasis
 from svcqr_cvx.tuning.parallel import serial_blas
 
 METHODS, POSTERIOR, LAST = ("posterior", "bootstrap"), "posterior bands", "last bands"
 BOOTSTRAP_NOTE = (
     "Bootstrap bands leave out the bias of smoothing: at 95% they held 70 to 86% of the true values in trials."
 )
+MAP_NOTE = "XX"
+STEPS_NOTE = "XX"
 Points = tuple[Places, pd.Index]
 
 
@@ -111,7 +114,10 @@ def _posterior(fit: Fit, points: Points | None, estimate: pd.DataFrame) -> tuple
         fit.origin("bands")
         reference, places = reference_of(fit), points[0] if points else fit.places
         each = [reference.errors(fit, name, places, estimate[name].to_numpy()) for name in estimate]
-        notes = [fit.method.band_note]
+        notes = [STEPS_NOTE] * any(isinstance(function.basis, StepBasis) for function in fit.functions)
+        notes += [MAP_NOTE] * any(isinstance(b, FieldBasis) for b in (fit.canvas, *(f.basis for f in fit.functions)))
+        if lost := [name for name, own in zip(estimate, each, strict=True) if np.isinf(own.std).any()]:
+            notes.append(f"The effects of {listing(lost)} are collinear with others, so their bands have no ends.")
         if (judged := getattr(reference.model.loss, "quantile", 0.5)) != getattr(fit.loss, "quantile", 0.5):
             notes.append(f"Too few rows lie beyond the quantile, so the bands reach over to the one at {judged:.2g}.")
         arrays = dict(zip(Errors._fields, map(np.column_stack, zip(*each, strict=True)), strict=True))

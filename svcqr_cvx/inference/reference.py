@@ -75,9 +75,16 @@ class Reference:
         elif model.sharing is None and (domain := next(maps, None)):
             model.share_intercepts(domain.sites.of_row)
         model.usual_order = ORDER
-        model.parts, self.model = [reml.start(part, len(parts)) for part in parts], model
+        if model.sharing is not None and model.sharing.max() < 4:
+            raise NoInterval(f"{model.sharing.max() + 1} subjects or sites are too few to show what their rows share")
+        model.parts = [reml.start(part, len(parts)) for part in parts]
         reml.estimate(model)
-        self._found = reml.Round(model)
+        if not np.allclose(model.weights, model.given):  # the weights say what is to be estimated, as in a survey
+            model, noise = model.as_fitted(), model.noise
+            for _ in range(5):
+                reml.Round(model).absorb()
+            model.noise = noise
+        self.model, self._found = model, reml.Round(model)
         self.level = weighted_quantile(data.y, 0.5, data.weights)
         """What the intercept lacks. A smoothed quantile lies further out than the quantile itself."""
         if isinstance(model.loss.judge, CheckLoss):
@@ -103,6 +110,8 @@ class Reference:
 
     def errors(self, fit: Fit, column: str, places: Places, estimate: Array) -> Errors:
         """Of the fit's ``estimate`` of an effect at some places."""
+        if column in self._names[1:] and column not in self._own and self._names.index(column) not in self.model.free:
+            return Errors(0 * estimate, np.full(len(estimate), np.inf), 0 * self._draws.dense[0, 1:])  # it is collinear
         centre, found, peaks = self._centre(fit, column), [], np.full(self._draws.dense.shape[1] - 1, -np.inf)
         rng = np.random.default_rng(self._seed)
         for first in range(0, len(estimate), SLAB):
@@ -160,8 +169,9 @@ class Reference:
             if not (weight := weights.get(part)):
                 continue
             points = places[part.domain.axes]
-            values += weight * (part.domain.waves_at(part.size, points) @ dense[place])
-            unseen = np.full(len(points), self._unresolved[part])
+            waves, faded = part.domain.waves_at(part.size, points)
+            values += weight * (waves @ dense[place])
+            unseen = self._unresolved[part] + faded * np.exp(part.shape[0])
             if part.detail:
                 shares, between = part.domain.detail_at(points)
                 values, unseen = values + weight * (shares @ details[part]), unseen + part.detail * between

@@ -60,7 +60,6 @@ class Method:
         default.
     joins_quantiles : whether several quantiles are one problem, or else separate fits
     tests : gives the tests of variation, for a method that has its own
-    band_note : what is printed with its bands, if they fall short of their level
     """
 
     title: str
@@ -70,7 +69,6 @@ class Method:
     plots: Mapping[str, Callable[..., list[Panel]]]
     joins_quantiles: bool = True
     tests: Callable[[Any], dict[str, Any]] | None = None
-    band_note: str = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,9 +20,9 @@ from svcqr_cvx.tuning.pilots import noise_pilot
 from svcqr_cvx.tuning.settings import Settings
 from svcqr_cvx.tuning.spacing import spread_near
 
-LEEWAY, ATOM = 1.5, 0.05
-"""The factor by which the scale of the smoothing may differ from the spread near the quantile, and the least share of
-the rows that a tied response needs to count as a heap."""
+LEEWAY, ATOM, FEWEST_TIES = 1.5, 0.05, 10
+"""The factor by which the scale of the smoothing may differ from the spread near the quantile, and the least share and
+number of rows that a tied response needs to count as a heap."""
 
 
 class Smoothing(NamedTuple):
@@ -39,17 +39,17 @@ class Smoothing(NamedTuple):
         """The paper's, times a scale of the errors. It is 0 where smoothing would move the fit off a heap of ties."""
         quantile, data = settings.quantile, self.data
         unit = unit_bandwidth(quantile, self.width, data.counts)
-        if settings.bandwidth == "paper" or not settings.standardize:
+        heaps = _heaps(data.y, data.weights)
+        if settings.bandwidth == "paper" or not (settings.standardize or len(heaps)):
             return unit
         scale, residual = self.rough(quantile)
         residual = residual - weighted_quantile(residual, quantile, data.weights)
         near = max(spread_near(residual, data.counts, quantile), 1e-3 * scale)
-        bandwidth = unit * float(np.clip(scale, near / LEEWAY, near * LEEWAY))
-        is_near = np.abs(residual) <= 2 * bandwidth
-        if (heap := _heap(data.y, data.weights)) is None or 3 * data.weights @ (is_near & (data.y == heap)) < (
-            data.weights @ is_near
-        ):
-            return bandwidth
+        bandwidth = float(np.clip(scale, near / LEEWAY, near * LEEWAY))
+        smoothed = data.weights * (np.abs(residual) <= 2 * unit * bandwidth)
+        heap = max(heaps, key=lambda value: smoothed @ (data.y == value), default=np.nan)
+        if smoothed @ (data.y == heap) < 0.4 * smoothed.sum():
+            return unit * bandwidth if settings.standardize else unit
         settings.warn(
             f"Many responses are exactly {heap:g}, and the quantile {quantile:g} lies among them. Smoothing would move "
             "it, so the exact check loss is used."
@@ -57,13 +57,10 @@ class Smoothing(NamedTuple):
         return 0.0
 
 
-def _heap(y: Array, weights: Array) -> float | None:
-    """A value such as zero that far more rows have than any other."""
-    values, back = np.unique(y, return_inverse=True)
-    masses = np.r_[np.bincount(back, weights) / weights.sum(), 0.0]
-    second, first = np.argsort(masses)[-2:]
-    is_heap = masses[first] >= max(ATOM, 3 * masses[second]) and 5 <= np.count_nonzero(back == first) < len(y)
-    return float(values[first]) if is_heap else None
+def _heaps(y: Array, weights: Array) -> Array:
+    """The values that many rows share, such as zero or the cap of a score."""
+    values, back, counts = np.unique(y, return_inverse=True, return_counts=True)
+    return values[(np.bincount(back, weights) >= ATOM * weights.sum()) & (counts >= FEWEST_TIES) & (counts < len(y))]
 
 
 def choose_loss(name: str, settings: Settings, smoothing: Smoothing | None = None) -> Loss:
@@ -116,7 +113,7 @@ class RoughFits:
     def __call__(self, quantile: float) -> tuple[float, Array]:
         """That scale, and the residuals at a quantile. Those of a heap of ties need a fit that is hardly smoothed."""
         (scale, residual), model = self.median, self._model
-        if _heap(model.y, model.weights) is not None:
+        if len(_heaps(model.y, model.weights)):
             return scale, self._residual(quantile, 0.01 * scale)
         if quantile == 0.5:
             return scale, residual

@@ -95,6 +95,7 @@ def test_bands_widen_away_from_the_sites():
     X, y, _ = sv.datasets.make_spatial(400, random_state=0)
     found = sv.MultiscaleRegressor(["u", "v"], ["x1"]).fit(X, y).bands([[0.5, 0.5], [5, 5]])
     assert found.std_error["x1"][1] > 2 * found.std_error["x1"][0]
+    assert found.upper["x1"][1] - found.lower["x1"][1] > 3 * found.std_error["x1"][1]
 
 
 def test_the_bootstrap_stands_in_where_the_rows_are_too_few_for_a_posterior():

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import svcqr_cvx as sv
 from reference.replications.intervals import panel_data, skewed
@@ -161,3 +162,70 @@ def test_the_test_across_quantiles_finds_an_effect_on_the_spread(method, tmp_pat
     for ask in (fit.estimators_[0].quantile_tests, lambda: fit.estimators_[0].plot("quantile")):
         with pytest.raises(ValueError, match="several quantiles"):
             ask()
+
+
+def test_the_test_across_quantiles_keeps_its_level_on_a_small_sample():
+    rejected = []
+    for seed in range(40):
+        x = np.random.default_rng(seed).normal(size=(200, 4))
+        fit = sv.SmoothedQuantileRegressor([0.05, 0.5, 0.95], alpha=0).fit(x[:, 1:], x[:, 0] + x[:, 1])
+        with pytest.warns(UserWarning, match="tests are rough"):
+            rejected.append(fit.quantile_tests()["p_value"] <= 0.05)
+    assert np.mean(rejected, axis=0).max() <= 0.15  # three standard errors above 5%
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize("kind", ["counts", "bounded"])
+def test_counts_and_bounded_scores_are_heaps_too(kind, standardize):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 2))
+    y = (
+        rng.poisson(np.exp(x[:, 0] / 4))
+        if kind == "counts"
+        else np.clip(1 + x[:, 0] / 2 + 2 * rng.normal(size=500), 0, 2)
+    )
+    with pytest.warns(UserWarning, match="exactly 0"):
+        fit = sv.SmoothedQuantileRegressor(0.1, alpha=0, standardize=standardize).fit(x, y)
+    np.testing.assert_allclose(fit.coef_, 0, atol=1e-5)
+
+
+def test_chance_ties_at_repeated_sites_count_as_the_observations_that_they_are():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.random((25, 2))[rng.integers(25, size=1000)], columns=["u", "v"])
+    rows["a"] = rng.integers(2, size=1000)
+    rows["y"] = 1.0 * (rng.random(1000) < 0.15 + 0.3 * rows.a)
+    model = sv.MultiscaleRegressor(["u", "v"], loss="squared", formula="y ~ a")
+    counted = rows.value_counts().reset_index()
+    for fit in (model.fit(rows), clone(model).set_params(weighting="counts").fit(counted, sample_weight="count")):
+        assert fit.standard_errors()["std_error"]["a"] == pytest.approx(
+            np.sqrt((0.15 * 0.85 + 0.45 * 0.55) / 500), rel=0.2
+        )
+
+
+def test_the_posterior_estimates_what_the_sampling_weights_ask_for():
+    X, y = CASES["spatial"].data(600)
+    is_heavy = np.arange(600) % 2
+    fit = CASES["spatial"].model().fit(X, y + 2 * is_heavy * X["b"], np.where(is_heavy, 20.0, 1.0))
+    found = fit.standard_errors().loc["b"]
+    assert found["lower"] < 3 - 2 / 21 < found["upper"] < found["lower"] + 0.5
+
+
+@every
+def test_a_bad_cluster_column_is_refused_at_once(method):
+    X, y = CASES[method].data()
+    for values, message in ((np.arange(90) % 2, "at least 5 distinct"), ([None, *"abcdefghij" * 9][:90], "missing")):
+        with pytest.raises(ValueError, match=message):
+            CASES[method].model(cluster="g").fit(X.assign(g=values), y)
+
+
+@pytest.mark.filterwarnings("ignore:.*collinear")
+def test_the_local_report_says_what_it_cannot_do():
+    X, y = CASES["gw"].data(150)
+    fit = CASES["gw"].model(alpha=0, cluster="g").fit(X.assign(c=2 * X["b"], g=np.arange(150) // 3), y)
+    with pytest.warns(UserWarning, match="take the rows as independent"):
+        report = fit.local_report()
+    assert report.std_error[["b", "c"]].isna().all(axis=None)
+    assert report.std_error["a"].notna().all()
+    assert np.isinf(fit.bands().upper["c"]).all()
+    assert "collinear" in fit.bands().note
+    assert fit.plot(bands=True).axes

@@ -1,6 +1,7 @@
 """What the geographically weighted estimators share."""
 
 import contextlib
+import warnings
 from typing import Any
 
 from svcqr_cvx.estimators.local.bandwidths import RULES
@@ -30,6 +31,8 @@ class LocalRegressor(PlacedRegressor):
         LocalReport, or for several quantiles a dict of them
         """
         reports = {fit.quantile: local_report(fit, level) for fit in self._fits.each}
+        if note := next(iter(reports.values())).note:
+            warnings.warn(note, UserWarning, stacklevel=2)
         return reports if self._fits.listed else reports.popitem()[1]
 
     def _attributes(self, fit: LocalFit) -> dict[str, Any]:

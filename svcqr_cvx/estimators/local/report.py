@@ -23,6 +23,7 @@ from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.results.fit import Fit
 
 KEY, MOST_ENTRIES = "local report", 4_000_000
+UNCLUSTERED = "Local errors and t values take the rows as independent; the errors of bands() allow for the clusters."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +40,7 @@ class LocalReport:
     effective_parameters : the trace of the hat matrix
     aicc, sigma : the corrected Akaike criterion, and the standard deviation of one row's noise in an estimate
     adjusted_alpha, critical_t : the level for each site that keeps the one that was asked for over all, and its t
+    note : what limits the report, or an empty string
     """
 
     sites: pd.DataFrame
@@ -51,6 +53,7 @@ class LocalReport:
     sigma: float
     adjusted_alpha: float
     critical_t: float
+    note: str = ""
 
     @property
     def t(self) -> pd.DataFrame:
@@ -73,7 +76,7 @@ class LocalReport:
     def headline(self) -> str:
         return (
             f"{self.effective_parameters:.1f} effective parameters, AICc {self.aicc:.1f}, adjusted critical t "
-            f"{self.critical_t:.2f}"
+            f"{self.critical_t:.2f}{'. ' * bool(self.note)}{self.note}"
         )
 
     def __repr__(self) -> str:
@@ -106,6 +109,7 @@ def local_report(fit: Fit, level: float = 0.95) -> LocalReport:
         known["sigma"],
         alpha,
         float(stats.t.ppf(1 - alpha / 2, known["n"] - 1)),
+        UNCLUSTERED * known["is_clustered"],
     )
 
 
@@ -130,7 +134,7 @@ def _work_out(fit: Any) -> dict[str, Any]:
         deviance = n * (np.log(2 * np.pi * weights @ residual**2 + 1e-300) + 1)
         sigma = np.sqrt(weights @ residual**2 * n / (n - size))
     return {
-        "std_error": np.where(active, sigma * np.sqrt(variances), np.nan),
+        "std_error": np.where(active & np.c_[active[:, 0], np.isfinite(vif)], sigma * np.sqrt(variances), np.nan),
         "vif": vif,
         "r2": r2,
         "condition": condition,
@@ -138,6 +142,7 @@ def _work_out(fit: Any) -> dict[str, Any]:
         "aicc": float(deviance + 2 * n * (size + 1) / (n - size - 2)),
         "sigma": float(sigma),
         "n": float(n),
+        "is_clustered": bool(data.schema.grouping),
         "n_effects": int(active.any(axis=0).sum()),
     }
 

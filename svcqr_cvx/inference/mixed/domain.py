@@ -60,8 +60,10 @@ class Domain:
             self._waves[count] = basis.tabulate(self.points), basis.geometry
         return self._waves[count]
 
-    def waves_at(self, count: int, points: Array) -> Array:
-        return self._surfaces[count].tabulate(self._placed(points)).values
+    def waves_at(self, count: int, points: Array) -> tuple[Array, Array]:
+        """Far from the sites the waves fade to their means. Also the share of their variance that has faded."""
+        basis, points = self._surfaces[count], self._placed(points)
+        return basis.at(points) + basis.mean, 1 - nearness(basis.sites, points) ** 2
 
     @cached_property
     def detail_basis(self) -> DetailBasis:

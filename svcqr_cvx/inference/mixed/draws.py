@@ -56,13 +56,13 @@ def _residuals(found: Round) -> Array:
     model, weights = found.model, found.model.weights
     if model.sharing is None or not model.subject_variance:
         return _sized(
-            model.z - model.loo_fit - np.average(model.z - model.loo_fit, weights=weights), weights, model.noise
+            model.z - model.loo_fit - np.average(model.z - model.loo_fit, weights=weights), weights, found.noise
         )
     groups, residual = model.sharing, found.u / weights + found.blocks.sparse[-1].times(found.u[:, None])[:, 0]
     masses = np.bincount(groups, weights)
     means = np.bincount(groups, weights * residual) / masses
-    within = _sized(residual - means[groups], weights, model.noise * (1 - len(masses) / len(groups)))
-    return within + _sized(means, 1 / (model.subject_variance + 1 / masses), model.noise)[groups]
+    within = _sized(residual - means[groups], weights, found.noise * (1 - len(masses) / len(groups)))
+    return within + _sized(means, 1 / (model.subject_variance + 1 / masses), found.noise)[groups]
 
 
 def _sized(values: Array, weights: Array, mean_square: float) -> Array:

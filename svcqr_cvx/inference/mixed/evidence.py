@@ -7,15 +7,32 @@ import numpy as np
 from scipy import stats
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.io.training import Training, row_groups
 from svcqr_cvx.model.losses.base import Loss
 
 FEWEST_BEYOND = 20
 """Rows beyond a quantile. With fewer, each is such an outlier among the pseudo-observations that fields chase it."""
+MOST_TIES = 200_000
 
 
-def counted(weights: Array) -> Array:
-    """The rows whose weight is more than a way of leaving them out."""
-    return weights > 1e-6 * np.quantile(weights, 0.9)
+def observations(data: Training) -> tuple[Array, Array, Array]:
+    """The training row behind each observation, the observation of each training row, and each one's weight.
+
+    Equal rows are copies, and count once. But where a response with few values takes several at the same covariates and
+    place, they are chance ties, whose numbers are the whole signal. A weight next to nothing leaves its row out.
+    """
+    keys = [points for axes, points in data.places.items() if axes.covariate is None]
+    keys += [data.groups] * bool(data.schema.grouping)
+    groups = row_groups(data.covariates, data.y, *keys)
+    weights, first = np.bincount(groups, data.weights), np.unique(groups, return_index=True)[1]
+    counts = 1 * (weights > 1e-6 * np.quantile(weights, 0.9))
+    if 2 * len(np.unique(data.y)) <= len(first) < data.repeats.sum():
+        cells = row_groups(data.covariates, np.zeros_like(data.y), *keys).max() + 1
+        if 4 * cells <= 3 * len(first):
+            share = min(MOST_TIES / data.repeats.sum(), 1)
+            counts *= np.ceil(np.round(share * np.bincount(groups, data.repeats), 6)).astype(int)
+    of_row = np.maximum(np.cumsum(counts) - 1, 0)[groups]
+    return np.repeat(first, counts), of_row, np.repeat(weights / np.maximum(counts, 1), counts)
 
 
 def precisions(weights: Array, errors: Array) -> Array:

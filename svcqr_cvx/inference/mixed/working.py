@@ -16,8 +16,8 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.spectra import matern_shares
 from svcqr_cvx.inference.limits import NoInterval, check_noise, check_width
 from svcqr_cvx.inference.mixed.domain import Domain
-from svcqr_cvx.inference.mixed.evidence import counted, precisions, within_reach
-from svcqr_cvx.io.training import Training, row_groups
+from svcqr_cvx.inference.mixed.evidence import observations, precisions, within_reach
+from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense, summing, triangular_factor
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.mixed import Blocks, DenseBlock, MixedSystem, SparseBlock
@@ -78,7 +78,7 @@ class Scores(NamedTuple):
 
 
 class WorkingModel:
-    """Equal rows are pooled, and all are put in an order of their own, so that nothing depends on the table's order.
+    """Copies are pooled, and the rows are put in an order of their own, so that nothing depends on the table's.
 
     Attributes
     ----------
@@ -99,13 +99,10 @@ class WorkingModel:
 
     def __init__(self, data: Training, scaling: Scaling, loss: Loss, preferred: Array, used: Any = True) -> None:
         check_width(data.covariates.shape[1] + 1)
-        keys = [points for axes, points in data.places.items() if axes.covariate is None]
         has_subjects = bool(data.schema.grouping)
-        groups = row_groups(data.covariates, data.y, *keys, *[data.groups] * has_subjects)
-        kept = counted(weights := np.bincount(groups, data.weights))
-        self.distinct, self.mean_weight = np.unique(groups, return_index=True)[1][kept], float(weights[kept].mean())
-        self.of_row = np.maximum(np.cumsum(kept) - 1, 0)[groups]
-        self.given, self.weights = weights[kept] / self.mean_weight, np.ones(kept.sum())
+        self.distinct, self.of_row, weights = observations(data)
+        self.mean_weight = float(weights.mean())
+        self.given, self.weights = weights / self.mean_weight, np.ones(len(weights))
         self.loss = within_reach(loss, len(self.distinct))
         self.scaling, self.x = scaling, with_intercept(scaling.apply(dense(data.covariates[self.distinct])))
         self.y = data.y[self.distinct] - weighted_quantile(data.y, 0.5, data.weights)
@@ -184,7 +181,7 @@ class WorkingModel:
             (u,), theta, _ = system.solve(a[None], b)
             return u, theta
         # The residual is judged beside u, which is about as large as the preconditioner's.
-        u, theta = start or system.solve(a[None], b, tol=np.inf)[:2]
+        u, theta = start or system.solve(a[None], b, tol=1.0)[:2]
         u = u.reshape(a.shape)
         (blocks,), enough = system.fits, TOL * np.sqrt(np.mean((u / self.weights[:, None]) ** 2, axis=0))
         a = a - u / self.weights[:, None] - blocks.covariance(u) - blocks.apply(theta)
