@@ -12,8 +12,8 @@ from reference.benchmarks.r import has_r, in_r
 from reference.replications.multiscale_designs import UV, random_field, real_data, with_added_effects
 from reference.replications.study import mean_and_error, replicate
 
-FIRST_SEED = 700_000
-"""The rules were worked out on seeds below 10,000."""
+FIRST_SEED = 800_000
+"""The rules were worked out on lower seeds."""
 LAWS = {"lognormal": stats.lognorm(1), "exponential": stats.expon(), "χ²₃": stats.chi2(3), "t₃": stats.t(3)}
 QUANTILES = (0.05, 0.25, 0.5, 0.9, 0.95)
 
@@ -173,9 +173,8 @@ def real_nulls(settings):
             partial(nulls, real_data(name, settings)), runs := settings.count(1, 60), settings, f"nulls-{name}"
         )
         if has_r("mgcv"):
-            found = found.join(
-                study(partial(nulls_of_mgcv, real_data(name, settings)), runs, settings, f"nulls-mgcv-{name}")
-            )
+            peer = partial(nulls_of_mgcv, real_data(name, settings))
+            found = found.join(study(peer, settings.count(1, 24), settings, f"nulls-mgcv-{name}"))
         yield {"Data": name, "Runs": runs, **found.apply(mean_and_error, digits=0)}
 
 

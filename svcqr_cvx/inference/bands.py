@@ -19,11 +19,15 @@ from svcqr_cvx.terms.bases import FieldBasis, StepBasis
 from svcqr_cvx.tuning.parallel import serial_blas
 
 METHODS, POSTERIOR, LAST = ("posterior", "bootstrap"), "posterior bands", "last bands"
-BOOTSTRAP_NOTE = (
-    "Bootstrap bands leave out the bias of smoothing: at 95% they held 70 to 86% of the true values in trials."
+BOOTSTRAP_NOTE = "Bootstrap bands leave out the bias of smoothing, and cover far less often than their level says."
+MAP_NOTE = (
+    "If an effect jumps or is very rough, bands hold it less often: in such trials 95% bands held 87% of its values, "
+    "and simultaneous ones the whole of it in 30% of runs."
 )
-MAP_NOTE = "XX"
-STEPS_NOTE = "XX"
+STEPS_NOTE = (
+    "Bands miss the edges of jumps: in trials 95% bands held 92% of a step function's values, and simultaneous ones "
+    "the whole of it in 46% of runs."
+)
 Points = tuple[Places, pd.Index]
 
 

@@ -33,7 +33,9 @@ def quantregs_density(residual: Array, repeats: Array, quantile: float) -> Densi
     return Density(_kernel(residual, width := spread * normal_width(quantile, n)), width, np.inf)
 
 
-def local_density(residual: Array, repeats: Array, quantile: float, n_fitted: int, most_ties: float = 0.5) -> Density:
+def local_density(
+    residual: Array, repeats: Array, quantile: float, n_fitted: int, most_ties: float = 0.5, bandwidth: float = 0.0
+) -> Density:
     """The level comes from the spacing of the residuals around the quantile, and a kernel shares it among the rows.
 
     A kernel alone would reach into the body of a skewed law, and overstate the density in its tail. As many residuals
@@ -44,6 +46,10 @@ def local_density(residual: Array, repeats: Array, quantile: float, n_fitted: in
     is_zero = np.abs(residual) <= 1e-5 * np.quantile(np.abs(residual), 0.75)
     counted, inside = np.ones(len(residual)), 2 * window(quantile, n) * n
     counted[is_zero] = max(1 - n_fitted / max(repeats[is_zero].sum(), 1), 0.1)
+    if bandwidth:  # a smoothed fit draws as many rows close, unless its kernel is as wide as the window
+        loose = bandwidth / (spread_near(residual, repeats, quantile) * normal_width(quantile, n) / 2 + 1e-300)
+        nearest = np.argsort(np.abs(residual), kind="stable")[: int(min(n_fitted, inside / 2))]
+        counted[nearest] = 1 - (1 - np.clip(loose, 0.1, 1)) / np.maximum(repeats[nearest], 1)
     n_ties = repeats[is_zero].sum() - n_fitted * (repeats[is_zero].mean() if is_zero.any() else 1)
     if n_ties > max(most_ties * inside, 5) or not (spread := spread_near(residual, repeats * counted, quantile)) > 0:
         raise NoInterval(TIES)

@@ -83,8 +83,8 @@ def posterior(fit: Fit, n_boot: int = 0) -> Errors:
     model, averages = reference.model, reference.averages
     contrasts = model.scaling.contrasts(averages.effects)
     variance = np.einsum("ij,ij->i", contrasts @ averages.covariance(model.z - model.loo_fit), contrasts)
-    centre = contrasts @ (model.z @ averages.influence) + reference.level * (averages.effects == 0)
-    std = _around(fit.coef[averages.effects] - centre, np.sqrt(variance))
+    centre = averages.estimates()
+    std = widened(fit.coef[averages.effects] - centre, np.sqrt(variance))
     rows, df = averages.support(contrasts)
     shown = np.isin(averages.effects, _present(fit))
     shared = fit.source.data.schema.grouping or "site" * (model.sharing is not None)
@@ -94,7 +94,7 @@ def posterior(fit: Fit, n_boot: int = 0) -> Errors:
     return Errors(positions, fit.coef[positions], std[shown], df[shown], name, False, rows[shown])
 
 
-def _around(offset: Array, std: Array) -> Array:
+def widened(offset: Array, std: Array) -> Array:
     """The standard error whose 95% interval, around a point this far from a normal law's mean, holds 95% of the law."""
     near = np.clip(offset, -5 * std, 5 * std)
     margin = std * np.sqrt(stats.ncx2.ppf(0.95, 1, (near / (std + 1e-300)) ** 2 + 1e-9)) + np.abs(offset - near)

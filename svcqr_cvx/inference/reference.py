@@ -19,9 +19,7 @@ from svcqr_cvx.inference.mixed.selection import MOST_PARTS
 from svcqr_cvx.inference.mixed.working import Part
 from svcqr_cvx.inference.variation import Tested
 from svcqr_cvx.io.training import Axes, Places
-from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.results.fit import Candidate, Fit, Source
-from svcqr_cvx.terms.scaling import weighted_quantile
 
 ROWS_PER_COVARIATE, SLAB = 10, 2048
 """With at least this many rows for each, covariates that the fit dropped stay in, since they may confound others."""
@@ -85,10 +83,6 @@ class Reference:
                 reml.Round(model).absorb()
             model.noise = noise
         self.model, self._found = model, reml.Round(model)
-        self.level = weighted_quantile(data.y, 0.5, data.weights)
-        """What the intercept lacks. A smoothed quantile lies further out than the quantile itself."""
-        if isinstance(model.loss.judge, CheckLoss):
-            self.level -= float(np.average(model.z - model.loo_fit, weights=model.weights))
 
     @cached_property
     def averages(self) -> Averages:
@@ -151,7 +145,7 @@ class Reference:
         weights = np.eye(1, len(scale), j)[0] / scale - (0 if j else centre / scale)
         own = (part for part in parts if part.effect or part.domain.axes not in self._own.values())
         values = self._sum({part: weights[part.effect] for part in own}, places, rng) + self._constants(weights)
-        values[:, 0] += 0.0 if j else self.level
+        values[:, 0] += 0.0 if j else self.model.level
         return values
 
     def _covariate(self, axes: Axes) -> int | None:

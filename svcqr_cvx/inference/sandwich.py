@@ -78,13 +78,14 @@ class Sandwich:
         if self._wide and isinstance(self.loss, CheckLoss):
             self.is_sharp = True
             return quantregs_density(residual, self.repeats, check.quantile).values
+        bandwidth = getattr(self.loss, "bandwidth", 0.0)
         try:
-            found = local_density(residual, self.repeats, check.quantile, self.columns.shape[1])
+            found = local_density(residual, self.repeats, check.quantile, self.columns.shape[1], bandwidth=bandwidth)
         except NoInterval:
             if isinstance(self.loss, CheckLoss):
                 raise
             return self.loss.curvature(residual)
-        if found.width < getattr(self.loss, "bandwidth", 0):
+        if found.width < bandwidth:
             return steadied(self.loss.curvature(residual), self.repeats, self.columns)
         self.is_sharp, self._density_df = True, found.df
         return steadied(found.values, self.repeats, self.columns)

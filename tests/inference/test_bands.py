@@ -1,6 +1,7 @@
 """Bands, their p-values and their plots. Their coverage is measured in reference/."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -118,3 +119,15 @@ def test_a_declared_model_with_functions_over_different_columns():
     for name, truth in {"x": 3 * rows.u, own: np.sin(6 * rows.s) - np.sin(6 * rows.s).mean()}.items():
         assert np.mean((found.lower[name] <= truth) & (truth <= found.upper[name])) > 0.8
         assert np.mean(found.upper[name] - found.lower[name]) < truth.std()
+
+
+@pytest.mark.parametrize(
+    ("method", "row"), [("multiscale", "Rough, with a jump | Multiscale"), ("additive", "Steps | Additive")]
+)
+def test_the_figures_that_are_printed_with_bands_are_the_manuals(method, row):
+    manual = (Path(__file__).parents[2] / "docs" / "bands.md").read_text(encoding="utf-8")
+    cells = next(line for line in manual.splitlines() if line.startswith(f"| {row} |")).split(" | ")
+    fit = CASES[method].model().fit(*CASES[method].data(150))
+    assert all(f" {float(cells[k].split()[0]):.0f}% of" in fit.bands().note for k in (3, 5))
+    assert fit.bands().note in repr(fit.bands())
+    assert fit.plot(bands=True).get_supxlabel().split() == fit.bands().note.split()

@@ -196,10 +196,11 @@ def test_chance_ties_at_repeated_sites_count_as_the_observations_that_they_are()
     rows["y"] = 1.0 * (rng.random(1000) < 0.15 + 0.3 * rows.a)
     model = sv.MultiscaleRegressor(["u", "v"], loss="squared", formula="y ~ a")
     counted = rows.value_counts().reset_index()
+    x = rows.a - rows.a.mean()
+    loads = x * (rows.y - rows.groupby("a").y.transform("mean")) / (x @ x)
+    textbook = max(np.linalg.norm(loads), np.linalg.norm(loads.groupby(rows.u).sum()))  # by row, or by site
     for fit in (model.fit(rows), clone(model).set_params(weighting="counts").fit(counted, sample_weight="count")):
-        assert fit.standard_errors()["std_error"]["a"] == pytest.approx(
-            np.sqrt((0.15 * 0.85 + 0.45 * 0.55) / 500), rel=0.2
-        )
+        assert fit.standard_errors()["std_error"]["a"] == pytest.approx(textbook, rel=0.1)
 
 
 def test_the_posterior_estimates_what_the_sampling_weights_ask_for():

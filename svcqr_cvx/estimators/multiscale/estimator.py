@@ -9,7 +9,7 @@ import numpy as np
 from svcqr_cvx.estimators.multiscale.preset import findings, fit_multiscale
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.geometry.variogram import half_distance
-from svcqr_cvx.inference.errors import Errors, block_bootstrap, bootstrap, posterior, sites_repeat
+from svcqr_cvx.inference.errors import Errors, block_bootstrap, bootstrap, posterior, sites_repeat, widened
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import spread_columns, variation_column
@@ -29,7 +29,7 @@ def _posterior(fit: Fit, n_boot: int) -> Errors:
     return Errors(
         effects,
         fit.coef[effects],
-        std,
+        widened(fit.coef[effects] - found["estimates"], std),
         found["spare"],
         "from the posterior of the mixed model, allowing for unequal noise",
         rows=found["rows"],

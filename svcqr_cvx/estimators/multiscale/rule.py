@@ -83,14 +83,14 @@ def _findings(
     averages: Averages | None = None,
 ) -> Findings:
     """``averages`` are those of this round, if they are at hand."""
-    scores, model = found.model.own_scores(), found.model
+    model, errors = found.model, found.model.z - found.model.loo_fit
     if not np.allclose(model.weights, model.given):
         found, averages = reml.Round(model := model.as_fitted()), None
     zeros = [j for j, name in enumerate(names) if levels.get(name) == "zero"]
     averages = (averages or Averages.of(model, found.system)).without(zeros)
     df = np.isin(np.arange(len(names)), averages.effects).astype(float)
     df[[part.effect for part in model.parts]] += found.df_by_part
-    covariance = averages.covariance(scores.values / scores.slope * relative_error(loss) / relative_error(model.loss))
+    covariance = averages.covariance(errors * relative_error(loss) / relative_error(model.loss))
     rows, freedom = averages.support(model.scaling.contrasts(averages.effects))
     if not standardize:
         into_units = model.scaling.contrasts(averages.effects)
@@ -99,6 +99,7 @@ def _findings(
         "df": df,
         "spare": np.minimum(max(len(model.y) - df.sum(), 1.0), freedom),
         "rows": rows,
+        "estimates": averages.estimates(),
         "effects": averages.effects,
         "covariance": covariance,
     }

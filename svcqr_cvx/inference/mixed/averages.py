@@ -63,6 +63,11 @@ class Averages:
         values, vectors = np.linalg.eigh(self.posterior - noise)
         return model.noise * (vectors * np.maximum(values, 0)) @ vectors.T + robust + np.diag(lacking)
 
+    def estimates(self) -> Array:
+        """In the user's units."""
+        model = self.model
+        return model.scaling.contrasts(self.effects) @ (model.z @ self.influence) + model.level * (self.effects == 0)
+
     def support(self, contrasts: Array) -> tuple[Array, Array]:
         """The number of rows that each contrast of the estimates rests on, and its degrees of freedom."""
         model, shares = self.model, (self.influence @ contrasts.T) ** 2 / self.model.weights[:, None]

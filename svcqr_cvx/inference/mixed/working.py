@@ -105,7 +105,8 @@ class WorkingModel:
         self.given, self.weights = weights / self.mean_weight, np.ones(len(weights))
         self.loss = within_reach(loss, len(self.distinct))
         self.scaling, self.x = scaling, with_intercept(scaling.apply(dense(data.covariates[self.distinct])))
-        self.y = data.y[self.distinct] - weighted_quantile(data.y, 0.5, data.weights)
+        self._median = weighted_quantile(data.y, 0.5, data.weights)
+        self.y = data.y[self.distinct] - self._median
         used = np.flatnonzero(np.r_[True, preferred | used])
         self.parts, self.free = list[Part](), used[_independent(self.x[:, used], preferred[used[1:] - 1])]
         if len(self.y) < len(self.free) + FEWEST_SPARE_ROWS:
@@ -147,6 +148,12 @@ class WorkingModel:
         other.parts = [copy.copy(part) for part in self.parts]
         other.share_intercepts(sites)
         return other
+
+    @property
+    def level(self) -> float:
+        """What its intercept lacks. A smoothed quantile lies further out than the quantile itself."""
+        is_quantile = isinstance(self.loss.judge, CheckLoss)
+        return self._median - is_quantile * float(np.average(self.z - self.loo_fit, weights=self.weights))
 
     @property
     def shared_sites(self) -> Array | None:
