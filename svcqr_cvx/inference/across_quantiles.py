@@ -131,7 +131,7 @@ def _by_sandwich(each: tuple[Fit, ...], present: Array, count: int, smooth: bool
 def _by_reference(each: tuple[Fit, ...], present: Array, count: int) -> Joint:
     """One quantile's averages are taken of every quantile's pseudo-observations, so that what they share cancels."""
     models = [reference_of(fit).model for fit in each]
-    if any(model.loss is not fit.loss and model.loss != fit.loss for model, fit in zip(models, each, strict=True)):
+    if any(model.loss != fit.loss for model, fit in zip(models, each, strict=True)):
         raise NoInterval("too few rows lie beyond the outer quantiles")
     averages = reference_of(min(each, key=lambda fit: abs(fit.quantile - 0.5))).averages
     known, middle = np.isin(averages.effects, present), averages.model

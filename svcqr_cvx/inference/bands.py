@@ -91,7 +91,10 @@ def bands(
     estimate, count = fit.effects(*(points or (fit.places, None)))[list(fit.drawn)], draws(fit, "bands", n_boot)
     try:
         with serial_blas():
-            found, note = _posterior(fit, points, estimate) if chosen == "posterior" else _bootstrap(fit, points, count)
+            if chosen == "posterior":
+                found, note = _posterior(fit, points, estimate)
+            else:
+                found, note = _bootstrap(fit, points, estimate, count)
     except NoInterval as reason:
         if chosen == "posterior" and not (method or simultaneous):
             return bands(fit, points, level, n_boot, "bootstrap")
@@ -125,19 +128,20 @@ def _posterior(fit: Fit, points: Points | None, estimate: pd.DataFrame) -> tuple
         if (judged := getattr(reference.model.loss, "quantile", 0.5)) != getattr(fit.loss, "quantile", 0.5):
             notes.append(f"Too few rows lie beyond the quantile, so the bands reach over to the one at {judged:.2g}.")
         arrays = dict(zip(Errors._fields, map(np.column_stack, zip(*each, strict=True)), strict=True))
-        return arrays | {"note": " ".join(filter(None, notes))}
+        return arrays | {"note": " ".join(notes)}
 
     known = work() if points else remember(fit, POSTERIOR, "bands", work)
     return Errors(*(known[name] for name in Errors._fields)), known["note"]
 
 
-def _bootstrap(fit: Fit, points: Points | None, count: int) -> tuple[Errors, str]:
+def _bootstrap(fit: Fit, points: Points | None, estimate: pd.DataFrame, count: int) -> tuple[Errors, str]:
     places, index = points or (fit.places, None)
     statistic = partial(_values_at, places, index, list(fit.drawn))
 
     def work() -> Array:
-        estimate = statistic(fit)
-        return spread(fit, statistic, fit.origin("bands").data.groups, count) if estimate.size else estimate
+        if not estimate.size:
+            return estimate.to_numpy(float)
+        return spread(fit, statistic, fit.origin("bands").data.groups, count)
 
     std = work() if points else remember(fit, f"bands {count}", "bands", work)
     return Errors(np.zeros_like(std), std, np.empty(0)), BOOTSTRAP_NOTE

@@ -12,6 +12,7 @@ from svcqr_cvx.inference.held_out import held_out_predictions, held_out_residual
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.io.training import Places
+from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.results.fit import Fit
 
 
@@ -30,9 +31,7 @@ def has_interval(fit: Fit, coverage: float) -> bool:
 def margin(y: Array, lower: Array, upper: Array, counts: Array, coverage: float) -> float:
     """The conformal quantile of the distances by which held-out ``y`` lie outside their intervals; maybe negative."""
     outside = np.maximum(np.minimum(lower, upper) - y, y - np.maximum(lower, upper))
-    return float(
-        np.quantile(outside, min(coverage * (1 + 1 / counts.sum()), 1.0), weights=counts, method="inverted_cdf")
-    )
+    return weighted_quantile(outside, min(coverage * (1 + 1 / counts.sum()), 1.0), counts)
 
 
 def _calibrate(fit: Fit, coverage: float) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.inference.limits import FEW, NoInterval
+from svcqr_cvx.inference.limits import NoInterval, scarcity
 from svcqr_cvx.linalg.column_space import ColumnSpace, rows_times
 from svcqr_cvx.model import bulk
 from svcqr_cvx.tuning.spacing import normal_width, quantiles_of, spread_near, window
@@ -23,14 +23,14 @@ class Density(NamedTuple):
     df: float
 
 
-def quantregs_density(residual: Array, repeats: Array, quantile: float) -> Density:
+def quantregs_density(residual: Array, repeats: Array, quantile: float) -> Array:
     """A Gaussian kernel at each residual, with Hall and Sheather's bandwidth, as quantreg's ``se="ker"`` has it."""
     residual, n, mean = bulk.pulled_in(residual), repeats.sum(), partial(np.average, weights=repeats)
     deviation = np.sqrt(mean((residual - mean(residual)) ** 2) * n / (n - 1))
     spread = min(deviation, np.ptp(quantiles_of(residual, repeats, np.array([0.25, 0.75]))) / 1.34)
     if not spread > 1e-5 * mean(np.abs(residual)):
         raise NoInterval(TIES)
-    return Density(_kernel(residual, width := spread * normal_width(quantile, n)), width, np.inf)
+    return _kernel(residual, spread * normal_width(quantile, n))
 
 
 def local_density(
@@ -70,7 +70,7 @@ def steadied(density: Array, repeats: Array, columns: Matrix) -> Array:
     load = n * np.concatenate([(slab**2).sum(axis=1) for slab in slabs])
     load = np.where(load > 8 * width, load, width)
     share = load / (load + n * mean(density) ** 2 / (mean(density**2) + 1e-300))
-    share = np.maximum(share, (load > 8 * width) * np.clip(2 - 2 * n / load / FEW, 0, 1))
+    share = np.maximum(share, (load > 8 * width) * scarcity(n / load))
     return (1 - share) * density + share * mean(density)
 
 

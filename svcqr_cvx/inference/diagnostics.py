@@ -8,6 +8,7 @@ from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.inference.held_out import held_out_residuals
 from svcqr_cvx.inference.memory import remember, residuals
+from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
@@ -35,7 +36,7 @@ def fit_measures(y: Array, residual: Array, weights: Array, loss: Loss) -> dict[
     middle, measures = np.median(y), {}
     if np.ptp(y):
         if isinstance(loss, CheckLoss):
-            constant = mean_loss(y - np.quantile(y, loss.quantile, weights=weights, method="inverted_cdf"))
+            constant = mean_loss(y - weighted_quantile(y, loss.quantile, weights))
         else:
             constant = float(minimize_scalar(lambda t: mean_loss(y - middle - t * np.ptp(y)), bracket=(-0.1, 0.1)).fun)
         measures["pseudo-R²"] = 1 - mean_loss(residual) / constant

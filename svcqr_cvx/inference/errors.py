@@ -81,11 +81,8 @@ def posterior(fit: Fit, n_boot: int = 0) -> Errors:
     """From the :class:`Reference`. The fit's distance from its estimates counts as error too."""
     reference = reference_of(fit)
     model, averages = reference.model, reference.averages
-    contrasts = model.scaling.contrasts(averages.effects)
-    variance = np.einsum("ij,ij->i", contrasts @ averages.covariance(model.z - model.loo_fit), contrasts)
-    centre = averages.estimates()
-    std = widened(fit.coef[averages.effects] - centre, np.sqrt(variance))
-    rows, df = averages.support(contrasts)
+    estimates, (std, df, rows) = averages.in_user_units(model.z - model.loo_fit)
+    std = widened(fit.coef[averages.effects] - estimates, std)
     shown = np.isin(averages.effects, _present(fit))
     shared = fit.source.data.schema.grouping or "site" * (model.sharing is not None)
     name = "from the posterior of a mixed model, allowing for fields and unequal noise"

@@ -44,6 +44,11 @@ def freedom(rows: Array, loss: Loss, clusters: Array | float = np.inf) -> Array:
     return np.maximum(np.minimum(4 * tail_share(loss) * rows, np.minimum(rows, clusters) - 1), 1.0)
 
 
+def scarcity(count: Array) -> Array:
+    """1 for a handful of rows or clusters, falling to 0 where they are no longer few."""
+    return np.clip(2 - 2 * count / FEW, 0, 1)
+
+
 def floored(variance: Array, pooled: Array, count: Array) -> Array:
     """A variance that rests on a few rows or clusters is not let fall below the one that the noise of all gives."""
-    return np.maximum(variance, pooled * np.clip(2 - 2 * count / FEW, 0, 1))
+    return np.maximum(variance, pooled * scarcity(count))

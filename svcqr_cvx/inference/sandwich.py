@@ -53,7 +53,7 @@ class Sandwich:
         self.columns, self.loss, self.weights, self._wide = columns, loss, weights, wide
         self._separation = None
         if hessian is None and (found := separate(columns)).is_needed:
-            self._separation, self.columns = found, with_columns(columns, found.moved, found.values * ~found.faint)
+            self._separation, self.columns = found, found.usable.columns
         self.is_sharp, self._density_df = False, np.inf
         self.curvature = weights * self._density(residual)
         self.are_signs = scores is None and self.is_sharp
@@ -77,7 +77,7 @@ class Sandwich:
             return self.loss.curvature(residual)
         if self._wide and isinstance(self.loss, CheckLoss):
             self.is_sharp = True
-            return quantregs_density(residual, self.repeats, check.quantile).values
+            return quantregs_density(residual, self.repeats, check.quantile)
         bandwidth = getattr(self.loss, "bandwidth", 0.0)
         try:
             found = local_density(residual, self.repeats, check.quantile, self.columns.shape[1], bandwidth=bandwidth)

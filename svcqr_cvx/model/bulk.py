@@ -6,6 +6,7 @@ Under a loss that is straight far out, such a row pulls as hard at any distance.
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.losses.base import Loss
 
 GAP, FARTHEST = 30.0, 1e4
@@ -102,7 +103,7 @@ def followed(y: Array, weights: Array, quantile: float) -> Array | slice:
     step = 1 + len(y) // 1000
     if not (share := weights[::step]).any():
         return ALL
-    middle = _at(y[::step], share, quantile)
+    middle = weighted_quantile(y[::step], quantile, share)
     order = np.argsort(distances := np.abs(y[::step] - middle))
     order = order[distances[order] > 1e-9 * abs(middle)]
     ladder, below = distances[order], np.cumsum(share[order])
@@ -111,11 +112,6 @@ def followed(y: Array, weights: Array, quantile: float) -> Array | slice:
     is_step = (ladder[1:] > CHASM * ladder[:-1]) & (below[:-1] >= min(quantile, 1 - quantile) * below[-1] * 0.9)
     is_step[: FEWEST - 1] = is_step[4 * len(ladder) // 5 :] = False
     return np.abs(y - middle) <= GAP * ladder[np.argmax(is_step)] if is_step.any() else ALL
-
-
-def _at(y: Array, weights: Array, quantile: float) -> float:
-    below = np.cumsum(weights[order := np.argsort(y)])
-    return float(y[order[min(int(np.searchsorted(below, quantile * below[-1])), len(y) - 1)]])
 
 
 def usual_cap(sizes: Array, rows: Array | slice, y_spread: float) -> float:

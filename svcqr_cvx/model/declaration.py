@@ -130,11 +130,14 @@ class Declaration:
         """For comparing fits by this ``loss`` or their own, in which no far response sets the scale."""
         return bulk.judged(loss or self.loss, self.y, self.fitted(coefs))
 
+    def gross_size(self, coefs: Mapping[str, Array]) -> float:
+        """The length that the fit would have if none of its columns cancelled."""
+        return float(sum(np.linalg.norm(term.design.lengths * coefs[term.name]) for term in self.terms))
+
     def accurate_residual(self, coefs: Mapping[str, Array]) -> Array:
-        """The same, in double length where the terms are so large beside it that rounding would show."""
+        """The residuals, in double length where the terms are so large beside it that rounding would show."""
         residual = self.residual(coefs)
-        gross = sum(np.linalg.norm(term.design.lengths * coefs[term.name]) for term in self.terms)
-        if gross <= 1e4 * np.sqrt(len(residual)) * max(self.spread() / 100, _usual_size(residual)):
+        if self.gross_size(coefs) <= 1e4 * np.sqrt(len(residual)) * max(self.spread() / 100, _usual_size(residual)):
             return residual
         high, low = self.y, np.zeros_like(self.y)
         for term in (term for term in self.terms if coefs[term.name].any()):

@@ -21,7 +21,7 @@ REMEDY = "Drop a column that nearly repeats others, and centre before taking pow
 def before_standardising(problem: Problem, solution: Solution) -> Certificate:
     """The certificate with its bound lowered by what rounding the columns can have done to the optimum."""
     certificate, coefs = solution.certificate, solution.coefs
-    gross = sum(np.linalg.norm(term.design.lengths * coefs[term.name]) for term in problem.terms)
+    gross = problem.gross_size(coefs)
     if not certificate.certified and faint_columns(problem):  # the optimum's coefficients are beyond guessing
         return replace(certificate, lower_bound=min(certificate.lower_bound, problem.bound_at_zero()), relative_gap=1.0)
     if gross <= 1e4 * np.sqrt(len(problem.y)) * problem.spread() or not problem.spread():

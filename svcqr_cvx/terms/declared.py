@@ -12,6 +12,7 @@ from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.geometry.graphs import KNNGraph
 from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.linalg.column_space import column_norms, dense
+from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.designs import Columns, Design, GroupMeans
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.penalties.base import Penalty
@@ -25,7 +26,7 @@ from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify, colum
 from svcqr_cvx.terms.geometry import Geometry
 from svcqr_cvx.terms.kinds import Function, Linear
 from svcqr_cvx.terms.lowering import combined, constraints, unit_shapes
-from svcqr_cvx.terms.scaling import Scaling, level_factor, robust_scale, weighted_quantile, with_intercept
+from svcqr_cvx.terms.scaling import Scaling, level_factor, robust_scale, with_intercept
 
 Shapes = dict[tuple[str, str], Penalty]
 """Penalties at a level of 1, by the name of their piece and the name of their level."""
@@ -244,8 +245,7 @@ class DeclaredModel:
 
     def contrasts(self, covariates: Array) -> Array:
         """The matrix that takes the intercept and the coefficients of some covariates to the user's units."""
-        matrix = np.diag(np.r_[1.0, 1 / self.scaling.scale[covariates]])
-        matrix[0, 1:] = -(self._subtracted / self.scaling.scale)[covariates]
+        matrix = Scaling(self._subtracted, self.scaling.scale).contrasts(np.r_[0, covariates + 1])
         matrix[0] *= self.within is None
         return matrix
 

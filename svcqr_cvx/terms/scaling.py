@@ -9,13 +9,10 @@ from scipy import sparse
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import listing
 from svcqr_cvx.linalg.column_space import WIDEST_GRAM, ColumnSpace, column_norms, dense, side_by_side, with_columns
+from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.linalg.separation import ROUNDING, separate
 from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
-
-
-def weighted_quantile(values: Array, quantile: float, weights: Array) -> float:
-    return float(np.quantile(values, quantile, weights=weights, method="inverted_cdf"))
 
 
 def robust_scale(values: Array, weights: Array) -> float:

@@ -10,12 +10,13 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_number, check_option, check_quantile
 from svcqr_cvx.io.training import Training
+from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.losses import LOSSES
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.smoothed import KERNELS, SmoothedLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.terms.declared import DeclaredModel
-from svcqr_cvx.terms.scaling import robust_scale, weighted_quantile
+from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.pilots import noise_pilot
 from svcqr_cvx.tuning.settings import Settings
 from svcqr_cvx.tuning.spacing import spread_near

@@ -17,11 +17,12 @@ from svcqr_cvx.geometry.neighbourhoods import DISTANCE_KERNELS, Bandwidth
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense
+from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Certificate
 from svcqr_cvx.solving import PathSolver, warn_unless_certified
-from svcqr_cvx.terms.scaling import Scaling, collinearity, robust_scale, weighted_quantile, with_intercept
+from svcqr_cvx.terms.scaling import Scaling, collinearity, robust_scale, with_intercept
 from svcqr_cvx.tuning.parallel import progress_bar
 from svcqr_cvx.tuning.settings import Options, Settings
 

@@ -17,19 +17,15 @@ from svcqr_cvx.results.fit import Description, Fit, Method
 
 
 def _posterior(fit: Fit, n_boot: int) -> Errors:
-    if fit.source.data.schema.grouping or sites_repeat(
-        fit
-    ):  # the fit has no random intercepts, and its errors need them
+    # The fit has no random intercepts, and the errors of clusters and repeated sites need them.
+    if fit.source.data.schema.grouping or sites_repeat(fit):
         return posterior(fit)
     found = findings(fit)
-    effects, source = found["effects"], fit.source
-    # The working model's covariates are centred even where the problem's are sparse.
-    contrasts = source.model.scaling.contrasts(effects)
-    std = np.sqrt(np.einsum("ij,ij->i", contrasts @ found["covariance"], contrasts))
+    effects = found["effects"]
     return Errors(
         effects,
         fit.coef[effects],
-        widened(fit.coef[effects] - found["estimates"], std),
+        widened(fit.coef[effects] - found["estimates"], found["std"]),
         found["spare"],
         "from the posterior of the mixed model, allowing for unequal noise",
         rows=found["rows"],

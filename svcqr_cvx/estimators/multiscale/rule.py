@@ -18,7 +18,7 @@ from svcqr_cvx.results.fit import Candidate
 from svcqr_cvx.tuning.settings import Settings
 
 Findings = dict[str, Any]
-"""The tests, each effect's degrees of freedom, and the covariance of the standardised averages."""
+"""The tests, each effect's degrees of freedom, and the averages with their errors."""
 
 
 def choose_levels(
@@ -52,9 +52,7 @@ def choose_levels(
     levels: Levels = {name: "zero" for j, name in enumerate(names) if j not in kept}
     levels |= {names[part.effect]: of_part(part, unit) for part in model.parts}
     levels = {name: levels[name] for name in names if name in levels}
-    return levels, _findings(found, levels, names, loss, settings.standardize, averages) | {
-        "tests": as_known(candidates, outcomes)
-    }
+    return levels, _findings(found, levels, names, loss, averages) | {"tests": as_known(candidates, outcomes)}
 
 
 def findings_at(
@@ -71,16 +69,11 @@ def findings_at(
         (found := reml.Round(model)).absorb()
     test = ScoreTest(model, settings.random_state)
     outcomes = tested.by_column([test.inside(parts, found.system) for parts in groups])
-    return _findings(found, levels, names, loss, settings.standardize) | {"tests": as_known(candidates, outcomes)}
+    return _findings(found, levels, names, loss) | {"tests": as_known(candidates, outcomes)}
 
 
 def _findings(
-    found: reml.Round,
-    levels: Levels,
-    names: tuple[str, ...],
-    loss: Loss,
-    standardize: bool,
-    averages: Averages | None = None,
+    found: reml.Round, levels: Levels, names: tuple[str, ...], loss: Loss, averages: Averages | None = None
 ) -> Findings:
     """``averages`` are those of this round, if they are at hand."""
     model, errors = found.model, found.model.z - found.model.loo_fit
@@ -90,16 +83,12 @@ def _findings(
     averages = (averages or Averages.of(model, found.system)).without(zeros)
     df = np.isin(np.arange(len(names)), averages.effects).astype(float)
     df[[part.effect for part in model.parts]] += found.df_by_part
-    covariance = averages.covariance(errors * relative_error(loss) / relative_error(model.loss))
-    rows, freedom = averages.support(model.scaling.contrasts(averages.effects))
-    if not standardize:
-        into_units = model.scaling.contrasts(averages.effects)
-        covariance = into_units @ covariance @ into_units.T
+    estimates, spread = averages.in_user_units(errors * relative_error(loss) / relative_error(model.loss))
     return {
         "df": df,
-        "spare": np.minimum(max(len(model.y) - df.sum(), 1.0), freedom),
-        "rows": rows,
-        "estimates": averages.estimates(),
+        "spare": np.minimum(max(len(model.y) - df.sum(), 1.0), spread.df),
+        "rows": spread.rows,
+        "estimates": estimates,
         "effects": averages.effects,
-        "covariance": covariance,
+        "std": spread.std,
     }

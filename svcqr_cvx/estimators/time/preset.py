@@ -93,7 +93,7 @@ def _check(settings: Settings, roles: dict[str, list[str]]) -> None:
 
 
 def _declare(settings: Settings, data: Training, splines: Splines) -> DeclaredModel:
-    names, (axes,), subjects = data.schema.effect_names, data.axes, data.numbered("subject")
+    names, (axes,) = data.schema.effect_names, data.axes
     pieces = [INTERCEPT, Piece(CONSTANT, Linear(names[1:], Lasso()), tuple(range(1, len(names))), ("alpha_constant",))]
     has_curve = np.r_[settings.varying_intercept, data.candidates(settings.varying)] & (splines.end > splines.start)
     if effects := tuple(np.flatnonzero(has_curve).tolist()):
@@ -102,7 +102,7 @@ def _declare(settings: Settings, data: Training, splines: Splines) -> DeclaredMo
         curves = DeviationCurves(axes.names, by, penalty, splines=splines, exact=exact)
         pieces.append(Piece(CURVES, curves, effects, ("alpha", "smoothness"), axes))
     model = DeclaredModel.of(data, pieces, SquaredLoss(), settings.standardize)
-    model = replace(model, total_weight=1.0, within=subjects if settings.demean else None)
+    model = replace(model, total_weight=1.0, within=data.numbered("subject") if settings.demean else None)
     rough = RoughFits(model, lambda m: WeightedCurves(m).for_pilot())
     loss = choose_loss(settings.loss, settings, Smoothing(data, len(names) - 1, rough))
     return replace(model, loss=loss, total_weight=0.5 if isinstance(loss, SquaredLoss) else 1.0)

@@ -10,6 +10,7 @@ from scipy import stats
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.inference.limits import effective_count, freedom
 from svcqr_cvx.inference.mixed.working import WorkingModel
+from svcqr_cvx.inference.sandwich import Spread
 from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.linalg.mixed import MixedSystem
 
@@ -63,17 +64,15 @@ class Averages:
         values, vectors = np.linalg.eigh(self.posterior - noise)
         return model.noise * (vectors * np.maximum(values, 0)) @ vectors.T + robust + np.diag(lacking)
 
-    def estimates(self) -> Array:
-        """In the user's units."""
-        model = self.model
-        return model.scaling.contrasts(self.effects) @ (model.z @ self.influence) + model.level * (self.effects == 0)
-
-    def support(self, contrasts: Array) -> tuple[Array, Array]:
-        """The number of rows that each contrast of the estimates rests on, and its degrees of freedom."""
-        model, shares = self.model, (self.influence @ contrasts.T) ** 2 / self.model.weights[:, None]
+    def in_user_units(self, errors: Array) -> tuple[Array, Spread]:
+        """The estimates and their spread. ``errors`` are as in :meth:`covariance`."""
+        model, contrasts = self.model, self.model.scaling.contrasts(self.effects)
+        estimates = contrasts @ (model.z @ self.influence) + model.level * (self.effects == 0)
+        std = np.sqrt(np.einsum("ij,ij->i", contrasts @ self.covariance(errors), contrasts))
+        shares = (self.influence @ contrasts.T) ** 2 / model.weights[:, None]
         rows = effective_count(shares)
         clusters = np.inf if model.sharing is None else effective_count(shares, groups=model.sharing)
-        return rows, freedom(rows, model.loss, clusters)
+        return estimates, Spread(std, freedom(rows, model.loss, clusters), rows)
 
     def pruned(self, groups: Sequence[list[int]], significance: float) -> Self:
         """Less those of the ``groups`` of effects that Wald's test cannot tell from zero, the weakest first."""

@@ -70,9 +70,13 @@ class Domain:
         return DetailBasis.learn(Detail(None, graph=self.graph, lonlat=self.lonlat), *self._learning)
 
     @cached_property
+    def detail_rows(self) -> Matrix:
+        """The weight of each coefficient of the detail at each row."""
+        return self.detail_basis.table.values[self._distinct]
+
+    @cached_property
     def detail(self) -> Covariance:
-        basis = self.detail_basis
-        return Covariance(basis.table.values[self._distinct], basis.geometry.roughness.root)
+        return Covariance(self.detail_rows, self.detail_basis.geometry.roughness.root)
 
     def detail_at(self, points: Array) -> tuple[Matrix, Array]:
         """The weights of its coefficients at some points, and the variance of what they leave out between the sites."""

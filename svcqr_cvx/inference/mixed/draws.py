@@ -35,7 +35,7 @@ def draw_errors(found: Round, seed: int | None) -> Draws:
         a *= _doubt(rng, groups.max(), size)
         for part, block in rough.items():
             true[part] = np.sqrt(noise * block.variance) * block.covariance.draw(rng, size)
-            a += block.by[:, None] * (part.domain.detail_basis.table.values[model.distinct] @ true[part])
+            a += block.by[:, None] * (part.domain.detail_rows @ true[part])
         b = np.sqrt(noise * blocks.precision)[:, None] * rng.normal(size=(width, size))
         for place in blocks.parts[1:]:
             b[place] *= _doubt(rng, found.df[place].sum(), size)

@@ -21,11 +21,12 @@ from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense, summing, triangular_factor
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.mixed import Blocks, DenseBlock, MixedSystem, SparseBlock
+from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.smoothed import SmoothedLoss
-from svcqr_cvx.terms.scaling import Scaling, robust_scale, weighted_quantile, with_intercept
+from svcqr_cvx.terms.scaling import Scaling, robust_scale, with_intercept
 
 SMOOTHING = 0.6
 """Of the check loss's corner, in robust standard deviations of the residuals."""

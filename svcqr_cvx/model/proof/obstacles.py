@@ -35,7 +35,7 @@ def obstacle(problem: Declaration, coefs: Coefs, tol: float) -> str:
             "The fit follows responses that lie so far from the rest that rounding hides the other rows. Remove them "
             "if they are fill values."
         )
-    gross = sum(np.linalg.norm(term.design.lengths * coefs[term.name]) for term in problem.terms) / np.sqrt(len(fit))
+    gross = problem.gross_size(coefs) / np.sqrt(len(fit))
     if EPS * gross > tol * usual / 100 and gross > 1e4 * problem.spread():
         return (
             f"The terms of the fit are {gross / max(usual, 1e-300):.0e} times its residuals and cancel, so that "
