@@ -106,6 +106,8 @@ def _by_sandwich(each: tuple[Fit, ...], present: Array, count: int, smooth: bool
     sandwiches, contrasts, positions = zip(*(sandwich_of(refit, wide) for refit in refits), strict=True)
     data, pairs = each[0].source.data, list(zip(sandwiches, contrasts, strict=True))
     known = np.isin(positions[0], present) & np.all([sandwich.determined(own) for sandwich, own in pairs], axis=0)
+    if not known.any():
+        raise NoInterval("the data separate no effect from the others")
     clusters = data.groups if data.schema.grouping else None
     spreads = [sandwich.spread(own[known], clusters) for sandwich, own in pairs]
     are_signs = clusters is None and all(sandwich.are_signs for sandwich in sandwiches)
@@ -121,8 +123,6 @@ def _by_sandwich(each: tuple[Fit, ...], present: Array, count: int, smooth: bool
     factors = np.concatenate([spread.std for spread in spreads]) / np.sqrt(covariance.diagonal() + 1e-300)
     estimates = np.array([refit.coef[positions[0][known]] for refit in refits])
     df = len(each) * data.repeats.sum() if clusters is None else float(clusters.max())
-    if not known.any():
-        raise NoInterval("the data separate no effect from the others")
     scale_df = np.inf if wide else min(float(np.median(spread.df)) for spread in spreads)
     covariance, rows = covariance * np.outer(factors, factors), min(spread.rows.min() for spread in spreads)
     return Joint(positions[0][known], estimates, covariance, df, are_signs, scale_df, rows)

@@ -230,3 +230,11 @@ def test_the_local_report_says_what_it_cannot_do():
     assert np.isinf(fit.bands().upper["c"]).all()
     assert "collinear" in fit.bands().note
     assert fit.plot(bands=True).axes
+
+
+@pytest.mark.filterwarnings("ignore:.*collinear")
+def test_effects_that_are_all_collinear_get_a_reason_and_no_test_across_quantiles():
+    X, y = CASES["linear"].data(100)
+    fit = sv.SmoothedQuantileRegressor([0.3, 0.7], alpha=0).fit(X[["a"]].assign(copy=X["a"]), y)
+    with pytest.raises(ValueError, match="no tests across quantiles: the data separate no effect"):
+        fit.quantile_tests()
