@@ -17,7 +17,7 @@ _HOMES = {
     "Certificate": "svcqr_cvx.model.solution",
     "Solution": "svcqr_cvx.model.solution",
     "Problem": "svcqr_cvx.model.problem",
-    **dict.fromkeys(["Linear", "Field", "Curve", "Steps", "Surface", "Detail"], "svcqr_cvx.terms.kinds"),
+    **dict.fromkeys(["Linear", "Field", "Curve", "Steps", "Trend", "Surface", "Detail"], "svcqr_cvx.terms.kinds"),
     **dict.fromkeys(
         ["Lasso", "Ridge", "Group", "Smooth", "Matern", "TotalVariation", "CustomPenalty"],
         "svcqr_cvx.terms.penalties",

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -13,6 +13,8 @@ from svcqr_cvx.checks import check_count, check_number, check_option
 from svcqr_cvx.conic.solver import OPTIONS, ConicSolver
 from svcqr_cvx.fast import fast_solvers
 from svcqr_cvx.fast.general.hand_over import hand_over
+from svcqr_cvx.fast.reweighting import Reweighted
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.presolve.far_responses import DrawnIn
 from svcqr_cvx.model.presolve.variables import Rebased
 from svcqr_cvx.model.problem import Problem
@@ -24,6 +26,7 @@ SEARCH_TOL = 1e-4
 """Held-out losses settle long before the gap does, so the fits of a search are taken only this far."""
 MOST_LEAPS, SEARCH_LEAPS = 4, 2
 """How often responses that were drawn in may be let out, in a fit and in a search."""
+MOST_FOR_CONES = 200_000
 UNUSUAL = "it takes no inequality, graph total variation or piece of your own. Use 'auto' or a conic solver"
 Found = TypeVar("Found", Solution, Coefs)
 
@@ -57,6 +60,7 @@ class PathSolver:
         self._rebased: Rebased
         self._estimator: Solver | None = None
         self._candidates: list[Solver]
+        self._reweighted: list[Solver] = []
         if solver in OPTIONS:
             self._candidates = [ConicSolver(solver)]
         elif solver == "auto":
@@ -135,13 +139,21 @@ class PathSolver:
         solution = solver.solve(problem, tol, self.max_iter, start)
         if self.name == "auto" and solver.hands_over and not self.max_iter:
             return hand_over(problem, solution, tol, None, count_both=False)
+        if (
+            self.name == "auto"
+            and isinstance(solver, Reweighted)
+            and not (solution.certificate.certified or self.max_iter)
+        ):
+            # Newton's method needs a start at which no mean overflows, and an interior-point method does not.
+            is_small = sum(term.design.nnz for term in problem.terms) <= MOST_FOR_CONES
+            return best_of(solution, self._candidates[-1].solve(problem, tol, None, None)) if is_small else solution
         return solution
 
     def _estimate_stand_in(self, problem: Problem) -> Coefs:
         tol = max(self.tol, SEARCH_TOL)
-        if self._estimator is None or _refusal(self._estimator, problem):
+        if self._estimator not in self._offered(problem) or _refusal(cast(Solver, self._estimator), problem):
             self._estimator = self._choose(problem)
-        if (coefs := self._estimator.estimate(problem, tol / 10, self.max_iter)) is not None:
+        if (coefs := cast(Solver, self._estimator).estimate(problem, tol / 10, self.max_iter)) is not None:
             return coefs
         start = None if self._rebased and problem.couplings else self._last
         self._estimator, self._last = None, self._recorded(self._run(problem, start, tol))
@@ -160,10 +172,20 @@ class PathSolver:
         return solution
 
     def accepts(self, problem: Problem) -> bool:
-        return any(_refusal(solver, problem) is None for solver in self._candidates)
+        return any(_refusal(solver, problem) is None for solver in self._offered(problem))
+
+    def _offered(self, problem: Problem) -> list[Solver]:
+        """Fast solvers take counts and shares as a sequence of least-squares problems."""
+        if not isinstance(problem.loss, Family):
+            return self._candidates
+        self._reweighted = self._reweighted or [
+            each if isinstance(each, ConicSolver) else Reweighted(each, self.name == "auto")
+            for each in self._candidates
+        ]
+        return self._reweighted
 
     def _choose(self, problem: Problem) -> Solver:
-        for solver in self._candidates:
+        for solver in self._offered(problem):
             refusal = _refusal(solver, problem)
             if refusal is None and (self.name != "auto" or solver.suits(problem)):
                 return solver

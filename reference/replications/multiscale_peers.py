@@ -8,18 +8,18 @@ import numpy as np
 from reference.benchmarks.r import in_r
 
 
-def mgcv(points, x, y):
-    """``bam`` with thin-plate splines: 200 knots for the intercept, and 150 for each effect."""
+def mgcv(points, x, y, family="gaussian", offset=0.0, knots=(200, 150)):
+    """``bam`` with thin-plate splines, with these numbers of ``knots`` for the intercept and for each effect."""
     names = [f"x{j}" for j in range(x.shape[1])]
-    smooths = " + ".join(["s(u, v, k = 200)", *(f"s(u, v, by = {name}, k = 150)" for name in names)])
+    smooths = " + ".join([f"s(u, v, k = {knots[0]})", *(f"s(u, v, by = {name}, k = {knots[1]})" for name in names)])
     code = f"""
         d <- setNames(data.frame(s, x, y), c('u', 'v', {", ".join(map(repr, names))}, 'y'))
-        fit <- bam(y ~ {smooths}, data = d, method = 'fREML', discrete = TRUE)
+        fit <- bam(y ~ {smooths}, {family}, d, offset = o, method = 'fREML', discrete = TRUE)
         d[3:(2 + ncol(x))] <- 1
         terms <- predict(fit, d, type = 'terms')
         terms[, 1] <- terms[, 1] + coef(fit)[1]
         terms"""
-    return in_r("mgcv", code, s=points, x=x, y=y).answer.reshape(-1, len(y)).T
+    return in_r("mgcv", code, s=points, x=x, y=y, o=offset + 0 * y).answer.reshape(-1, len(y)).T
 
 
 def gpboost(points, x, y, smoothness):

@@ -53,7 +53,10 @@ def fit_file(
         check_new_file(problem, force, "--force")
     if (problem and problem.exists() and problem.samefile(data)) or (out and is_output(data, out)):
         raise ValueError(f"The output would replace the input file {data}.")
-    check_option("--errors", errors or "none", dict.fromkeys([*kind._method.errors, "none"]))
+    has_calls = bool(parse_formula(params["formula"], ["_"]).calls)
+    check_option(
+        "--errors", errors or "none", dict.fromkeys([*kind._method.errors, *["posterior"] * has_calls, "none"])
+    )
     if coverage is not None:
         check_quantile(coverage, "--coverage")
     if simultaneous and band_method == "bootstrap":
@@ -86,7 +89,7 @@ def fit_file(
 
 def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | None) -> pd.DataFrame:
     """The complete rows of the columns that the model reads, under the names that the user gave them."""
-    roles = {argument: getattr(estimator, argument) for argument in (*estimator._roles, "cluster")}
+    roles = {argument: getattr(estimator, argument) for argument in (*estimator._roles, "cluster", "trials")}
     named = [
         name for value in (*roles.values(), weights) if value for name in ([value] if isinstance(value, str) else value)
     ]
@@ -100,7 +103,7 @@ def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | 
     taken = {file.find(name) for name in (*named, *response.columns)}
     others = [spellings.get(position, name) for position, name in file.columns.items() if position not in taken]
     formula = parse_formula(str(estimator.formula), others)
-    labels = [name for term in formula.terms for factor in term if factor.as_labels for name in factor.columns]
+    labels = formula.labelled
     frame = file.read(
         [*response.columns, *formula.columns, *named], {*labels, roles.get("subject", ""), roles["cluster"]}
     )

@@ -113,6 +113,11 @@ smoothing_options = stacked(
 )
 
 
+trials_option = click.option(
+    "--trials", metavar="COLUMN", help="For the binomial loss. The response then counts the successes."
+)
+
+
 def search_options(folds: int | None, n_alphas: int, selection: tuple[str, str] | None = None) -> Callable[[Any], Any]:
     options = [
         click.option(
@@ -127,7 +132,7 @@ def search_options(folds: int | None, n_alphas: int, selection: tuple[str, str] 
 
 fit_options = stacked(
     click.argument("data", type=EXISTING_FILE),
-    click.option("--formula", required=True, help='Such as "log(y) ~ a + C(b) + vary(c)".'),
+    click.option("--formula", required=True, help='Such as "log(y) ~ a + C(b) + vary(c) + s(d) + re(e)".'),
     click.option("--weights", metavar="COLUMN", help="The column of sample weights."),
     click.option(
         "--weighting", default="auto", show_default=True, help="Or counts of equal rows, or sampling, as in a survey."

@@ -23,7 +23,7 @@ from svcqr_cvx.io.files import staged
 from svcqr_cvx.io.writing import csv_text
 from svcqr_cvx.report.html import report
 from svcqr_cvx.report.summary import Summary
-from svcqr_cvx.report.tables import local_table
+from svcqr_cvx.report.tables import added_table, local_table
 
 UNCERTIFIED = 3
 PICTURES = {
@@ -38,7 +38,7 @@ PICTURES = {
 }
 """The file stem for each kind of plot."""
 TEXTS = ["summary.txt", "report.html", "coefficients.csv", "local_effects.csv", "local_effects.geojson", "tuning.csv"]
-TEXTS += ["local_report.csv", "quantile_tests.csv"]
+TEXTS += ["local_report.csv", "quantile_tests.csv", "curves_and_groups.csv"]
 OUTPUT = [FILE_NAME, *TEXTS, *(f"{stem}.png" for stem in PICTURES.values())]
 CHOSEN = ("alpha", "smoothness", "alpha_constant", "bandwidth", "n_neighbors", "neighbor_fraction")
 
@@ -73,6 +73,7 @@ def _tables(estimator: CertifiedRegressor, summary: Summary) -> Iterator[tuple[s
     yield "coefficients", summary.table.rename_axis([*summary.table.index.names[:-1], "effect"])
     searches = [pd.concat(fit.searches) if fit.searches else None for fit in fits.each]
     found = {"local_effects": list(map(local_table, fits.each)), "tuning": searches}
+    found["curves_and_groups"] = list(map(added_table, fits.each))
     with contextlib.suppress(NoInterval):
         if isinstance(estimator, LocalRegressor):
             found["local_report"] = [local_report(fit).table for fit in fits.each]
@@ -93,6 +94,7 @@ def _pictures(estimator: CertifiedRegressor) -> Iterator[tuple[str, bytes]]:
 
     first = estimator._fits.first
     kinds = [kind for kind in first.method.plots if kind != "path" or first.cv_results is not None]
+    kinds += ["effect"] * bool(first.added and "effect" not in kinds)
     kinds += ["quantile"] * (len(estimator._fits.each) > 1)
     for kind in kinds + ["tuning"] * all(fit.tuning_panels() for fit in estimator._fits.each):
         figure, stream = estimator.plot(kind, bands=has_bands(first) and kind != "quantile"), io.BytesIO()
@@ -117,6 +119,10 @@ def _quantile_json(fit: CertifiedRegressor, table: pd.DataFrame) -> dict[str, An
     chosen = {name: value for name in CHOSEN if np.isscalar(value := vars(fit).get(f"{name}_"))}
     if hasattr(fit, "levels_"):
         chosen["levels"] = fit.levels_
+    if getattr(fit, "time", None) is not None and hasattr(fit, "varies_over_"):
+        chosen["varies_over"] = fit.varies_over_.to_dict()
+    if added := fit._fits.first.details.get("added"):
+        chosen["curves_and_groups"] = added
     if "P(varies)" in table:
         chosen["variation_p_values"] = table["P(varies)"].dropna().to_dict()
     errors = {}

@@ -13,9 +13,12 @@ from svcqr_cvx.cli.options import EXISTING_FILE, dialect_options, force_option
 @click.argument("data", type=EXISTING_FILE)
 @click.option("--out", type=click.Path(path_type=Path), help="The CSV file to write.  [default: standard output]")
 @click.option("--coverage", type=float, help="Add the prediction interval that svcqr fit --coverage calibrated.")
+@click.option("--link", is_flag=True, help="For counts and shares, give the linear predictor and not the mean.")
 @force_option
 @dialect_options
-def predict(fit: Path, data: Path, out: Path | None, coverage: float | None, force: bool, **dialect: Any) -> None:
+def predict(
+    fit: Path, data: Path, out: Path | None, coverage: float | None, link: bool, force: bool, **dialect: Any
+) -> None:
     """Predict the rows of DATA from a saved FIT.
 
     The output has one row for each row of DATA, in order: its line number there, and the prediction on the scale
@@ -42,12 +45,17 @@ def predict(fit: Path, data: Path, out: Path | None, coverage: float | None, for
     fits = estimator._fits
     if coverage is not None and not any(has_interval(each, coverage) for each in fits.each):
         raise ValueError(f"The fit has no interval of that coverage. Fit it again with --coverage {coverage:g}.")
-    labels = [name for factor in fits.schema.encoder.levels for name in factor.columns]
-    levels = {factor.text: own for factor, own in fits.schema.encoder.levels.items() if not factor.computed}
-    frame = file.read(fits.schema.columns_to_predict if fits.schema.has_names else file.names, labels, levels)
+    if link and coverage is not None:
+        raise ValueError("--link goes without --coverage: an interval is that of the response.")
+    schema = fits.schema
+    known = schema.encoder.levels | {axes.factors[0]: list(axes.labels) for axes in fits.first.axes if axes.labels}
+    labels = [name for factor in known for name in factor.columns]
+    levels = {factor.text: own for factor, own in known.items() if not factor.computed}
+    names = [*schema.columns_to_predict, *(schema.roles.get("trials", ()) if coverage else ())]
+    frame = file.read(names if schema.has_names else file.names, labels, levels)
     rows = complete_rows(frame, "No prediction for")
     names = [f"quantile {each.quantile:g}" for each in fits.each] if fits.listed else ["prediction"]
-    predictions = pd.DataFrame(estimator.predict(rows), rows.index, names)
+    predictions = pd.DataFrame(estimator.predict(rows, link=link), rows.index, names)
     if coverage is not None:
         predictions[["lower", "upper"]] = estimator.predict_interval(rows, coverage)
     text = csv_text(predictions.reindex(frame.index).rename_axis("line"))

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 from svcqr_cvx.model.solver import free_fit
@@ -28,7 +27,7 @@ def quadratic_model(problem: Problem, coefs: Coefs | None = None, damping: float
     peak = loss.curvature(np.zeros_like(residual))
     curvature = np.maximum(loss.curvature(residual), damping / (1 / peak + 2 * np.abs(residual)))
     target = problem.y - residual + loss.derivative(residual) / curvature
-    return Problem(target, SquaredLoss(), problem.terms, problem.weights * curvature / 2, problem.couplings)
+    return problem.as_squares(target, problem.weights * curvature / 2)
 
 
 def solve_in_sequence(

@@ -109,6 +109,7 @@ class ConicSolver(Solver):
 
         if self._program is None or not self._program.serves(problem):
             origin = free_fit(problem)
-            self._program = Program(problem, typical_size(problem.residual(origin)), origin)
+            unit = 1.0 if problem.loss.is_paired else typical_size(problem.residual(origin))
+            self._program = Program(problem, unit, origin)
         self._program.set_levels(problem)
         return self._program

@@ -6,6 +6,7 @@ from typing import Any
 _HOMES = {
     "load_boston": "bundled",
     "load_lucas": "bundled",
+    "load_sids": "bundled",
     "make_spatial": "spatial",
     "make_linear": "linear",
     "make_additive": "linear",

@@ -48,6 +48,21 @@ def load_boston() -> pd.DataFrame:
     return _read("boston")
 
 
+def load_sids() -> pd.DataFrame:
+    """Sudden infant ``deaths`` and ``births`` in the 100 counties of North Carolina, in two periods.
+
+    ``year`` is 1974 for the period from 1974 to 1978, and 1979 for that from 1979 to 1984. ``lon`` and ``lat`` are
+    those of the county, and ``nonwhite_births`` is the part of the births that the records class so. This is
+    ``nc.sids`` of R's spData (CC0), from Cressie and Read and from Cressie and Chan.
+
+    Examples
+    --------
+    >>> load_sids().groupby("year")["deaths"].sum().tolist()
+    [667, 836]
+    """
+    return _read("sids")
+
+
 def _read(name: str) -> pd.DataFrame:
     with (files("svcqr_cvx.datasets") / "data" / f"{name}.csv.gz").open("rb") as stream:
         return pd.read_csv(stream, compression="gzip")

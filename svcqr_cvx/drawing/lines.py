@@ -10,6 +10,8 @@ import pandas as pd
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.drawing.panels import Panel, plain
 
+MOST_LABELS = 30
+
 
 class Line(NamedTuple):
     """``margin`` is the half-width of a band around it, or has columns for how far that reaches down and up."""
@@ -83,6 +85,27 @@ class Dots(Panel):
             ax.legend(fontsize="small")
         ax.set_yticks(place, [plain(name) for name in place.index])
         ax.set_xlabel("coefficient")
+
+
+@dataclass(frozen=True, eq=False)
+class Ranked(Panel):
+    """The ``values`` of some groups in rising order. ``margin`` has columns for how far a band reaches down and up."""
+
+    values: pd.Series
+    margin: Array | None = None
+
+    def draw(self, figure: Any, ax: Any) -> None:
+        order, count = np.argsort(self.values.to_numpy(), kind="stable"), len(self.values)
+        values, place = self.values.iloc[order], np.arange(1, count + 1)
+        ax.axhline(0, color="0.6", linewidth=0.7, zorder=0)
+        if self.margin is not None:
+            down, up = self.margin[order].T
+            ax.vlines(place, values - down, values + up, color="C0", alpha=0.3, linewidth=min(200 / count, 2))
+        ax.plot(place, values, "o", markersize=float(np.clip(150 / count, 1.5, 5)))
+        if count <= MOST_LABELS:
+            ax.set_xticks(place, [plain(label)[:16] for label in values.index], rotation=90, fontsize="small")
+        ax.set_xlabel(f"{values.index.name}, in order of effect", parse_math=False)
+        ax.set_ylabel("effect")
 
 
 def tuning_curves(results: pd.DataFrame, levels: Sequence[str]) -> list[Panel]:

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, check_quantile
+from svcqr_cvx.estimators.layout import Roles, formula_of, roles_of, with_call_columns
 from svcqr_cvx.inference.across_quantiles import quantile_tests
 from svcqr_cvx.inference.bands import Bands, bands
 from svcqr_cvx.inference.conformal import prediction_interval
@@ -23,17 +24,20 @@ from svcqr_cvx.inference.variation import variation_tests
 from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
 from svcqr_cvx.io.fill_values import fill_warnings
-from svcqr_cvx.io.formula import Factor, Formula, parse_formula
+from svcqr_cvx.io.formula import Formula
 from svcqr_cvx.io.labels import twin_warnings
+from svcqr_cvx.io.responses import offset_of, read_response, read_trials, response_of, with_responses
 from svcqr_cvx.io.table import Table
-from svcqr_cvx.io.training import Places, Training, read_response, response_of
+from svcqr_cvx.io.training import Places, Training
 from svcqr_cvx.io.weights import doubt_about, read_weights
+from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.report.plots import plot
 from svcqr_cvx.report.summary import Summary, summarise
 from svcqr_cvx.results.fit import Fit, Method
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.solving import check_solver_options
 from svcqr_cvx.terms.saving import export_param
+from svcqr_cvx.tuning.losses import paired_loss
 from svcqr_cvx.tuning.parallel import serial_blas
 from svcqr_cvx.tuning.settings import Options, Settings
 
@@ -47,6 +51,9 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
     """The parameters that name columns which are not covariates. Effects vary over the first, such as ``coords``."""
     formula: str | None
     cluster: Any = None
+    offset: Any = None
+    trials: Any = None
+    fit_intercept: bool = True
     weighting: str = "auto"
     intercept_: Any
 
@@ -55,7 +62,9 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """An estimator whose ``fit(data)`` takes response and covariates from a formula.
 
         ``"log(price) ~ baths + C(wall) + vary(age)"`` gives ``baths`` a constant effect, ``wall`` one for each
-        level, and ``age`` one that may vary. Other parameters are those of the class.
+        level, and ``age`` one that may vary. ``s(age)`` is a smooth curve, ``re(district)`` a random intercept for each
+        district, ``offset(log(births))`` a known part of the fit, and ``- 1`` removes the intercept. Other parameters
+        are those of the class.
         """
         return cls(formula=formula, **params)
 
@@ -78,11 +87,17 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("X has no rows.")
         weights = read_weights(given, sample_weight)
         roles, formula = self._layout(given, [sample_weight] if isinstance(sample_weight, str) else [])
+        if not formula.has_intercept:
+            if not formula.terms and (formula.calls or "terms" not in settings.params):
+                raise ValueError("A model without an intercept needs at least one covariate.")
+            settings = settings.changed(varying_intercept=False)
         if isinstance(cv := settings.params.get("cv"), Iterator):
             settings = settings.changed(cv=self._listed_splits(cv))
         with serial_blas():
-            y = response_of(given, formula.response, y, type(self).__name__)
-            data = Training.read(given, roles, formula, y, weights, settings.weighting)
+            y = response_of(given, formula.response, y, type(self).__name__, loss := paired_loss(settings))
+            data = Training.read(
+                given, with_call_columns(roles, formula), formula, y, weights, settings.weighting, loss
+            )
             if roles.get("cluster") and (count := len(np.unique(data.numbered("cluster")))) < 5:
                 raise ValueError(f"cluster needs at least 5 distinct values to show what rows share; got {count}.")
             doubts = *fill_warnings(data), *twin_warnings(data), doubt_about(data.weights, settings.weighting)
@@ -96,38 +111,48 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             self._splits = cv, list(cv)
         return self._splits[1]
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, link: bool = False) -> Array:
         """The fitted quantile or mean of each row, on the scale of the response (after a formula's transform).
 
-        For a list of quantiles there is a column for each. Every row is sorted, so they never cross.
+        For counts that is the expected count at the row's offset, and for the binomial loss a probability. With
+        ``link`` it is the linear predictor instead. For a list of quantiles there is a column for each. Every row is
+        sorted, so they never cross.
         """
-        fits = self._fits
+        fits, link = self._fits, check_flag("link", link)
         if not len(table := self._new_rows(X)):
             return np.empty((0, len(fits.each)) if fits.listed else 0)
         with serial_blas():
-            rows = self._encoded(table)
-            found = [fit.predict(*rows) for fit in fits.each]
-        return np.sort(np.column_stack(found), axis=1) if fits.listed else found[0]
+            places, covariates, offset = self._encoded(table)
+            found = [fit.predict(places, covariates) + offset for fit in fits.each]
+        if fits.listed:
+            return np.sort(np.column_stack(found), axis=1)
+        return found[0] if link else fits.first.loss.mean(found[0])
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> Array:
         """Two columns between which a new response falls with probability ``coverage``.
 
         The model is refitted at the two outer quantiles, and the interval between them is widened or narrowed until
-        it covers that share of held-out rows. The first call for a coverage takes twelve fits.
+        it covers that share of held-out rows. The first call for a coverage takes twelve fits. Under the binomial loss
+        the interval is that of the share of successes among the row's ``trials``.
         """
-        middle = min(self._fits.each, key=lambda fit: abs(fit.quantile - 0.5))
+        middle, table = min(self._fits.each, key=lambda fit: abs(fit.quantile - 0.5)), self._new_rows(X)
+        trials = read_trials(table, self._fits.schema.roles.get("trials", []))
         with serial_blas():
-            return prediction_interval(middle, *self._encoded(self._new_rows(X)), check_quantile(coverage, "coverage"))
+            return prediction_interval(middle, *self._encoded(table), trials, check_quantile(coverage, "coverage"))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the mean of the model's own loss, so that higher is better.
 
-        A smoothed loss is scored as the check loss that it stands for, so that bandwidths can be compared.
+        A smoothed loss is scored as the check loss that it stands for, so that bandwidths can be compared. For counts
+        and shares the loss is half the deviance.
         """
-        fits, table = self._fits, self._new_rows(X)
-        response = read_response(table, fits.schema.response if y is None else y, type(self).__name__)
-        weights = read_weights(table, sample_weight)
-        pairs = zip(fits.each, self.predict(X).reshape(len(table), -1).T, strict=True)
+        fits, table, loss = self._fits, self._new_rows(X), self._fits.first.loss
+        response = read_response(table, fits.schema.response if y is None else y, type(self).__name__, loss)
+        weights, found = read_weights(table, sample_weight), self.predict(X, link=True)
+        if isinstance(loss, Paired):
+            loss = with_responses(loss, table, response, read_trials(table, fits.schema.roles.get("trials", [])))
+            return -float(np.average(loss.value(loss.anchor - found), weights=weights))
+        pairs = zip(fits.each, found.reshape(len(table), -1).T, strict=True)
         losses = [fit.loss.judge.value(response - predictions) for fit, predictions in pairs]
         return -float(np.average(np.mean(losses, axis=0), weights=weights))
 
@@ -138,6 +163,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         ----------
         points : DataFrame or array
             Coordinates, times or values of the covariates, whichever the effects vary over; or rows like those of X.
+            A formula's ``s()`` and ``re()`` get columns too, if the points have theirs.
         """
         fits, (places, index) = self._fits, self._points(points)
         with serial_blas():
@@ -328,44 +354,28 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """The fitted attributes that are the method's own."""
         return {f"{name}_": level for name, level in fit.levels.items()}
 
-    def _layout(self, table: Table, taken: list[str]) -> tuple[dict[str, list[str]], Formula]:
+    def _layout(self, table: Table, taken: list[str]) -> tuple[Roles, Formula]:
         """The columns named by each role, and the formula: by default, every other column that is not ``taken``."""
-        roles = {}
-        for argument in self._roles:
-            keys = getattr(self, argument)
-            if argument == "coords" and table.geometry and (keys is None or str(keys) == "geometry"):
-                keys = table.geometry
-            roles[argument] = [] if keys is None else table.resolve(argument, keys)
-        roles |= self._cluster_role(table)
-        used = {name for names in (*roles.values(), table.geometry, taken) for name in names}
-        others = [name for name in table.names if name not in used]
-        if self.formula is None:
-            return roles, Formula(None, tuple((Factor(name),) for name in others))
-        formula = parse_formula(self.formula, others)
-        table.resolve("formula", list(dict.fromkeys([*formula.columns, *formula.removed])))
-        return roles, formula
-
-    def _cluster_role(self, table: Table) -> dict[str, list[str]]:
-        if self.cluster is None:
-            return {}
-        if len(names := table.resolve("cluster", self.cluster)) != 1:
-            raise ValueError(f"cluster must name one column of X, got {self.cluster!r}.")
-        return {"cluster": names}
+        roles = roles_of(params := self.get_params(deep=False), self._roles, table)
+        used = [name for names in (*roles.values(), taken) for name in names]
+        return roles, formula_of(params, table, used, self._method.calls)
 
     def _new_rows(self, X: Any) -> Table:
         return self._fits.schema.new_rows(X, type(self).__name__)
 
-    def _encoded(self, table: Table) -> tuple[Places, Matrix]:
-        covariates = self._fitted.schema.encoder.transform(table)
-        return {axes: axes.read(table, covariates) for axes in self._fitted.first.axes}, covariates
+    def _encoded(self, table: Table) -> tuple[Places, Matrix, Array]:
+        """With the offset."""
+        fits = self._fitted
+        covariates, offset = fits.schema.encoder.transform(table), offset_of(table, fits.schema.offsets)
+        return {axes: axes.read(table, covariates) for axes in fits.first.axes}, covariates, offset
 
     def _points(self, points: Any) -> tuple[Places, pd.Index]:
         """What :meth:`coef_at` was given, and its labels."""
         fits = self._fitted
         if not fits.schema.placing:
             raise ValueError(f"The effects of a {type(self).__name__} do not vary: they are in coef_.")
-        table = fits.schema.new_points(points, next(iter(fits.schema.placing)))
-        return {axes: axes.read(table) for axes in fits.first.axes}, table.labels
+        table = fits.schema.new_points(points)
+        return {axes: axes.read(table) for axes in fits.first.axes_among(table.names)}, table.labels
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)

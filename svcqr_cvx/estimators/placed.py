@@ -1,9 +1,12 @@
 """What the estimators with effects over space share."""
 
+from typing import ClassVar
+
+import numpy as np
 import pandas as pd
 
 from svcqr_cvx.estimators.base import CertifiedRegressor
-from svcqr_cvx.io.formula import Factor
+from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.geo import GEOMETRY_COLUMNS, geojson, is_in_degrees
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.report.tables import local_table
@@ -19,11 +22,12 @@ def over_coords(data: Training) -> Training:
 
 
 def rows_fact(fit: Fit) -> str:
-    return f"{fit.n_rows:,} at {len(fit.sites or ()):,} sites"
+    times = [f" and {len(np.unique(points)):,} times" for points in list(fit.places.values())[1:2]]
+    return f"{fit.n_rows:,} at {len(fit.sites or ()):,} sites{''.join(times)}"
 
 
 class PlacedRegressor(CertifiedRegressor):
-    _roles = ("coords",)
+    _roles: ClassVar[tuple[str, ...]] = ("coords",)
 
     def to_geojson(self, crs: str | None = None) -> str:
         """The effects at every site, as the text of a GeoJSON file.
@@ -35,14 +39,16 @@ class PlacedRegressor(CertifiedRegressor):
             they are its geometry's. With one, points are given in longitude and latitude. Without, they are the
             coordinates as they were.
         """
-        fits, frames = self._fits, []
-        (coords,) = fits.first.places.values()
+        fits, frames = self._fits, list[pd.DataFrame]()
+        coords = next(iter(fits.first.places.values()))
         if coords.shape[1] < 2:
             raise ValueError("GeoJSON needs at least two coordinates.")
         for fit in fits.each:
             table = local_table(fit)
             assert table is not None
-            frames.append(table.iloc[:, coords.shape[1] :].add_suffix(f" @{fit.quantile:g}" * fits.listed))
+            width = coords.shape[1] + len(fits.schema.roles.get("time", ()))
+            frames += [] if frames else [table.iloc[:, coords.shape[1] : width]]
+            frames.append(table.iloc[:, width:].add_suffix(f" @{fit.quantile:g}" * fits.listed))
         sites = fits.first.sites
         if sites and sites.lonlat and crs and not is_in_degrees(crs):
             raise ValueError(

@@ -15,6 +15,7 @@ PADDING = 0.25
 """Of each side, at both ends. Cosines are flat at the edge of their box, and a surface need not be."""
 WIDEST_GAP = 0.5
 """An empty stretch of a coordinate is shortened to this share of the length that is left without it."""
+USUAL_ORDER = 4.0
 FAINTEST = 1e-10
 """The least variance of a function, beside the largest."""
 

@@ -12,7 +12,7 @@ from scipy import stats
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_option
 from svcqr_cvx.inference.bootstrap import replicates
-from svcqr_cvx.inference.errors import sandwich_of, selected_model
+from svcqr_cvx.inference.errors import error_methods, sandwich_of, selected_model
 from svcqr_cvx.inference.limits import FEW, NoInterval, effective_count, freedom, tail_share
 from svcqr_cvx.inference.memory import draws, remember
 from svcqr_cvx.inference.reference import reference_of
@@ -74,12 +74,12 @@ def _ways(fit: Fit) -> dict[str, Any]:
     """Those of the fit's methods for errors that give a covariance between quantiles."""
     ways = {
         "posterior": _by_reference,
-        "sandwich": None if "posterior" in fit.method.errors else _by_sandwich,
+        "sandwich": None if fit.sites is not None else _by_sandwich,
         "ker": partial(_by_sandwich, wide=True),
         "cluster": partial(_by_sandwich, smooth=True),
         "bootstrap": _by_bootstrap,
     }
-    return {name: ways[name] for name in fit.method.errors if ways.get(name)}
+    return {name: ways[name] for name in error_methods(fit) if ways.get(name)}
 
 
 def _tests(names: tuple[str, ...], joint: Joint) -> dict[str, Any]:

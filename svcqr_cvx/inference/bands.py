@@ -81,26 +81,34 @@ def bands(
     n_boot: int | None = None,
     method: str | None = None,
     simultaneous: bool = False,
+    view: str = "",
 ) -> Bands:
-    """At some points, by default at the fit's own. The posterior gives way to the bootstrap unless it was named."""
+    """At some points, by default at the fit's own. The posterior gives way to the bootstrap unless it was named.
+
+    Those at the fit's own points are remembered, and so are those at points that have the name of a ``view``.
+    """
     level, simultaneous = check_quantile(level, "level"), check_flag("simultaneous", simultaneous)
     has_only_bootstrap = fit.source is None and not isinstance(fit.known.get(POSTERIOR), dict) and has_bands(fit)
     chosen = check_option("method", method or METHODS[has_only_bootstrap and not simultaneous], METHODS)
     if chosen == "bootstrap" and simultaneous:
         raise ValueError("Simultaneous bands need method='posterior'.")
-    estimate, count = fit.effects(*(points or (fit.places, None)))[list(fit.drawn)], draws(fit, "bands", n_boot)
+    estimate, count = fit.effects(*(points or (fit.places, None))), draws(fit, "bands", n_boot)
+    estimate = estimate[[name for name in fit.drawn if name in estimate]]
+    key = None if points and not view else f"view {view}: " * bool(view)
     try:
         with serial_blas():
             if chosen == "posterior":
-                found, note = _posterior(fit, points, estimate)
+                found, note = _posterior(fit, points, estimate, key)
             else:
-                found, note = _bootstrap(fit, points, estimate, count)
+                found, note = _bootstrap(fit, points, estimate, count, key)
     except NoInterval as reason:
         if chosen == "posterior" and not (method or simultaneous):
-            return bands(fit, points, level, n_boot, "bootstrap")
+            return bands(fit, points, level, n_boot, "bootstrap", view=view)
         raise NoInterval(f"There are no bands: {reason}.") from None
     if points is None:
         fit.known[LAST] = {"method": chosen, "simultaneous": simultaneous}
+        for name, places in fit.views.items():
+            bands_of_view(fit, name, places)
     return Bands.of(_frames(estimate, found, level, simultaneous), note)
 
 
@@ -114,9 +122,16 @@ def shown_bands(fit: Fit) -> Bands:
     return bands(fit, **fit.known.get(LAST, {}))
 
 
-def _posterior(fit: Fit, points: Points | None, estimate: pd.DataFrame) -> tuple[Errors, str]:
+def bands_of_view(fit: Fit, name: str, places: Places) -> Bands | None:
+    """The same at other points. A loaded fit has them only if they were worked out before it was saved."""
+    if fit.source is None and not any(key.startswith(f"view {name}: ") for key in fit.known):
+        return None
+    return bands(fit, (places, pd.RangeIndex(len(next(iter(places.values()))))), view=name, **fit.known.get(LAST, {}))
+
+
+def _posterior(fit: Fit, points: Points | None, estimate: pd.DataFrame, key: str | None) -> tuple[Errors, str]:
     def work() -> dict[str, Any]:
-        if not fit.drawn:
+        if not estimate.shape[1]:
             return dict.fromkeys(Errors._fields, np.empty((len(estimate), 0))) | {"note": ""}
         fit.origin("bands")
         reference, places = reference_of(fit), points[0] if points else fit.places
@@ -130,20 +145,22 @@ def _posterior(fit: Fit, points: Points | None, estimate: pd.DataFrame) -> tuple
         arrays = dict(zip(Errors._fields, map(np.column_stack, zip(*each, strict=True)), strict=True))
         return arrays | {"note": " ".join(notes)}
 
-    known = work() if points else remember(fit, POSTERIOR, "bands", work)
+    known = work() if key is None else remember(fit, key + POSTERIOR, "bands", work)
     return Errors(*(known[name] for name in Errors._fields)), known["note"]
 
 
-def _bootstrap(fit: Fit, points: Points | None, estimate: pd.DataFrame, count: int) -> tuple[Errors, str]:
+def _bootstrap(
+    fit: Fit, points: Points | None, estimate: pd.DataFrame, count: int, key: str | None
+) -> tuple[Errors, str]:
     places, index = points or (fit.places, None)
-    statistic = partial(_values_at, places, index, list(fit.drawn))
+    statistic = partial(_values_at, places, index, list(estimate))
 
     def work() -> Array:
         if not estimate.size:
             return estimate.to_numpy(float)
         return spread(fit, statistic, fit.origin("bands").data.groups, count)
 
-    std = work() if points else remember(fit, f"bands {count}", "bands", work)
+    std = work() if key is None else remember(fit, f"{key}bands {count}", "bands", work)
     return Errors(np.zeros_like(std), std, np.empty(0)), BOOTSTRAP_NOTE
 
 

@@ -1,4 +1,7 @@
-"""Prediction intervals by conformalised quantile regression. A model of the mean gets an interval of constant width."""
+"""Prediction intervals by conformalised quantile regression.
+
+A model of the mean gets an interval of constant width. For counts and shares, that is on a scale of even noise.
+"""
 
 import math
 from dataclasses import replace
@@ -13,13 +16,21 @@ from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.linalg.quantiles import weighted_quantile
+from svcqr_cvx.model.losses.families import Family
+from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.results.fit import Fit
 
 
-def prediction_interval(fit: Fit, places: Places, covariates: Matrix, coverage: float) -> Array:
+def prediction_interval(
+    fit: Fit, places: Places, covariates: Matrix, offset: Array, trials: Array, coverage: float
+) -> Array:
     wanted = f"predict_interval(coverage={coverage})"
     known = remember(fit, f"interval {coverage!r}", wanted, lambda: _calibrate(fit, coverage))
-    lower, upper = np.sort([end.predict(places, covariates) for end in known["models"] or [fit] * 2], axis=0)
+    lower, upper = np.sort([end.predict(places, covariates) + offset for end in known["models"] or [fit] * 2], axis=0)
+    lower, upper = fit.loss.mean(lower), fit.loss.mean(upper)
+    if isinstance(loss := fit.loss, Family):
+        reach = np.outer(known["margin"] / np.sqrt(np.maximum(trials, 1e-300)), [-1, 1])
+        return loss.unlevelled(loss.levelled(lower)[:, None] + reach)
     middle = (lower + upper) / 2
     return np.column_stack([np.minimum(lower - known["margin"], middle), np.maximum(upper + known["margin"], middle)])
 
@@ -38,6 +49,8 @@ def _calibrate(fit: Fit, coverage: float) -> dict[str, Any]:
     data = fit.source.data
     if (n := round(data.counts.sum())) < (needed := math.ceil(coverage / (1 - coverage) - 1e-9)):
         raise NoInterval(f"A coverage of {coverage:g} needs at least {needed} rows to calibrate on, and there are {n}.")
+    if isinstance(loss := fit.loss, Paired):
+        return {"models": [], "margin": _paired_margin(fit, loss, coverage)}
     if not hasattr(fit.loss, "quantile"):
         mean = data.y - held_out_residuals(fit)
         return {"models": [], "margin": margin(data.y, mean, mean, data.counts, coverage)}
@@ -45,6 +58,15 @@ def _calibrate(fit: Fit, coverage: float) -> dict[str, Any]:
     lower, upper = (held_out_predictions(fit, **changes) for changes in ends)
     models = [replace(fit.source.refit(data, **changes), source=None) for changes in ends]
     return {"models": models, "margin": margin(data.y, lower, upper, data.counts, coverage)}
+
+
+def _paired_margin(fit: Fit, loss: Paired, coverage: float) -> float:
+    if isinstance(loss, Family) and loss.is_yes_or_no:
+        raise NoInterval("An answer of yes or no has no prediction interval. Its probability says all that is known.")
+    y, mean = loss.observed, loss.mean(loss.anchor - held_out_residuals(fit))
+    if isinstance(loss, Family):
+        y, mean = (np.sqrt(loss.trials) * loss.levelled(values) for values in (y, mean))
+    return margin(y, mean, mean, fit.source.data.counts, coverage)
 
 
 def _at_quantile(fit: Fit, quantile: float) -> dict[str, Any]:

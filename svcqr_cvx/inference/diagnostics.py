@@ -1,5 +1,7 @@
 """How well a fit describes its rows."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse, stats
 from scipy.optimize import minimize_scalar
@@ -7,11 +9,13 @@ from scipy.optimize import minimize_scalar
 from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.inference.held_out import held_out_residuals
-from svcqr_cvx.inference.memory import remember, residuals
+from svcqr_cvx.inference.memory import comparable_residuals, remember, residuals
 from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.model.losses.families import Family
+from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.results.fit import Fit
 
 MORAN_NEIGHBOURS = 8
@@ -20,11 +24,32 @@ MORAN_NEIGHBOURS = 8
 def diagnostics(fit: Fit, held_out: bool = False) -> dict[str, float]:
     def work() -> dict[str, float]:
         data, residual = fit.source.data, held_out_residuals(fit) if held_out else residuals(fit)
+        if isinstance(fit.loss, Paired):
+            return _paired_measures(fit, fit.loss, residual)
         near = bulk.capped(judge := fit.loss.judge, residual, bulk.reach(data.y))
         measures = fit_measures(data.y if near is residual else bulk.pulled_in(data.y), near, data.weights, judge)
         return measures | ({} if fit.sites is None else spatial_measures(near, data.weights, fit.sites))
 
     return remember(fit, f"diagnostics{' held out' * held_out}", "held-out diagnostics", work)
+
+
+def _paired_measures(fit: Fit, loss: Paired, residual: Array) -> dict[str, float]:
+    """For counts and shares, the pseudo-R² is the share of the deviance that is explained."""
+    y, weights = fit.source.data.y, fit.source.data.weights
+    mean_loss = partial(np.average, weights=weights)
+    if not isinstance(loss, Family):
+        return {"mean loss": float(mean_loss(loss.value(residual)))}
+    measures, pearson = {}, loss.pearson(residual)
+    if np.ptp(loss.observed):
+        start = float(np.average(y, weights=weights * loss.curvature(0 * y)))
+        constant = minimize_scalar(lambda t: mean_loss(loss.value(y - start - t)), bounds=(-50, 20), method="bounded")
+        measures["pseudo-R²"] = float(1 - mean_loss(loss.value(residual)) / max(constant.fun, 1e-300))
+    measures["deviance"] = float(2 * weights @ loss.value(residual))
+    measures["mean squared Pearson residual"] = float(mean_loss(pearson**2))
+    if fit.sites is None:
+        return measures
+    comparable_residuals(fit)  # a saved fit maps them
+    return measures | spatial_measures(pearson, weights, fit.sites)
 
 
 def fit_measures(y: Array, residual: Array, weights: Array, loss: Loss) -> dict[str, float]:

@@ -1,8 +1,9 @@
 """Standard errors of the constant effects. Each method is a function of a fit and a number of draws."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,12 @@ from svcqr_cvx.inference.memory import draws, remember, residuals
 from svcqr_cvx.inference.reference import reference_of
 from svcqr_cvx.inference.sandwich import MOST_ENTRIES, Sandwich
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense, rows_times
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.model.unbounded import runaway
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
-from svcqr_cvx.terms.scaling import Scaling, robust_scale, with_intercept
+from svcqr_cvx.terms.scaling import Scaling, robust_scale
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.folds import blocks
 
@@ -42,6 +45,11 @@ class Errors(NamedTuple):
     refitted: bool = False
     rows: Array | float = np.inf
 
+    def of(self, kept: Array) -> "Errors":
+        """Only those in a mask."""
+        fields: list[Any] = [each[kept] if isinstance(each, np.ndarray) and each.ndim else each for each in self]
+        return Errors(*fields)
+
     def table(self, names: tuple[str, ...], confidence: float) -> pd.DataFrame:
         margin = stats.t.ppf((1 + check_quantile(confidence, "level")) / 2, self.df) * self.std
         p_values = 2 * stats.t.sf(np.abs(self.estimate) / np.maximum(self.std, 1e-150), self.df)
@@ -57,16 +65,28 @@ class Errors(NamedTuple):
         return f"The errors of {listing(names)} rest on fewer than {rows}, so their intervals are rough."
 
 
+def error_methods(fit: Fit) -> Mapping[str, Callable[..., Errors] | None]:
+    """Those of its method, or of them the ones that the fit names.
+
+    Residuals and refits do not show how uncertain a formula's curves and random intercepts are. The posterior does.
+    """
+    methods = fit.method.errors
+    if not fit.added or fit.details.get("errors"):
+        return {name: methods[name] for name in fit.details.get("errors", methods)}
+    has_groups = any(function.basis.axes.labels for function in fit.added)
+    return {"posterior": methods.get("posterior", posterior)} | ({} if has_groups else {"bootstrap": bootstrap})
+
+
 def default_errors(fit: Fit, at_any_cost: bool = False) -> str:
     """The first method, or with ``at_any_cost`` the first that gives errors. A loaded fit prefers one that it holds."""
-    names = [name for name in fit.method.errors if not (at_any_cost and name == "none")]
+    names = [name for name in error_methods(fit) if not (at_any_cost and name == "none")]
     held = [name for name in names if name == "none" or any(key.startswith(f"errors {name} ") for key in fit.known)]
     return (held if held and fit.source is None else names)[0]
 
 
 def standard_errors(fit: Fit, name: str | None = None, n_boot: int | None = None) -> Errors | None:
     """By the method of that name, or else by the fit's default. The method "none" gives None."""
-    methods = fit.method.errors
+    methods = error_methods(fit)
     name = check_option("errors", name or default_errors(fit), dict.fromkeys([*methods, "none"]))
     if (method := methods.get(name)) is None:
         return None
@@ -74,7 +94,10 @@ def standard_errors(fit: Fit, name: str | None = None, n_boot: int | None = None
     known = remember(
         fit, f"errors {name} {count}", f"errors={name!r}", lambda: dict(zip(SAVED_AS, method(fit, count), strict=True))
     )
-    return Errors(*(known[key] for key in SAVED_AS if key in known))
+    found, unbounded = Errors(*(known[key] for key in SAVED_AS if key in known)), fit.details.get("unbounded", ())
+    return found.of(
+        np.array([fit.names[j] not in unbounded and (j or fit.has_intercept) for j in found.positions], bool)
+    )
 
 
 def posterior(fit: Fit, n_boot: int = 0) -> Errors:
@@ -114,10 +137,13 @@ def _by_least_squares(fit: Fit, positions: Array, groups: Array) -> tuple[Array,
     data, count = fit.source.data, np.full(len(positions), groups.max() + 1.0)
     if len(positions) * len(data.y) > MOST_ENTRIES:
         return count, count, 0 * count
-    scaling = Scaling.learn(x := data.covariates[:, positions[1:] - 1], data.weights)
-    space = ColumnSpace(rows_times(with_intercept(scaling.apply(dense(x))), np.sqrt(data.weights)))
+    scaling = Scaling.learn(x := data.covariates[:, positions[1:] - 1], data.weights, may_centre=fit.has_intercept)
+    variances = fit.loss.curvature(residuals(fit)) if isinstance(fit.loss, Family) else 1.0
+    space = ColumnSpace(rows_times(data.with_intercept(scaling.apply(dense(x))), np.sqrt(data.weights * variances)))
     influence = space.columns @ space.whitener @ (space.whitener.T @ scaling.contrasts(np.arange(len(positions))).T)
     shares, noise = influence**2 * (data.weights / data.repeats)[:, None], robust_scale(residuals(fit), data.weights)
+    if fit.loss.is_paired:
+        noise = getattr(fit.loss, "is_whole", 0.0) / 1.3
     rows = effective_count(shares, data.repeats)
     return rows, effective_count(shares, groups=groups), (1.3 * noise) ** 2 * shares.sum(axis=0)
 
@@ -159,17 +185,42 @@ def selected_sandwich(fit: Fit, n_boot: int, smooth: bool = False, wide: bool = 
     return _from_sandwich(refit, sandwich, contrasts, positions, name)._replace(refitted=refit.source.support.is_refit)
 
 
+def by_likelihood(fit: Fit, n_boot: int, quasi: bool = False) -> Errors:
+    """Of the selected model of counts or shares, as R's glm has them. With ``quasi`` the dispersion is estimated."""
+    refit = selected_model(fit, smooth=True)
+    if refit.source.data.schema.grouping:
+        raise NoInterval("the likelihood takes the rows as independent. With clusters, use the sandwich")
+    (sandwich, contrasts, positions), weights = sandwich_of(refit, False), refit.source.data.weighting
+    known, name = sandwich.determined(contrasts), "from the likelihood"
+    variances = sandwich.curvature @ sandwich.influence(contrasts[known]) ** 2
+    if quasi:
+        squares = refit.source.problem.weights @ cast(Family, fit.loss).pearson(residuals(refit)) ** 2
+        variances, name = variances * squares / sandwich.df, f"{name}, with a dispersion of {squares / sandwich.df:.3g}"
+    elif not weights.are_counts:
+        name += ", with the weights as precisions"
+    df, positions = sandwich.df if quasi else np.inf, positions[known]
+    return Errors(positions, refit.coef[positions], np.sqrt(variances), df, name, refit.source.support.is_refit)
+
+
 def sandwich_of(refit: Fit, wide: bool) -> tuple[Sandwich, Array, Array]:
-    """With the contrasts and the positions of the constant effects, which are the :func:`selected_model`'s second term.
+    """Of a :func:`selected_model`, with the contrasts and the positions of its constant effects.
 
     ``wide`` asks for quantreg's density.
     """
     source, support, data = refit.source, refit.source.support, refit.source.data
-    problem, kept, design = source.problem, support.columns[support.whole.terms[1].name], support.design()
+    problem, design, pieces = source.problem, support.design(), {piece.name: piece for piece in source.model.pieces}
     rows = design, data.y, problem.accurate_residual(source.coefs), problem.weights
     sandwich = Sandwich(*rows, problem.loss, support.hessian(), repeats=data.repeats, wide=wide)
-    contrasts = np.pad(source.model.contrasts(kept), ((0, 0), (0, design.shape[1] - 1 - len(kept))))
-    return sandwich, contrasts, np.r_[0, kept + 1]
+    effects = np.concatenate(
+        [
+            np.full(term.size, -1)
+            if (own := pieces[term.name]).axes
+            else np.array(own.effects)[support.columns[own.name]]
+            for term in problem.terms
+        ]
+    )
+    positions = np.union1d(0, effects[effects > 0])
+    return sandwich, source.model.contrasts(positions[1:] - 1) @ (positions[:, None] == effects), positions
 
 
 def _from_sandwich(fit: Fit, sandwich: Sandwich, contrasts: Array, positions: Array, name: str) -> Errors:
@@ -189,12 +240,18 @@ def selected_model(fit: Fit, smooth: bool, selected: Coefs | None = None) -> Fit
     """The model of the fit's non-zero coefficients, or of those ``selected``, fitted without its norms."""
     whole, coefs = fit.source.whole
     support = Support(whole, selected or coefs, smooth)
+    if not support.problem.terms:
+        raise NoInterval("every effect is zero")
     check_width(sum(term.size for term in support.problem.terms))
     solution = PathSolver(tol=1e-8).solve(support.problem)
     warn_unless_certified(replace(solution.certificate, tol=SEARCH_TOL), solution.solver)
     source = replace(fit.source, problem=support.problem, solution=solution, coefs=solution.coefs, support=support)
     if not support.is_refit:
         return replace(fit, source=source)
+    if found := runaway(support.problem, solution.coefs):
+        raise NoInterval(
+            f"without its penalty the selected model separates {found.rows.sum():,} rows, and has no estimate"
+        )
     return replace(source.moved(fit, solution.coefs, solution), structure=fit.structure)
 
 
@@ -207,7 +264,7 @@ def global_sandwich(fit: Fit, n_boot: int, conley: bool = False) -> Errors:
     source, positions, has_fields = fit.source, _present(fit), bool(fit.varying)
     data, kept = source.data, positions[1:] - 1
     residual, scores = (held_out_residuals(fit), source.solution.dual.rows) if has_fields else (residuals(fit), None)
-    rows = with_intercept(source.model.x[:, kept]), data.y, residual, data.weights
+    rows = data.with_intercept(source.model.x[:, kept]), data.y, residual, data.weights
     sandwich = Sandwich(*rows, fit.loss, repeats=data.repeats, scores=scores)
     contrasts, name = source.model.contrasts(kept), "sandwich" + " on held-out residuals" * has_fields
     found = _from_sandwich(fit, sandwich, contrasts, positions, name)

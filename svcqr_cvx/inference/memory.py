@@ -6,6 +6,7 @@ from typing import Any
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count
 from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.tuning.parallel import serial_blas
 
@@ -38,3 +39,10 @@ def residuals(fit: Fit) -> Array:
         return data.y - fit.predict(data.places, data.covariates)
 
     return remember(fit, "residuals", "residuals", work)
+
+
+def comparable_residuals(fit: Fit) -> Array:
+    """Those for maps and for Moran's I. Of counts and shares they are Pearson's."""
+    if not isinstance(loss := fit.loss, Family):
+        return residuals(fit)
+    return remember(fit, "comparable residuals", "residuals", lambda: loss.pearson(residuals(fit)))

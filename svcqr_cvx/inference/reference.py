@@ -15,8 +15,8 @@ from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.mixed import reml
 from svcqr_cvx.inference.mixed.averages import Averages
 from svcqr_cvx.inference.mixed.draws import Draws, draw_errors
+from svcqr_cvx.inference.mixed.parts import Part
 from svcqr_cvx.inference.mixed.selection import MOST_PARTS
-from svcqr_cvx.inference.mixed.working import Part
 from svcqr_cvx.inference.variation import Tested
 from svcqr_cvx.io.training import Axes, Places
 from svcqr_cvx.results.fit import Candidate, Fit, Source
@@ -59,7 +59,7 @@ class Reference:
         shared = [c for c in fit.source.candidates if c.effect or c.column == fit.names[0]]
         if fit.sites is not None and not shared:
             shared = [Candidate("", 0, fit.axes[0], lonlat=fit.sites.lonlat)]
-        candidates += [c._replace(column=fit.names[0], effect=0) for c in shared]
+        candidates += [c._replace(column=fit.names[0], effect=0) for c in shared if fit.has_intercept]
         is_narrow = ROWS_PER_COVARIATE * len(fit.names) <= len(data.y)
         used = (np.array(fit.structure[1:]) != "zero") | is_narrow
         tested = Tested.of(data, fit.loss, candidates, used=used)
@@ -67,7 +67,9 @@ class Reference:
         if len(parts) > MOST_PARTS:
             raise NoInterval(f"{len(parts)} effects vary, and the limit is {MOST_PARTS}")
         self.is_demeaned = getattr(getattr(fit.source, "model", None), "within", None) is not None
-        maps = (d for d in model.domains if d.repeats and (fit.sites is not None or d.points.shape[1] > 1))
+        maps = (
+            d for d in model.domains if d.holds_sites and d.repeats and (fit.sites is not None or d.points.shape[1] > 1)
+        )
         if self.is_demeaned:
             model.share_intercepts(data.numbered("subject")[model.distinct], are_free=True)
         elif model.sharing is None and (domain := next(maps, None)):
@@ -75,9 +77,9 @@ class Reference:
         model.usual_order = ORDER
         if model.sharing is not None and model.sharing.max() < 4:
             raise NoInterval(f"{model.sharing.max() + 1} subjects or sites are too few to show what their rows share")
-        model.parts = [reml.start(part, len(parts)) for part in parts]
+        model.vary([reml.start(model, part, len(parts)) for part in parts])
         reml.estimate(model)
-        if not np.allclose(model.weights, model.given):  # the weights say what is to be estimated, as in a survey
+        if not model.is_as_fitted:  # the weights say what is to be estimated, as in a survey
             model, noise = model.as_fitted(), model.noise
             for _ in range(5):
                 reml.Round(model).absorb()
@@ -96,7 +98,9 @@ class Reference:
     def _unresolved(self) -> dict[Part, float]:
         """The variance of each effect at scales finer than its basis: as its spectrum suggests, but no more than would
         have shown in the residuals as detail, by two standard errors."""
-        scores = {part: self._found.score_of(part.sparse_block()) for part in self.model.parts}
+        scores = {
+            part: self._found.score_of(part.sparse_block()) for part in self.model.parts if part.domain.may_be_rough
+        }
         return {
             part: min(part.beyond_basis(), (max(s.score, 0) / s.std + 2) / s.std * np.mean(part.domain.detail.diagonal))
             for part, s in scores.items()
@@ -131,7 +135,9 @@ class Reference:
 
     def _column(self, fit: Fit, column: str, places: Places, rng: np.random.Generator) -> Array:
         """The posterior mean and the draws, as columns, in the user's units."""
-        scaling, parts = self.model.scaling, self.model.parts
+        if added := [part for part in self.model.added if part.domain.name == column]:
+            return self._sum({added[0]: 1.0}, places, rng)
+        scaling, parts = self.model.scaling, [part for part in self.model.parts if not part.domain.is_added]
         centre, scale = np.r_[0.0, scaling.centre], np.r_[1.0, scaling.scale]
         if axes := self._own.get(column):
             values = self._sum(
@@ -165,7 +171,7 @@ class Reference:
             points = places[part.domain.axes]
             waves, faded = part.domain.waves_at(part.size, points)
             values += weight * (waves @ dense[place])
-            unseen = self._unresolved[part] + faded * np.exp(part.shape[0])
+            unseen = self._unresolved.get(part, 0.0) + faded * np.exp(part.shape[0])
             if part.detail:
                 shares, between = part.domain.detail_at(points)
                 values, unseen = values + weight * (shares @ details[part]), unseen + part.detail * between

@@ -13,6 +13,7 @@ from svcqr_cvx.linalg.column_space import gram, summing, with_columns
 from svcqr_cvx.linalg.separation import separate
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.model.losses.families import Family
 
 LARGEST_ADJUSTED_CLUSTER, MOST_ENTRIES = 200, 10_000_000
 
@@ -56,6 +57,7 @@ class Sandwich:
             self._separation, self.columns = found, found.usable.columns
         self.is_sharp, self._density_df = False, np.inf
         self.curvature = weights * self._density(residual)
+        self._variances = loss.curvature(residual) + 1e-300 if isinstance(loss, Family) else 1.0
         self.are_signs = scores is None and self.is_sharp
         """Whether every score has about the same variance, as those of a quantile do."""
         self.scores = weights * loss.derivative(residual) if scores is None else scores
@@ -113,13 +115,15 @@ class Sandwich:
         return Spread(*np.hstack([self._spread(self.influence(slab), scores, clusters) for slab in slabs]))
 
     def _spread(self, influence: Array, scores: Array, clusters: Array | None) -> Array:
-        shares, n = influence**2 * (self.weights**2 / self.repeats)[:, None], self.repeats.sum()
+        shares, n = influence**2 * (self.weights**2 * self._variances / self.repeats)[:, None], self.repeats.sum()
         rows, pooled = effective_count(shares, self.repeats), self.noise * shares.sum(axis=0)
         count = rows if clusters is None else effective_count(shares, groups=clusters)
         if clusters is not None:
             variance = ((summing(clusters) @ (influence * scores[:, None])) ** 2).sum(axis=0)
         else:
             variance = pooled if self.are_signs else (scores**2 / self.repeats * n / self.df) @ influence**2
+        if isinstance(self.loss, Family):  # residuals show too little of the noise where events are few
+            variance = np.maximum(variance, self.loss.is_whole * shares.sum(axis=0))
         df = np.inf if self._wide else np.minimum(freedom(rows, self.loss, count), self._density_df)
         df = np.minimum(df, np.full(len(rows), self.df))
         return np.array([np.sqrt(floored(variance, pooled, count)), df, rows])
@@ -129,7 +133,7 @@ class Sandwich:
         """The mean square of a score of weight 1. At the true quantile that of the check loss is τ(1 − τ)."""
         if self.are_signs and isinstance(self.loss, CheckLoss):
             return self.loss.quantile * (1 - self.loss.quantile)
-        return float(self.repeats @ (self.scores / self.weights) ** 2 / self.df)
+        return float(self.repeats @ ((self.scores / self.weights) ** 2 / self._variances) / self.df)
 
     def _inflated(self, clusters: Array) -> Array:
         """The scores, made larger for their cluster's leverage (CR2)."""

@@ -2,24 +2,25 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.geometry.sites import embed
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.inference.mixed import reml
-from svcqr_cvx.inference.mixed.domain import Domain
+from svcqr_cvx.inference.mixed.counts import CountModel
+from svcqr_cvx.inference.mixed.domain import INTERACTION, TIME, Domain, InteractionDomain, TimeDomain, with_time
+from svcqr_cvx.inference.mixed.parts import Part
 from svcqr_cvx.inference.mixed.score_test import FLIPS, Outcome
 from svcqr_cvx.inference.mixed.selection import MOST_PARTS, select
-from svcqr_cvx.inference.mixed.working import Part, WorkingModel
+from svcqr_cvx.inference.mixed.working import WorkingModel
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.results.fit import TESTS, Candidate, Fit
 from svcqr_cvx.terms.scaling import Scaling, robust_scale
 
@@ -43,10 +44,13 @@ class Tested(NamedTuple):
     ) -> "Tested":
         effects = [candidate.effect for candidate in candidates]
         may_vary = np.isin(np.arange(data.covariates.shape[1]) + 1, effects)
-        scaling = Scaling.learn(data.covariates, data.weights)
+        if loss.is_paired and not isinstance(loss, Family):
+            raise NoInterval("nothing is known of the variance under a loss of your own with two arguments")
+        scaling = Scaling.learn(data.covariates, data.weights, may_centre=data.schema.has_intercept)
         if not standardize:  # the units of a covariate only matter to the model if its effect may vary
             scaling = Scaling(np.where(may_vary, 0.0, scaling.centre), np.where(may_vary, 1.0, scaling.scale))
-        model = WorkingModel(data, scaling, loss, may_vary, used)
+        kind = CountModel if isinstance(loss, Family) else WorkingModel
+        model = kind(data, scaling, loss, may_vary, used, data.schema.has_intercept or 0 in effects)
         intercepts, members = dict[Axes, Part](), dict[str, list[tuple[str, Part]]]()
         for candidate in candidates:
             if candidate.axes not in intercepts:
@@ -56,9 +60,9 @@ class Tested(NamedTuple):
             if len(domain.sites) > 1 and j in model.free and not is_line:
                 term = data.schema.encoder.covariates[j - 1].term if j else f"1 over {candidate.axes.names}"
                 part = Part(j, domain, model.x[:, j]) if j else intercepts[candidate.axes]
-                own = members.setdefault(term, [])
+                own = members.setdefault(f"{term} {candidate.way}", [])
                 known = next((other for _, other in own if (other.effect, other.domain) == (j, domain)), part)
-                own.append((candidate.column, known))
+                own.append((candidate.label, known))
         groups = {tuple(dict(own)): list(dict.fromkeys(part for _, part in own)) for own in members.values()}
         model.domains = [part.domain for part in intercepts.values()]
         return cls(model, groups, [part for part in intercepts.values() if len(part.domain.sites) > 1])
@@ -75,7 +79,7 @@ class Tested(NamedTuple):
         if significance < (least := max(1 / (1 + FLIPS), 2.0 ** (1 - n_subjects))):
             cause = f"With {n_subjects} subjects or clusters, a" if least > 1 / (1 + FLIPS) else "A"
             return f"{cause} test of variation has no p-value below {least:.2g}, so none can pass at {significance:g}."
-        if model.loss is not loss:
+        if getattr(model.loss, "quantile", None) != getattr(loss, "quantile", None):
             return (
                 f"Of {len(model.y)} distinct rows, too few lie beyond the quantile {getattr(loss, 'quantile', ''):g} "
                 f"to show how effects vary there. That was judged at the quantile {model.loss.quantile:.2g} instead."
@@ -88,16 +92,10 @@ class Tested(NamedTuple):
 
 def _domain(data: Training, model: WorkingModel, candidate: Candidate) -> Domain:
     points, rows = data.places[candidate.axes], np.flatnonzero(data.kept)
-    if not candidate.has_time:
-        return Domain(candidate.axes, points, rows, model.distinct, candidate.graph, candidate.lonlat)
-    times, width = points[:, -1], np.ptp(embed(points[:, :-1], candidate.lonlat), axis=0).max() or 1.0
-    placed = partial(_with_time, candidate.lonlat, times.min(), width / (np.ptp(times) or 1.0))
-    return Domain(candidate.axes, points, rows, model.distinct, placed=placed)
-
-
-def _with_time(lonlat: bool, start: float, speed: float, points: Array) -> Array:
-    """Time becomes one more coordinate, as long as the map is wide."""
-    return np.column_stack([embed(points[:, :-1], lonlat), speed * (points[:, -1] - start)])
+    if candidate.has_time:
+        return Domain(candidate.axes, points, rows, model.distinct, placed=with_time(candidate.lonlat, points))
+    kind = {TIME: TimeDomain, INTERACTION: InteractionDomain}.get(candidate.way, Domain)
+    return kind(candidate.axes, points, rows, model.distinct, candidate.graph, candidate.lonlat)
 
 
 def rough_fit(data: Training, candidates: Sequence[Candidate]) -> tuple[float, Array]:
@@ -107,14 +105,14 @@ def rough_fit(data: Training, candidates: Sequence[Candidate]) -> tuple[float, A
     except NoInterval:
         return robust_scale(data.y, data.weights), data.y
     parts = [part for own in groups.values() for part in own][:MOST_PARTS]
-    model.parts = [reml.start(part, len(parts)) for part in parts]
+    model.vary([reml.start(model, part, len(parts)) for part in parts])
     reml.estimate(model, adapt=False)
     return model.scale_of(residual := model.y - model.loo_fit), residual[model.of_row]
 
 
 def as_known(candidates: Sequence[Candidate], outcomes: dict[str, Outcome]) -> dict[str, Any]:
     """In the form that a fit keeps. An effect that could not be tested, such as a collinear one, gets NaN."""
-    names = list(dict.fromkeys(candidate.column for candidate in candidates))
+    names = list(dict.fromkeys(candidate.label for candidate in candidates))
     values: Array = np.array([outcomes.get(name, (np.nan, np.nan)) for name in names]).reshape(-1, 2)
     return {"effects": names, "statistic": values[:, 0], "p_value": values[:, 1]}
 
@@ -132,6 +130,5 @@ def variation_tests(fit: Fit) -> pd.DataFrame:
         known = fit.method.tests(fit) if fit.method.tests else remember(fit, TESTS, "variation_tests()", work)
     except NoInterval as reason:
         raise NoInterval(f"There are no tests of variation: {reason}.") from None
-    return pd.DataFrame(
-        {name: known[name] for name in Outcome._fields}, pd.Index(known["effects"], dtype=object), copy=True
-    )
+    columns = {name: values for name, values in known.items() if name != "effects"}
+    return pd.DataFrame(columns, pd.Index(known["effects"], dtype=object), copy=True)

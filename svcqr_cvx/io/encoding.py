@@ -12,7 +12,8 @@ import pandas as pd
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import listing, machine_memory, suggestion
-from svcqr_cvx.io.formula import MOST_ADDED, Factor, Formula
+from svcqr_cvx.io.factors import Factor
+from svcqr_cvx.io.formula import MOST_ADDED, Formula
 from svcqr_cvx.io.table import Table, as_numbers, is_categorical
 
 MOST_LEVELS = 2000
@@ -44,16 +45,22 @@ class Encoder:
 
     @classmethod
     def learn(cls, table: Table, formula: Formula) -> "Encoder":
-        """A factor's first level is the baseline, except in a product whose other part is no term itself."""
+        """A factor's first level is the baseline, except in a product whose other part is no term itself.
+
+        Without an intercept, the first factor keeps all its levels.
+        """
         factors = dict.fromkeys(factor for term in formula.terms for factor in term)
         numeric = table.is_numeric_matrix()
         columns = {f: f.values(table) for f in factors if f.as_labels or not numeric}
         levels = {f: _levels(column) for f, column in columns.items() if f.as_labels or is_categorical(column)}
         present = {frozenset(), *map(frozenset, formula.terms)}
-        choices = {
+        choices: dict[tuple[Factor, ...], list[Any]] = {
             term: [levels[f][frozenset(term) - {f} in present :] if f in levels else [None] for f in term]
             for term in formula.terms
         }
+        alone = (term for term in formula.terms if len(term) == 1 and term[0] in levels)
+        if not formula.has_intercept and (first := next(alone, None)):
+            choices[first] = [levels[first[0]]]
         _check_size(table, {term: math.prod(map(len, own)) for term, own in choices.items()})
         covariates = [
             Covariate(tuple(zip(term, chosen, strict=True)))
@@ -99,7 +106,7 @@ class Encoder:
 
     def _codes(self, factor: Factor, table: Table) -> Array:
         column = factor.values(table)
-        codes, labels = _labelled(column)
+        codes, labels = labelled(column)
         known = pd.Index(self.levels[factor]).get_indexer(labels)
         if (known < 0).any():
             unseen = np.flatnonzero(known < 0)
@@ -139,7 +146,7 @@ def _check_size(table: Table, widths: dict[tuple[Factor, ...], int]) -> None:
         )
 
 
-def _labelled(column: pd.Series) -> tuple[Array, list[str]]:
+def labelled(column: pd.Series) -> tuple[Array, list[str]]:
     """Codes and their labels in sorted order, as text, so that 1995, 1995.0 and "1995" are one level."""
     codes, values = pd.factorize(column, sort=True)
     if (codes < 0).any():
@@ -149,7 +156,7 @@ def _labelled(column: pd.Series) -> tuple[Array, list[str]]:
 
 
 def _levels(column: pd.Series) -> list[str]:
-    levels = list(dict.fromkeys(_labelled(column)[1]))
+    levels = list(dict.fromkeys(labelled(column)[1]))
     if len(levels) > MOST_LEVELS:
         raise ValueError(
             f"The column {column.name!r} has {len(levels)} levels; the limit is {MOST_LEVELS}. "

@@ -17,6 +17,7 @@ FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "abs": np.abs,
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos")},
 }
+TERMS = ("C", "vary", "offset", "s", "re", "trend")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -76,7 +77,7 @@ class Expression:
                 return self._call(_OPERATORS[type(op)], left, right)
             case ast.Call(ast.Name(id=name) | ast.Attribute(ast.Name(id="np"), name), arguments, keywords):
                 if name not in FUNCTIONS:
-                    raise ValueError(f"formula has no function {name!r}. {suggestion(name, [*FUNCTIONS, 'C', 'vary'])}")
+                    raise ValueError(f"formula has no function {name!r}. {suggestion(name, [*FUNCTIONS, *TERMS])}")
                 if len(arguments) == 1 and not keywords:
                     return self._call(FUNCTIONS[name], *arguments)
         raise ValueError(

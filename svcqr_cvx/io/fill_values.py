@@ -23,8 +23,8 @@ def fill_warnings(data: Training) -> Iterator[str]:
     suspects = {name: _codes(values) for name, values in columns.items()}
     found = [(f"The column {name!r}", columns[name], rows) for name, rows in suspects.items()]
     if not (response and response.computed and any(np.any(suspects.get(name)) for name in response.columns)):
-        remote = np.abs(data.y - np.median(data.y)) > REMOTE * bulk.reach(data.y)
-        found.append(("The response", data.y, _codes(data.y) | remote))
+        remote = np.abs((y := data.response) - np.median(y)) > REMOTE * bulk.reach(y)
+        found.append(("The response", y, _codes(y) | remote))
     for name, values, rows in found:
         if count := int(rows.sum()):
             yield (

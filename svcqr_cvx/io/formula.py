@@ -3,104 +3,112 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import comb
 from typing import Any
 
-import pandas as pd
-
-from svcqr_cvx.io.expressions import Expression
-from svcqr_cvx.io.table import Table
+from svcqr_cvx.io.factors import CALLS, Call, Factor, outside_quotes
 
 MOST_ADDED = 10_000
 """Terms, and columns of indicators and products, beyond the number of columns that the table has."""
 
 
 @dataclass(frozen=True)
-class Factor:
-    """A column, or with ``computed`` an expression of columns. ``C(...)`` sets ``as_labels``."""
-
-    text: str
-    computed: bool = False
-    as_labels: bool = False
-
-    @cached_property
-    def _expression(self) -> Expression:
-        return Expression(self.text)
-
-    @property
-    def columns(self) -> list[str]:
-        return self._expression.columns if self.computed else [self.text]
-
-    def values(self, table: Table) -> pd.Series:
-        return self._expression(table) if self.computed else table.column(self.text)
-
-
-@dataclass(frozen=True)
 class Formula:
     """Each term is a product of factors. ``varying`` holds those that were inside ``vary(...)``.
 
-    ``removed`` names the columns that stand after a minus.
+    ``removed`` names the columns that stand after a minus, and ``calls`` holds ``s()``, ``re()`` and ``trend()``.
     """
 
     response: Factor | None
     terms: tuple[tuple[Factor, ...], ...]
     varying: frozenset[frozenset[Factor]] = frozenset()
     removed: tuple[str, ...] = ()
+    offsets: tuple[Factor, ...] = ()
+    calls: tuple[Call, ...] = ()
+    has_intercept: bool = True
 
     @property
     def columns(self) -> list[str]:
         """The columns that the right-hand side reads."""
-        return list(dict.fromkeys(name for term in self.terms for factor in term for name in factor.columns))
+        factors = [*(factor for term in self.terms for factor in term), *self.offsets]
+        return _columns([*factors, *(call.factor for call in self.calls)])
+
+    @property
+    def labelled(self) -> list[str]:
+        """The columns that are read as labels, whatever they look like."""
+        factors = [factor for term in self.terms for factor in term if factor.as_labels]
+        return _columns([*factors, *(c.factor for c in self.calls if c.kind == "re" and not c.factor.computed)])
 
 
 def parse_formula(text: str, available: Sequence[str]) -> Formula:
     """``available`` lists the columns that a ``.`` stands for, besides those of the response."""
-    if not isinstance(text, str) or len(sides := _outside_quotes(text).split("~")) != 2 or not sides[0].strip():
+    if not isinstance(text, str) or len(sides := outside_quotes(text).split("~")) != 2 or not sides[0].strip():
         raise ValueError(f"formula must have the form 'response ~ terms', got {text!r}.")
+    if re.match(r"\s*cbind\s*\(", sides[0]):
+        raise ValueError("formula takes no cbind(). Put the successes on its left, and name the trials in trials.")
     responses = _terms(text[: len(sides[0])], [])
     if len(responses) != 1 or len(responses[0]) != 1:
         raise ValueError("formula must have one response. Put arithmetic inside I(), as in 'I(a / b) ~ x'.")
     response = responses[0][0]
-    others = [name for name in available if name not in response.columns]
-    right, inner = _unwrap_vary(text[len(sides[0]) + 1 :])
+    right, calls = _take_calls(text[len(sides[0]) + 1 :])
+    used = {*response.columns, *_columns([call.factor for call in calls.values()])}
+    others, (right, inner) = [name for name in available if name not in used], _unwrap_vary(right)
     taken = _Parser(right, others).factors(after_minus=True)
-    terms = _terms(right, [name for name in others if Factor(name, as_labels=True) not in taken])
+    parser = _Parser(right, [name for name in others if Factor(name, as_labels=True) not in taken])
+    terms = [term for term in parser.terms() if term[0] not in calls]
     varying = frozenset(frozenset(term) for part in inner for term in _terms(part, others))
     if any(not _terms(part, others) for part in inner):
         raise ValueError("formula has a vary() without a covariate. Use varying_intercept for the intercept.")
     if not varying <= set(map(frozenset, terms)):
         raise ValueError("formula needs vary() around whole terms, as in 'vary(a:b)'.")
-    return Formula(response, tuple(terms), varying, tuple(_columns(taken)))
+    offsets = tuple(call.factor for call in calls.values() if call.kind == "offset")
+    added = tuple(call for call in calls.values() if call.kind != "offset")
+    names = [call.name for call in added]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"formula has {twice[0]} twice.")
+    return Formula(response, tuple(terms), varying, tuple(_columns(taken)), offsets, added, parser.has_intercept)
 
 
 def names_in(text: str) -> list[str]:
     """The columns that the right-hand side of a formula spells out, whether it adds them or takes them away."""
-    right = _unwrap_vary(text[_outside_quotes(text).find("~") + 1 :])[0]
-    return _columns(_Parser(right, []).factors(after_minus=False))
+    right, calls = _take_calls(text[outside_quotes(text).find("~") + 1 :])
+    factors = _Parser(_unwrap_vary(right)[0], []).factors(after_minus=False)
+    return _columns([calls[factor].factor if factor in calls else factor for factor in factors])
 
 
 def _columns(factors: list[Factor]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in factor.columns))
 
 
-def _outside_quotes(text: str) -> str:
-    """The text with whatever is quoted blanked out, at the same length."""
-    return re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda match: "_" * len(match[0]), text)
+def _closing(bare: str, start: int, name: str) -> int:
+    """The position of the bracket that closes a call whose arguments begin at ``start``."""
+    depth = 1
+    for end in range(start, len(bare)):
+        if not (depth := depth + (bare[end] == "(") - (bare[end] == ")")):
+            return end
+    raise ValueError(f"formula has a '{name}(' that is never closed.")
 
 
 def _unwrap_vary(text: str) -> tuple[str, list[str]]:
     """The text with each ``vary(...)`` made a plain bracket, and what those held."""
     inner = []
-    while match := re.search(r"(?<![\w.])vary\s*\(", bare := _outside_quotes(text)):
-        depth, end = 1, match.end()
-        while depth and end < len(bare):
-            depth, end = depth + (bare[end] == "(") - (bare[end] == ")"), end + 1
-        if depth:
-            raise ValueError("formula has a 'vary(' that is never closed.")
-        inner.append(text[match.end() : end - 1])
+    while match := re.search(r"(?<![\w.])vary\s*\(", bare := outside_quotes(text)):
+        inner.append(text[match.end() : _closing(bare, match.end(), "vary")])
         text = text[: match.start()] + text[match.end() - 1 :]
     return text, inner
+
+
+def _take_calls(text: str) -> tuple[str, dict[Factor, Call]]:
+    """The text with a plain name in place of each ``s(...)`` and its like, and those calls by that name."""
+    calls = dict[Factor, Call]()
+    while match := re.search(rf"(?<![\w.])({'|'.join(CALLS)})\s*\(", bare := outside_quotes(text)):
+        end, name = _closing(bare, match.end(), match[1]), f"_call{len(calls)}_"
+        calls[Factor(name)] = call = Call.read(match[1], text[match.end() : end])
+        before, after = bare[: match.start()], bare[end + 1 :].strip()
+        if before.count("(") > before.count(")") or before.strip()[-1:] not in ("", "+") or after[:1] not in "+-":
+            raise ValueError(f"formula must add {call.name} as a term of its own: not in a product, call or vary().")
+        text = f"{text[: match.start()]}{name}{text[end + 1 :]}"
+    return text, calls
 
 
 def _terms(text: str, available: Sequence[str]) -> list[tuple[Factor, ...]]:
@@ -145,8 +153,7 @@ class _Parser:
         parsed = self._attempt(formulaic.Formula, self._plain, _ordering="none", _context=self._context)
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ValueError(f"formula cannot read {self.text!r}: it has more than one part.")
-        if "1" not in map(str, parsed):
-            raise ValueError("formula cannot remove the intercept: every model has one.")
+        self.has_intercept = "1" in map(str, parsed)
         return [
             tuple(self._factor(factor.expr, factor.eval_method.value == "lookup") for factor in term.factors)
             for term in parsed
@@ -183,12 +190,7 @@ class _Parser:
             return Factor(text)
         quoted = list(self._quoted)
         text = re.sub(r"\b_quoted(\d+)_\b", lambda match: quoted[int(match[1])], text) if quoted else text
-        labels = re.fullmatch(r"C\((.*)\)", text)
-        text = labels[1] if labels else text
-        if plain := re.fullmatch(r"`([^`]*)`|([^\W\d]\w*)", text):
-            return Factor(plain[1] or plain[2], as_labels=bool(labels))
-        Expression(text)  # refuses what it cannot compute
-        return Factor(text, computed=True, as_labels=bool(labels))
+        return Factor.read(text)
 
 
 def _symbol(node: Any) -> str:
@@ -197,7 +199,7 @@ def _symbol(node: Any) -> str:
 
 def _inside_calls(text: str) -> list[bool]:
     """For each character, whether it is within braces, or within brackets that follow a function's name."""
-    bare, opened, inside = _outside_quotes(text), list[bool](), []
+    bare, opened, inside = outside_quotes(text), list[bool](), []
     for before, character in zip(f" {bare}", bare, strict=False):
         if character in "({":
             opened.append(character == "{" or before.isalnum())

@@ -67,4 +67,6 @@ def geojson(coords: Array, properties: pd.DataFrame, crs: str | None) -> str:
         {"type": "Feature", "geometry": {"type": "Point", "coordinates": point}, "properties": values}
         for point, values in zip(points.tolist(), properties.to_dict("records"), strict=True)
     ]
-    return json.dumps({"type": "FeatureCollection", "features": features}, ensure_ascii=False, allow_nan=False)
+    return json.dumps(
+        {"type": "FeatureCollection", "features": features}, ensure_ascii=False, allow_nan=False, default=str
+    )

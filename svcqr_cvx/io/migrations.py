@@ -148,5 +148,10 @@ def _models(known: Any) -> list[State]:
     return known.get("models", []) if isinstance(known, dict) else []
 
 
-MIGRATIONS = {1: from_version_1, 2: from_version_2}
+def from_version_3(state: State) -> State:
+    """The new keys of version 4 have defaults. A reader of version 3 would pass over them, and lose an offset."""
+    return state
+
+
+MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3}
 """By the version that each reads."""

@@ -12,9 +12,10 @@ from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.designs import Columns, Design, Indexed
 from svcqr_cvx.model.linear_constraints import LinearConstraint
-from svcqr_cvx.model.losses import LOSSES
+from svcqr_cvx.model.losses import FAMILIES, LOSSES
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.custom import UnsavedLoss
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.stacked import StackedLoss
 from svcqr_cvx.model.penalties.base import Penalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
@@ -33,13 +34,17 @@ def export_loss(loss: Any) -> dict[str, Any]:
     if isinstance(loss, StackedLoss):
         return {"kind": "stacked", "losses": [export_loss(part) for part in loss.losses], "n_rows": loss.n_rows}
     if not loss.built_in:
-        return {"kind": "own", "name": str(loss)}
+        return {"kind": "own", "name": str(loss), "link": loss.link}
+    if isinstance(loss, Family):
+        return {"kind": loss.name}
     return {"kind": next(name for name, kind in LOSSES.items() if type(loss) is kind), **asdict(loss)}
 
 
 def restore_loss(state: dict[str, Any]) -> Loss:
     if state["kind"] == "stacked":
         return StackedLoss(tuple(map(restore_loss, state["losses"])), state["n_rows"])
+    if state["kind"] in FAMILIES:
+        return FAMILIES[state["kind"]]
     kind = UnsavedLoss if state["kind"] == "own" else LOSSES[state["kind"]]
     return kind(**{name: value for name, value in state.items() if name != "kind"})
 
@@ -61,6 +66,8 @@ def problem_text(problem: Problem, solution: Solution | None = None, title: str 
         "terms": [_term(term) for term in problem.terms],
         "couplings": [_constraint(constraint) for constraint in problem.couplings],
     }
+    if isinstance(loss := problem.loss, Family):
+        state |= {"y": loss.observed, "offset": loss.anchor - problem.y, "trials": loss.trials}
     if problem.legend:
         state["legend"] = problem.legend
     if solution:
@@ -77,7 +84,7 @@ def read_problem(path: Path) -> tuple[Problem, tuple[Coefs, Dual] | None]:
             raise ValueError(f"its format is not {FORMAT!r}")
         if 1 <= (version := int(state["version"])) <= VERSION:
             terms, couplings = map(_Reader().term, state["terms"]), map(_read_constraint, state.get("couplings", []))
-            problem = Problem(_floats(state["y"]), restore_loss(state["loss"]), terms, state.get("weights"), couplings)
+            problem = Problem(*_read_rows(state), terms, state.get("weights"), couplings)
             problem.legend = state.get("legend")
             if not (found := state.get("solution")):
                 return problem, None
@@ -87,6 +94,17 @@ def read_problem(path: Path) -> tuple[Problem, tuple[Coefs, Dual] | None]:
     except (KeyError, TypeError, IndexError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} is not a problem file, or is damaged ({type(error).__name__}: {error}).") from None
     raise ValueError(f"{path} has format version {version}; this release reads up to {VERSION}. Upgrade svcqr-cvx.")
+
+
+def _read_rows(state: dict[str, Any]) -> tuple[Array, Loss]:
+    y, loss = _floats(state["y"]), restore_loss(state["loss"])
+    if not isinstance(loss, Family):
+        return y - _floats(state.get("offset", 0.0)), loss
+    trials = _floats(state.get("trials", 1.0))
+    if y.min() < 0 or y.max() > loss.highest or trials.min() <= 0:
+        raise ValueError(f"a response or a number of trials is outside the range of the {loss.name} loss")
+    loss = loss.at(y, trials)
+    return loss.anchor - _floats(state.get("offset", 0.0)), loss
 
 
 def _floats(values: Any) -> Array:

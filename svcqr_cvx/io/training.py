@@ -1,23 +1,25 @@
 """From a user's table to the rows of a fit, and from new tables to the same covariates and places."""
 
-import warnings
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.utils.validation import column_or_1d
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, listing
 from svcqr_cvx.geometry.sites import distinct_rows
-from svcqr_cvx.io.encoding import Encoder
-from svcqr_cvx.io.formula import Factor, Formula
-from svcqr_cvx.io.table import Table, as_numbers, as_times
+from svcqr_cvx.io.encoding import Encoder, labelled
+from svcqr_cvx.io.factors import Call, Factor
+from svcqr_cvx.io.formula import Formula
+from svcqr_cvx.io.responses import offset_of, read_trials, with_responses
+from svcqr_cvx.io.table import Table, as_times
 from svcqr_cvx.io.weights import Weighting
-from svcqr_cvx.linalg.column_space import dense
+from svcqr_cvx.linalg.column_space import dense, side_by_side
+from svcqr_cvx.model.losses.families import BinomialLoss
+from svcqr_cvx.model.losses.paired import Paired
 
 MOST_FIELDS = 500
 GROUPING = ("cluster", "subject")
@@ -35,12 +37,21 @@ def check_field_count(count: int) -> None:
 class Axes:
     """What a function is over: columns or expressions of the table, or else the encoded ``covariate``.
 
-    ``dates`` says whether the values must be dates or must not be. None takes either.
+    ``dates`` says whether the values must be dates or must not be. None takes either. With ``labels``, a point is the
+    position of its label among them, or −1.
     """
 
     factors: tuple[Factor, ...]
     dates: bool | None = None
     covariate: int | None = None
+    labels: tuple[str, ...] | None = field(default=None, hash=False)
+
+    @classmethod
+    def of(cls, call: Call, table: Table) -> "Axes":
+        column = call.factor.values(table)
+        if call.kind == "re":
+            return cls((call.factor,), labels=tuple(dict.fromkeys(labelled(column)[1])))
+        return cls((call.factor,), as_times(column)[1])
 
     @property
     def names(self) -> list[str]:
@@ -51,6 +62,9 @@ class Axes:
         if self.covariate is not None:
             assert covariates is not None
             return dense(covariates[:, [self.covariate]])
+        if self.labels is not None:
+            codes, labels = labelled(self.factors[0].values(table))
+            return pd.Index(self.labels).get_indexer(labels)[codes, None].astype(float)
         found = [as_times(factor.values(table)) for factor in self.factors]
         for name, (_, has_dates) in zip(self.names, found, strict=True):
             if self.dates not in (None, has_dates):
@@ -61,12 +75,15 @@ class Axes:
 
     def frame(self, points: Array) -> pd.DataFrame:
         """The inverse of :meth:`read`."""
+        if self.labels is not None:
+            return pd.DataFrame(np.array([*self.labels, None], dtype=object)[points.astype(int)], columns=self.names)
         frame = pd.DataFrame(points, columns=self.names)
         return frame.apply(lambda days: pd.to_datetime(np.round(days * 86400), unit="s")) if self.dates else frame
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Axes":
-        return cls(tuple(Factor(**factor) for factor in state["factors"]), state["dates"], state["covariate"])
+        factors, labels = tuple(Factor(**factor) for factor in state["factors"]), state.get("labels")
+        return cls(factors, state["dates"], state["covariate"], labels and tuple(labels))
 
 
 Places: TypeAlias = dict[Axes, Array]
@@ -83,6 +100,8 @@ class Schema:
     roles: dict[str, list[str]]
     encoder: Encoder
     response: Factor | None
+    offsets: tuple[Factor, ...] = ()
+    has_intercept: bool = True
 
     @cached_property
     def effect_names(self) -> tuple[str, ...]:
@@ -93,13 +112,19 @@ class Schema:
         return (name, *self.encoder.names)
 
     @property
+    def column_names(self) -> tuple[str, ...]:
+        """The same, with an empty name for an intercept that the model lacks."""
+        return (self.effect_names[0] * self.has_intercept, *self.effect_names[1:])
+
+    @property
     def columns_to_predict(self) -> list[str]:
-        return [*self.encoder.columns, *(name for names in self.placing.values() for name in names)]
+        placing = [name for names in self.placing.values() for name in names]
+        return [*self.encoder.columns, *placing, *(name for factor in self.offsets for name in factor.columns)]
 
     @property
     def placing(self) -> dict[str, list[str]]:
         """The roles that effects vary over."""
-        return {role: names for role, names in self.roles.items() if role not in GROUPING}
+        return {role: names for role, names in self.roles.items() if names and role not in (*GROUPING, "trials")}
 
     @property
     def grouping(self) -> str | None:
@@ -118,9 +143,10 @@ class Schema:
             table.rename(self.columns)
         return table
 
-    def new_points(self, points: Any, role: str) -> Table:
-        """A table that has the columns of a role, from one that has them, just them, or the training layout."""
-        names = self.roles[role]
+    def new_points(self, points: Any) -> Table:
+        """A table of the columns that effects vary over, from one that has them, just them, or the training layout."""
+        placing = self.placing
+        names = [*placing.get("coords", ()), *placing.get("time", ())] or placing["over"]
         if not isinstance(points, pd.DataFrame) and np.ndim(points) < 2:
             listed = points if np.ndim(points) else [points]
             points = pd.DataFrame({names[0]: listed}) if len(names) == 1 else np.reshape(points, (1, -1))
@@ -139,19 +165,27 @@ class Schema:
             "roles": self.roles,
             "encoder": self.encoder.export(),
             "response": self.response and asdict(self.response),
+            "offsets": [asdict(factor) for factor in self.offsets],
+            "has_intercept": self.has_intercept,
         }
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Schema":
         encoder, response = Encoder.restore(state["encoder"]), state["response"] and Factor(**state["response"])
-        return cls(state["columns"], state["columns_named"], state["crs"], state["roles"], encoder, response)
+        terms = tuple(Factor(**factor) for factor in state.get("offsets", ())), state.get("has_intercept", True)
+        return cls(state["columns"], state["columns_named"], state["crs"], state["roles"], encoder, response, *terms)
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
     """The rows of positive weight, encoded. ``kept`` marks them among the rows of ``given``, the user's table.
 
-    ``axes`` are those that the model's functions are over.
+    Attributes
+    ----------
+    y : what the terms are to fit, which is the response less any offset
+    loss : one of the response and the linear predictor, at these rows. Its anchors then stand for the response in y.
+    added : the axes of each of the formula's calls
+    axes : those that the model's other functions are over
     """
 
     schema: Schema
@@ -164,19 +198,45 @@ class Training:
     given_y: Array
     kept: Array
     weighting: Weighting
+    loss: Paired | None
+    added: dict[Call, Axes]
     axes: tuple[Axes, ...] = ()
 
     @classmethod
     def read(
-        cls, given: Table, roles: dict[str, list[str]], formula: Formula, y: Array, weights: Array, weighting: str
+        cls,
+        given: Table,
+        roles: dict[str, list[str]],
+        formula: Formula,
+        y: Array,
+        weights: Array,
+        weighting: str,
+        loss: Paired | None = None,
     ) -> "Training":
-        if not (kept := weights > 0).any():
+        if not (weights > 0).any():
             raise ValueError("sample_weight is zero in every row. At least one weight must be non-zero.")
+        counts, trials = y, read_trials(given, roles.get("trials", []))
+        if isinstance(loss, BinomialLoss) and not roles.get("trials") and ((y > 0) & (y < 1)).any() and y.max() <= 1:
+            counts, trials, weights = y * weights, weights, 1.0 * (weights > 0)  # the weights of shares are trials
+        if not (kept := (weights > 0) & ((trials > 0) | (counts != 0))).any():
+            raise ValueError("The number of trials is zero in every row.")
         table = given if kept.all() else given.take(np.flatnonzero(kept))
-        encoder = Encoder.learn(table, formula)
-        schema = Schema(given.names, given.has_names, _crs_of(given, roles), roles, encoder, formula.response)
-        rows = table, encoder.transform(table), y[kept], weights[kept]
-        return cls(schema, *rows, formula, given, y, kept, Weighting.of(weights[kept], weighting))
+        encoder, own = Encoder.learn(table, formula), (formula.response, formula.offsets, formula.has_intercept)
+        schema = Schema(given.names, given.has_names, _crs_of(given, roles), roles, encoder, *own)
+        loss = loss and with_responses(loss, table, counts[kept], trials[kept])
+        target = (loss.anchor if loss else y[kept]) - offset_of(table, formula.offsets)
+        added, counted = {call: Axes.of(call, table) for call in formula.calls}, Weighting.of(weights[kept], weighting)
+        rows = table, encoder.transform(table), target, weights[kept]
+        return cls(schema, *rows, formula, given, y, kept, counted, loss, added)
+
+    @property
+    def response(self) -> Array:
+        """As it was given."""
+        return self.given_y[self.kept]
+
+    def with_intercept(self, values: Matrix) -> Matrix:
+        """Beside a first column of ones, or of zeros if the model has no intercept."""
+        return side_by_side([np.full((values.shape[0], 1), float(self.schema.has_intercept)), values], values.shape[0])
 
     @property
     def counts(self) -> Array:
@@ -196,11 +256,16 @@ class Training:
         kept = np.zeros_like(self.kept)
         kept[np.flatnonzero(self.kept)[rows]] = True
         parts = {name: getattr(self, name)[rows] for name in ("covariates", "y", "weights")}
-        return replace(self, table=self.table.take(rows), kept=kept, **parts)
+        return replace(self, table=self.table.take(rows), kept=kept, loss=self.loss and self.loss.take(rows), **parts)
 
     @cached_property
     def places(self) -> Places:
-        return {axes: axes.read(self.table, self.covariates) for axes in self.axes}
+        return {axes: axes.read(self.table, self.covariates) for axes in (*self.axes, *self.added.values())}
+
+    @property
+    def keys(self) -> list[Array]:
+        """What tells rows apart, besides their covariates and responses."""
+        return [points for axes, points in self.places.items() if axes.covariate is None]
 
     @cached_property
     def groups(self) -> Array:
@@ -210,8 +275,7 @@ class Training:
     def numbered(self, role: str | None) -> Array:
         """Numbers the values of the column with that role, or without one the distinct rows."""
         if not (subject := self.schema.roles.get(role or "")):
-            places = [points for axes, points in self.places.items() if axes.covariate is None]
-            return row_groups(self.covariates, self.y, *places)
+            return row_groups(self.covariates, self.y, *self.keys, *([self.loss.observed] if self.loss else []))
         column = self.table.column(subject[0])
         if missing := column.index[column.isna()].tolist():
             raise ValueError(f"The column {column.name!r} has a missing value (NaN) in row {listing(missing)}.")
@@ -249,36 +313,6 @@ def _crs_of(table: Table, roles: dict[str, list[str]]) -> str | None:
     own, shapes = table.numbers(names[:2]), table.numbers(table.geometry)
     is_copy = own.shape == shapes.shape and np.median(np.abs(own - shapes)) <= 0.02 * np.ptp(shapes, axis=0).max()
     return table.crs if is_copy else None
-
-
-def response_of(table: Table, response: Factor | None, y: Any, estimator: str) -> Array:
-    """From the formula, from ``y``, or from both if they agree, as they must when scikit-learn passes on its y."""
-    if response is None or y is None:
-        return read_response(table, response if y is None else y, estimator)
-    if not set(response.columns) <= set(table.names):
-        if response.computed:
-            warnings.warn(f"y is taken as the values of {response.text}, and is not transformed.", stacklevel=3)
-        return read_response(table, y, estimator)
-    own, given = (read_response(table, source, estimator) for source in (response, y))
-    if not np.allclose(own, given, rtol=1e-6, atol=0):
-        raise ValueError(
-            f"y differs from the formula's response, {response.text}. Leave y out, or give those values: predictions "
-            "are on their scale."
-        )
-    return own
-
-
-def read_response(table: Table, y: Any, estimator: str) -> Array:
-    """``y`` holds the values, or is the factor of a formula that gives them."""
-    if y is None:
-        raise ValueError(f"{estimator} requires y to be passed, but the target y is None.")
-    if isinstance(y, Factor):
-        table.resolve("formula", list(dict.fromkeys(y.columns)))
-        return as_numbers(y.values(table))
-    values = column_or_1d(y, warn=True)
-    if len(values) != len(table):
-        raise ValueError(f"X has {len(table)} rows but y has {len(values)}.")
-    return as_numbers(pd.Series(values, index=table.labels, name="y"))
 
 
 def row_groups(covariates: Matrix, y: Array, *keys: Array) -> Array:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from svcqr_cvx.arrays import Array
+from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.tabulated import Tabulated
 
@@ -105,10 +105,10 @@ class Solved(NamedTuple):
 class MixedSystem:
     """The equations of one or several fits, whose rows are coupled by ``weights``, of shape (rows, fits, fits).
 
-    Vectors over the rows have the shape (fits, rows, columns).
+    Vectors over the rows have the shape (fits, rows, columns). ``stiffening`` is a sparse matrix that is added to H.
     """
 
-    def __init__(self, fits: Sequence[Blocks], weights: Array) -> None:
+    def __init__(self, fits: Sequence[Blocks], weights: Array, stiffening: Sparse | None = None) -> None:
         self._diagonal = np.array([sum((b.diagonal for b in fit.sparse), np.zeros(fit.n_rows)) for fit in fits])
         damping = np.eye(len(fits)) + weights * self._diagonal.T[:, None]
         self._damping = np.linalg.inv(damping) if len(fits) > 1 else 1 / damping
@@ -119,6 +119,8 @@ class MixedSystem:
         }
         rows = [[grams[j, k] if j <= k else grams[k, j].T for k in range(len(fits))] for j in range(len(fits))]
         self._gram = np.block(rows) if len(fits) > 1 else rows[0][0]
+        if stiffening is not None:
+            self._gram = self._gram + stiffening
         self._factorise(fits, self._gram)
 
     def like(self, fit: Blocks, kept: Array | None = None) -> "MixedSystem":

@@ -48,7 +48,7 @@ def pulled_in(y: Array) -> Array:
 
 
 def may_straighten(loss: Loss) -> bool:
-    return not loss.built_in or bool(np.isfinite(loss.domain).all())
+    return not loss.is_paired and (not loss.built_in or bool(np.isfinite(loss.domain).all()))
 
 
 def same_slope(loss: Loss, a: Array, b: Array) -> Array:
@@ -89,6 +89,8 @@ def held_out_losses(loss: Loss, y: Array, held: Array, fit: Array) -> Array:
 
     That is the same for all predictions, so they rank as by the loss itself, and no difference is lost to rounding.
     """
+    if loss.is_paired:  # it is then that of the rows that are held
+        return np.minimum([loss.value(held - each) for each in np.atleast_2d(fit)], 1e30).reshape(fit.shape)
     if (ends := _ends(loss, y)) is None:
         return loss.value(np.ravel(held - fit)).reshape(fit.shape)
     near, near_fit = np.clip(held, *ends), np.clip(fit, *ends)

@@ -15,6 +15,7 @@ from svcqr_cvx.model import bulk
 from svcqr_cvx.model.free_space import FreeSpace, constrained_columns
 from svcqr_cvx.model.linear_constraints import LinearConstraint, LinearConstraints
 from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.model.terms import Term
 
@@ -66,13 +67,14 @@ class Declaration:
         return printable(self.mathematics())
 
     def mathematics(self) -> str:
-        fit = " − ".join(f"A[{term.name}]ᵢ·{term.name}" for term in self.terms)
+        fits = [f"A[{term.name}]ᵢ·{term.name}" for term in self.terms if term.size]
+        arguments = f"yᵢ, {' + '.join(['offsetᵢ', *fits])}" if self.loss.is_paired else " − ".join(["yᵢ", *fits])
         costs = [f"{p.level:.4g}·{p.formula(t.name)}" for t in self.terms for p in t.penalties if p.level > 0]
         limits = [f"{t.name} is centred" for t in self.terms if t.constraint]
         limits += [constraint.label for constraint in (*(k for t in self.terms for k in t.limits), *self.couplings)]
-        lines = [f"minimise    Σᵢ wᵢ·{self.loss}(yᵢ − {fit})", *(f"          + {cost}" for cost in costs)]
+        lines = [f"minimise    Σᵢ wᵢ·{self.loss}({arguments})", *(f"          + {cost}" for cost in costs)]
         lines += [f"{'' if k else 'subject to':<12}{limit}" for k, limit in enumerate(limits)]
-        sizes = ", ".join(f"{term.name} ({term.size:,})" for term in self.terms)
+        sizes = ", ".join(f"{term.name} ({term.size:,})" for term in self.terms if term.size)
         return "\n".join([*lines, f"over        {sizes}; {len(self.y):,} rows"])
 
     def __repr__(self) -> str:
@@ -219,11 +221,13 @@ class Declaration:
 
     def gap_floor(self) -> float:
         """Objectives below this count as a perfect fit, whose gap is judged against the spread of y instead."""
+        if not self._shared.gap_floor and isinstance(self.loss, Family):  # what noise alone costs one row
+            self._shared.gap_floor = float(self.weights.mean()) * self.loss.least / 2
         if not self._shared.gap_floor:
             limit = bulk.CAP * self.spread()
             middle = np.median((y := self.y[self.followed()])[:: 1 + len(y) // 1000])
             around = np.clip(self.y - middle, -limit, limit)
-            self._shared.gap_floor = max(1e-6 * self.loss_of(around), 1e-300)
+            self._shared.gap_floor = max(1e-6 * abs(self.loss_of(around)), 1e-300)
         return self._shared.gap_floor
 
     def checked(self, coefs: Mapping[str, Any]) -> Coefs:

@@ -8,6 +8,7 @@ import pandas as pd
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_option
 from svcqr_cvx.model.declaration import Declaration
+from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.proof.certifying import certify
 from svcqr_cvx.model.proof.repair import feasible_rows
 from svcqr_cvx.model.solution import Certificate, Dual
@@ -18,7 +19,8 @@ class Problem(Declaration):
     """Minimise Σᵢ weightsᵢ · loss(yᵢ − Σ terms' fits) + Σ terms' penalties, under the terms' constraints.
 
     ``couplings`` are constraints that tie terms together. Coefficients are passed as a dict from the name of each
-    term to an array. Printing a problem shows its mathematics.
+    term to an array. Printing a problem shows its mathematics. Under a loss of the response and the linear predictor,
+    the responses are ``loss.observed``, and ``y`` holds ``loss.anchor`` less the offset.
     """
 
     legend: dict[str, Any] | None = None
@@ -37,6 +39,12 @@ class Problem(Declaration):
 
     def with_response(self, y: Array) -> "Problem":
         return Problem(y, self.loss, self.terms, self.weights, self.couplings)
+
+    def as_squares(self, y: Array, weights: Array) -> "Problem":
+        """The same terms under the squared loss. What is known of their free directions is shared."""
+        other = Problem(y, SquaredLoss(), self.terms, weights, self.couplings)
+        other._shared.free_spaces = self._shared.free_spaces
+        return other
 
     def certify(
         self,

@@ -11,6 +11,7 @@ from svcqr_cvx.linalg.column_space import rows_times, times
 from svcqr_cvx.model.conic_rows import HardRows, KinkedRows, Rows, SmoothRows
 from svcqr_cvx.model.declaration import Declaration
 from svcqr_cvx.model.linear_constraints import LinearConstraint
+from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.model.penalties.variation import Variation
 from svcqr_cvx.model.solution import Coefs, Dual
 from svcqr_cvx.model.terms import Term
@@ -34,7 +35,8 @@ class Program:
     def __init__(self, problem: Declaration, unit: float | None = None, origin: Coefs | None = None) -> None:
         self._problem, self._origin = problem, origin or problem.zeros()
         self._unit = unit or 1.0
-        loss, factor = problem.loss.rescaled(self._unit)
+        loss = problem.loss
+        loss, factor = loss.of_order_one() if unit and isinstance(loss, Paired) else loss.rescaled(self._unit)
         mean_weight = float(problem.weights.mean()) if unit else 1.0
         self._objective_unit = factor * mean_weight
         self._variables: dict[str, Any] = {}

@@ -107,6 +107,8 @@ class Term:
 
         Free columns then have a mean square of 1, and are made orthogonal if they were nearly collinear.
         """
+        if not self.size:
+            return 1.0
         if self.design.has_own_units and self.limits and not (self.norm or self.quadratic or self.constraint):
             return sparse.diags_array(1 / self.design.typical_entries())
         if not self.is_plain:

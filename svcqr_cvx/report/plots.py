@@ -1,6 +1,7 @@
 """The kinds of plot. Each is a function of a fit, the effects that were asked for, and their bands."""
 
 import contextlib
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from svcqr_cvx.checks import check_option
 from svcqr_cvx.drawing.lines import Dots, Line, Lines
 from svcqr_cvx.drawing.maps import Map
 from svcqr_cvx.drawing.panels import Band, Panel, draw_panels
-from svcqr_cvx.inference.bands import Bands, shown_bands
+from svcqr_cvx.inference.bands import Bands, bands_of_view, shown_bands
 from svcqr_cvx.inference.errors import default_errors, standard_errors
 from svcqr_cvx.inference.limits import NoInterval
-from svcqr_cvx.inference.memory import residuals
+from svcqr_cvx.inference.memory import comparable_residuals
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.terms.estimates import columns_of
@@ -23,17 +24,37 @@ MOST_DOTS = 40
 
 def plot(fits: Fits, kind: str | None, effects: Any, bands: bool) -> Any:
     kinds: dict[str, Any] = {**fits.first.method.plots, "coefficient": coefficient_panels, "tuning": _tuning}
+    if fits.first.added:
+        kinds = {"effect": effect_panels} | kinds
     if check_option("kind", kind := kind or next(iter(kinds)), [*kinds, "quantile"]) == "quantile":
         return draw_panels(fits.title, quantile_panels(fits, effects, bands))
     if fits.listed and effects is None and kind in ("effect", "deviation", "selection"):
-        effects = list(dict.fromkeys(name for fit in fits.each for name in fit.drawn)) or None
+        effects = list(dict.fromkeys(name for fit in fits.each for name in fit.drawn))
+        effects = [name for name in effects if kind == "effect" or name in fits.first.names] or None
     found = [shown_bands(fit) if bands and kind == "effect" and fit.places else None for fit in fits.each]
-    pictures = [kinds[kind](fit, effects, own) for fit, own in zip(fits.each, found, strict=True)]
+    draw = partial(_with_views, kinds[kind]) if kind == "effect" else kinds[kind]
+    pictures = [draw(fit, effects, own) for fit, own in zip(fits.each, found, strict=True)]
     panels, note = pictures[0], " ".join(dict.fromkeys(own.note for own in found if own and own.note))
     if fits.listed:
         labels = [f"τ = {fit.quantile:g}" for fit in fits.each]
         panels = [panel for alike in zip(*pictures, strict=False) for panel in alike[0].beside(alike, labels)]
     return draw_panels(fits.title, panels, note)
+
+
+def _with_views(draw: Any, fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
+    """The panels of the effects at the fit's own places, and then of those that a formula added."""
+    if not fit.added:
+        return draw(fit, effects, bands)
+    added = {function.name: function for function in fit.added}
+    names = chosen_effects(fit, effects, fit.columns)
+    own = [name for name in names if name not in added]
+    panels = draw(fit, own, bands) if own else []
+    for name in (name for name in names if name in added):
+        places, basis = fit.views.get(name, fit.places), added[name].basis
+        found = bands_of_view(fit, name, places) if bands and name in fit.views else bands
+        values = fit.effects(places)[name].to_numpy()
+        panels += basis.panels(name, places[basis.axes], values, band_of(found, name), added[name].coefs)
+    return panels
 
 
 def quantile_panels(fits: Fits, effects: Any, at_any_cost: bool) -> list[Panel]:
@@ -52,7 +73,11 @@ def quantile_panels(fits: Fits, effects: Any, at_any_cost: bool) -> list[Panel]:
                     table["upper"] - table["estimate"],
                 )
     varying = {name for fit in fits.each for name in fit.varying}
-    effects = [names[0], *fits.structure.index[fits.structure != "zero"]] if effects is None else effects
+    effects = (
+        [*names[: fits.first.has_intercept], *fits.structure.index[fits.structure != "zero"]]
+        if effects is None
+        else effects
+    )
     return [
         Lines(
             name,
@@ -79,7 +104,7 @@ def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
         own = [function for function in fit.functions if function.column == name]
         if fit.canvas or len(own) == 1:
             basis, coefs = fit.canvas or own[0].basis, own[0].coefs if own else np.zeros(1)
-            band = _band(bands, name)
+            band = band_of(bands, name)
             panels += basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), band, coefs)
             continue
         for title, basis, _, _, coefs in own:  # an effect that is the sum of several is drawn one function at a time
@@ -88,7 +113,7 @@ def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
     return panels
 
 
-def _band(bands: Bands | None, name: str) -> Band | None:
+def band_of(bands: Bands | None, name: str) -> Band | None:
     if bands is None or name not in bands.upper:
         return None
     return Band(
@@ -98,8 +123,7 @@ def _band(bands: Bands | None, name: str) -> Band | None:
 
 
 def deviation_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
-    values = fit.effects(fit.places) - fit.coef
-    names = chosen_effects(fit, effects, fit.columns)
+    values, names = fit.effects(fit.places)[list(fit.names)] - fit.coef, chosen_effects(fit, effects, fit.names)
     return [_map(fit, f"{name} − its global value", values[name], signed=True) for name in names]
 
 
@@ -112,7 +136,8 @@ def selection_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
 
 def residual_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
     assert fit.sites is not None
-    return [_map(fit, "observed − fitted", residuals(fit), fit.sites.of_row, signed=True)]
+    title = "Pearson residuals" if fit.loss.is_paired else "observed − fitted"
+    return [_map(fit, title, comparable_residuals(fit), fit.sites.of_row, signed=True)]
 
 
 MAPS: dict[str, Any] = {"effect": effect_panels, "deviation": deviation_maps, "residual": residual_maps}

@@ -1,7 +1,7 @@
 """The printed account of a fit."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -13,6 +13,8 @@ from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.model.solution import Certificate
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
+from svcqr_cvx.results.solved import unbounded_note
+from svcqr_cvx.terms.estimates import FittedFunction
 
 MOST_ZEROS = 12
 """More zero effects than this are counted and not listed."""
@@ -81,13 +83,28 @@ def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None
         notes = (*notes, f"Standard errors: {found.method}.", *[REFIT_NOTE] * found.refitted)
         notes += tuple(filter(None, [found.caveat(fit), _lacking(fit, found)]))
     facts = {"Rows": f"{fit.n_rows:,}"} | own
+    facts |= {function.name: _added_fact(fit, function) for function in fit.added}
+    if unbounded := fit.details.get("unbounded"):
+        notes = (*notes, unbounded_note(unbounded))
     if (results := fit.cv_results) is not None:
         best = results[results["chosen"]].iloc[0]
         score = f"held-out loss {best['loss']:.4g}" if "loss" in best else f"criterion {best['criterion']:.4g}"
         facts["Tuning"] = f"{score}, chosen among {len(results)} candidates"
     facts["Solver"] = f"{fit.solver}, {fit.n_iter} iterations"
     facts["Fit"] = ", ".join(f"{name} {value:.3g}" for name, value in diagnostics(fit).items())
-    return Summary(fit.title, facts, table if columns is None else table.join(columns), fit.certificate, notes)
+    table = (table if columns is None else table.join(columns)).iloc[int(not fit.has_intercept) :]
+    return Summary(fit.title, facts, table, fit.certificate, notes)
+
+
+def _added_fact(fit: Fit, function: FittedFunction) -> str:
+    basis, found = cast(Any, function.basis), fit.details["added"][function.name]
+    if labels := basis.axes.labels:
+        words = [f"{len(labels):,} random intercepts", *[f"standard deviation {found.get('std', 0):.3g}"] * bool(found)]
+    else:
+        values, splines = basis.at(basis.drawn_points) @ function.coefs, basis.splines
+        words = [f"a curve from {values.min():z.3g} to {values.max():z.3g}"]
+        words += [f"period {splines.end - splines.start:g}{' days' * bool(basis.axes.dates)}"] * splines.cyclic
+    return ", ".join(words + [f"{found.get('df', 0):.1f} degrees of freedom"] * bool(found))
 
 
 def _lacking(fit: Fit, found: Errors) -> str | None:
@@ -95,7 +112,8 @@ def _lacking(fit: Fit, found: Errors) -> str | None:
     names = [
         name for j, name in enumerate(fit.names) if j not in shown and fit.structure[j] != "zero" and name not in told
     ]
-    names = [name for name in names if not (told and name == fit.names[0])]
+    names = [name for name in names if name != fit.names[0] or (fit.has_intercept and not told)]
+    names = [name for name in names if name not in fit.details.get("unbounded", ())]
     return f"There is no error for {listing(names)}: the data do not separate it from other effects." if names else None
 
 

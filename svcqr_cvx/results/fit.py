@@ -1,9 +1,9 @@
 """One fitted quantile or mean: what every estimator returns, and what errors, summaries and plots are functions of."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,8 @@ class Description(NamedTuple):
 class Candidate(NamedTuple):
     """An effect that may vary over some axes, of which the last may be a time beside coordinates.
 
-    ``column`` is its name in ``coef_at``, and ``graph`` the user's own, if there is one.
+    ``column`` is its name in ``coef_at``, and ``graph`` the user's own, if there is one. In a model of space
+    and time, ``way`` tells its three candidates apart.
     """
 
     column: str
@@ -45,6 +46,12 @@ class Candidate(NamedTuple):
     graph: Any = None
     lonlat: bool = False
     has_time: bool = False
+    way: str = ""
+
+    @property
+    def label(self) -> str:
+        """The name of its test."""
+        return f"{self.column} ({self.way})" if self.way else self.column
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +67,7 @@ class Method:
         default.
     joins_quantiles : whether several quantiles are one problem, or else separate fits
     tests : gives the tests of variation, for a method that has its own
+    calls : the terms that a formula may add
     """
 
     title: str
@@ -69,6 +77,7 @@ class Method:
     plots: Mapping[str, Callable[..., list[Panel]]]
     joins_quantiles: bool = True
     tests: Callable[[Any], dict[str, Any]] | None = None
+    calls: tuple[str, ...] = ("s", "re")
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +139,31 @@ class Fit(Estimates):
 
     @property
     def axes(self) -> list[Axes]:
-        return list(self.places)
+        return list(dict.fromkeys([*self.places, *(function.basis.axes for function in self.functions)]))
+
+    def axes_among(self, columns: Sequence[str]) -> list[Axes]:
+        """Those to read from a table of these columns. It may lack those that a formula added, or have only such."""
+        added = [function.basis.axes for function in self.added]
+        own = {function.basis.axes for function in self.functions if function.name not in self.details.get("added", ())}
+        own |= {axes for axes in self.places if axes not in added or (self.canvas and axes == self.canvas.axes)}
+        had = [axes for axes in self.axes if all(set(factor.columns) <= set(columns) for factor in axes.factors)]
+        is_side = had and not any(name in columns for axes in own for factor in axes.factors for name in factor.columns)
+        return had if is_side else [axes for axes in self.axes if axes in own or axes in had] or self.axes
+
+    @property
+    def added(self) -> list[FittedFunction]:
+        """The formula's smooth curves and random intercepts."""
+        return [function for function in self.functions if function.name in self.details.get("added", ())]
+
+    @property
+    def views(self) -> dict[str, Places]:
+        """Where each of those is drawn, if that is not at the fit's own places."""
+        bases = {function.name: cast(Any, function.basis) for function in self.added}
+        return {name: {b.axes: b.drawn_points} for name, b in bases.items() if b.axes not in self.places}
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.details.get("has_intercept", True))
 
     @property
     def sites(self) -> Sites | None:

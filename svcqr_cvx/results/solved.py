@@ -1,14 +1,16 @@
 """From the solution of one problem to a fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import listing
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
+from svcqr_cvx.model.unbounded import runaway
 from svcqr_cvx.results.fit import Candidate, Fit, Source
 from svcqr_cvx.results.units import before_standardising, in_user_units
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
@@ -82,14 +84,32 @@ def fitted(
     """
     if settings.standardize:
         solution = replace(solution, certificate=before_standardising(problem, solution))
-    fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), **(frozen or levels)}
+    fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), "added": model.added, **(frozen or levels)}
+    if model.added:
+        described = {name: dict(model.described.get(name, {})) for name in model.added}
+        more |= {
+            "details": {**more.get("details", {}), "added": described},
+            "places": more.get("places") or data.places,
+        }
     solved = problem, solution, solution.coefs, read or model.read, model, support
     candidates, legend = (
         candidates_of(model) if candidates is None else candidates,
         partial(legend_of_terms, data, model, support),
     )
     source = Solved(data, settings.changed(**fixed), *solved, candidates=candidates, legend=legend)
+    if found := runaway(problem, solution.coefs) if solution.certificate.certified else None:
+        more["details"] = {**more.get("details", {}), "unbounded": found.columns}
+        settings.warn(unbounded_note(found.columns, int(found.rows.sum())))
     return fit_from(Fit, source, source.read(source.whole[1]), solution, loss=model.loss, levels=levels, **more)
+
+
+def unbounded_note(columns: Sequence[str], n_rows: int | None = None) -> str:
+    rows = "some rows" if n_rows is None else f"{n_rows:,} rows"
+    return (
+        f"The effects of {listing(columns)} have no finite estimate: they separate {rows} whose responses are all zero "
+        "or all successes. The fit stops within tol of the limit, so its predictions hold, but the sizes of those "
+        "effects mean nothing. A ridge or lasso penalty makes them finite, and so does merging rare levels."
+    )
 
 
 def fit_from(kind: type[Fit], source: Source, estimates: Estimates, solution: Any, **more: Any) -> Fit:
@@ -98,13 +118,15 @@ def fit_from(kind: type[Fit], source: Source, estimates: Estimates, solution: An
     if settings.standardize:
         outcome["certificate"] = in_user_units(solution.certificate, source.data, estimates)
     warn_unless_certified(outcome["certificate"], solution.solver)
+    if not source.data.schema.has_intercept:
+        more["details"] = {**more.get("details", {}), "has_intercept": False}
     shared = {"method": settings.method, "quantile": settings.quantile, "options": settings.options}
     return kind(**vars(estimates), **shared, **outcome, **more, n_rows=len(source.data.y), source=source)
 
 
 def candidates_of(model: DeclaredModel) -> tuple[Candidate, ...]:
     found = []
-    for _, term, effects, _, axes, column, _ in model.pieces:
+    for _, term, effects, _, axes, column, _ in model.own(model.pieces):
         options = getattr(term, "graph", None), getattr(term, "lonlat", False), bool(getattr(term, "time", None))
         found += [Candidate(column or model.names[j], j, axes, *options) for j in effects if axes]
     return tuple(found)

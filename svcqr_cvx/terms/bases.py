@@ -16,7 +16,7 @@ from svcqr_cvx.drawing.panels import Band, Panel
 from svcqr_cvx.geometry.graphs import SiteGraph, as_graph, default_graph
 from svcqr_cvx.geometry.interpolation import interpolation_weights
 from svcqr_cvx.geometry.sites import Sites
-from svcqr_cvx.geometry.splines import Splines
+from svcqr_cvx.geometry.splines import Splines, period_of
 from svcqr_cvx.geometry.steps import nearest_value
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.model.designs import Columns, Design, GroupMeans, Indexed, Products
@@ -106,7 +106,11 @@ class CurveBasis(Basis):
 
     @classmethod
     def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
-        basis = cls(axes, **asdict(Splines.over(points[:, 0], term.n_basis, weights.sum(), term.knots)))
+        splines = Splines.over(points[:, 0], term.n_basis, weights.sum(), term.knots)
+        if term.cyclic is not False:
+            period = period_of(term.cyclic, points[:, 0], bool(axes.dates))
+            splines = Splines.around(points[:, 0], term.n_basis or max(splines.size, 4), period)
+        basis = cls(axes, **asdict(splines))
         basis.geometry = SplineGeometry(basis.splines)
         return basis
 
@@ -117,9 +121,13 @@ class CurveBasis(Basis):
         return asdict(self.splines)
 
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
-        (name,), first = self.axes.names, np.unique(points[:, 0], return_index=True)[1]
-        x = self.axes.frame(points[first])[name].to_numpy()
-        return [Lines(title, [Line(x, values[first], None if band is None else band.margin[first])], name)]
+        return [line_panel(self.axes, title, points, values, band)]
+
+
+def line_panel(axes: Axes, title: str, points: Array, values: Array, band: Band | None) -> Panel:
+    (name,), first = axes.names, np.unique(points[:, 0], return_index=True)[1]
+    x = axes.frame(points[first])[name].to_numpy()
+    return Lines(title, [Line(x, values[first], None if band is None else band.margin[first])], name)
 
 
 class DeviationBasis(CurveBasis):

@@ -5,11 +5,17 @@ from typing import Any
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Axes
+from svcqr_cvx.terms.added import GroupBasis, SmoothBasis
 from svcqr_cvx.terms.bases import Basis, CurveBasis, DeviationBasis, FieldBasis, StepBasis
 from svcqr_cvx.terms.kinds import Function
+from svcqr_cvx.terms.space_time import CourseBasis, DriftBasis
 from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
+from svcqr_cvx.terms.trends import TrendBasis
 
-BASES: tuple[type[Basis], ...] = (StepBasis, CurveBasis, DeviationBasis, FieldBasis, SurfaceBasis, DetailBasis)
+BASES: tuple[type[Basis], ...] = (
+    *(StepBasis, CurveBasis, TrendBasis, DeviationBasis, SmoothBasis, GroupBasis),
+    *(FieldBasis, CourseBasis, DriftBasis, SurfaceBasis, DetailBasis),
+)
 
 
 def learn_basis(term: Function, axes: Axes, points: Array, weights: Array, rows: Array) -> Basis:

@@ -1,7 +1,7 @@
 """A list of terms on some rows: the :class:`Problem` at any levels, its folds, and its coefficients read back."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +11,7 @@ from scipy import sparse
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.geometry.graphs import KNNGraph
 from svcqr_cvx.io.training import Axes, Places, Training
-from svcqr_cvx.linalg.column_space import column_norms, dense
+from svcqr_cvx.linalg.column_space import column_norms, dense, side_by_side
 from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.designs import Columns, Design, GroupMeans
 from svcqr_cvx.model.losses.base import Loss
@@ -20,6 +20,7 @@ from svcqr_cvx.model.presolve.variables import LARGE_OFFSET
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.model.terms import Term
+from svcqr_cvx.terms.added import added_terms
 from svcqr_cvx.terms.bases import Basis
 from svcqr_cvx.terms.catalogue import learn_basis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify, columns_of
@@ -68,6 +69,8 @@ class DeclaredModel:
     total_weight : what the weights are scaled to sum to, such as 1 for a mean. None leaves them as they are.
     within : numbers groups of rows whose means are taken out of the response and of every column but the intercept
     muted : covariates that get no constant effect, since they do not change over these rows
+    added : the level of each term that the formula added, against the loss with its weights as they are
+    described : what estimating those levels showed of each term
     """
 
     pieces: tuple[Piece, ...]
@@ -82,9 +85,12 @@ class DeclaredModel:
     y_centre: float
     y_scale: float
     rows_per_weight: float
+    has_intercept: bool
+    added: Mapping[str, float]
     total_weight: float | None = None
     within: Array | None = None
     muted: Array | None = None
+    described: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -97,17 +103,32 @@ class DeclaredModel:
         y_scale: float | None = None,
     ) -> Self:
         """``y_scale`` is by default the response's. Without ``centre``, standardising only divides by the scales, apart
-        from taking a large offset off a covariate that no function multiplies, which leaves the model as it is."""
-        scaling = Scaling.learn(data.covariates, data.weights, standardize)
-        y_centre = weighted_quantile(data.y, 0.5, data.weights) if standardize and centre else 0.0
-        y_scale = y_scale or (robust_scale(data.y, data.weights) if standardize else 1.0)
+        from taking a large offset off a covariate that no function multiplies, which leaves the model as it is.
+
+        The formula's curves and random intercepts come after the ``pieces``, each at a level of 1 to begin with.
+        """
+        has_intercept, scales_y = data.schema.has_intercept, standardize and not data.loss
+        scaling = Scaling.learn(data.covariates, data.weights, standardize, has_intercept)
+        y_centre = weighted_quantile(data.y, 0.5, data.weights) if scales_y and centre and has_intercept else 0.0
+        y_scale = y_scale or (robust_scale(data.y, data.weights) if scales_y else 1.0)
+        added = [Piece(name, term, (0,), (name,), axes, name) for name, (term, axes) in added_terms(data).items()]
+        pieces = [p._replace(effects=()) if p is INTERCEPT and not has_intercept else p for p in (*pieces, *added)]
         is_centred = np.abs(scaling.centre) > LARGE_OFFSET * scaling.scale
         is_centred[[j - 1 for piece in pieces if piece.axes for j in piece.effects if j]] = False
         scaling = Scaling(scaling.centre * (is_centred | centre), scaling.scale)
         x, kept = scaling.standardised(data.covariates), np.flatnonzero(data.kept)
         rows = x, data.y - y_centre, data.weights, data.places, kept
-        units = scaling, y_centre, y_scale, data.weighting.rows_per_weight
-        return cls(tuple(pieces), data.schema.effect_names, *rows, loss, *units)
+        units = scaling, y_centre, y_scale, data.weighting.rows_per_weight, has_intercept
+        levels = {piece.name: 1.0 for piece in added}
+        return cls(tuple(pieces), data.schema.effect_names, *rows, data.loss or loss, *units, levels)
+
+    def with_pieces(self, pieces: Sequence[Piece]) -> Self:
+        """In place of all but those that the formula added."""
+        return replace(self, pieces=(*pieces, *(piece for piece in self.pieces if piece.name in self.added)))
+
+    def own(self, named: Iterable[Any]) -> list[Any]:
+        """The pieces or terms that the formula did not add."""
+        return [each for each in named if each.name not in self.added]
 
     @property
     def counts(self) -> Array:
@@ -164,7 +185,8 @@ class DeclaredModel:
         if self._means:
             left = self._means.remove(dense(block))
             block = left * (column_norms(left) > 1e-10 * column_norms(block))
-        return with_intercept(block) if 0 in effects else block
+        ones = np.full((len(self.y), 1), float(self.has_intercept))
+        return side_by_side([ones, block], len(self.y)) if 0 in effects else block
 
     def _design(self, piece: Piece, trained: "DeclaredModel") -> Design:
         if piece.axes is None:
@@ -183,7 +205,7 @@ class DeclaredModel:
         for piece in self._present:
             name, effects, geometry = piece.name, list(piece.effects), self._geometries[piece.name]
             scale = np.repeat(self._scale[effects], geometry.size // max(len(effects), 1))
-            found = constraints(piece.term, name, scale, home.get(effects[0]) if piece.axes else None)
+            found = constraints(piece.term, name, geometry, scale, home.get(effects[0]) if piece.axes else None)
             couplings += [each for each in found if len(each.matrices) > 1]
             limits = tuple(each for each in found if len(each.matrices) == 1)
             labels = None if piece.axes or name == INTERCEPT.name else tuple(self.names[j] for j in effects)
@@ -217,7 +239,11 @@ class DeclaredModel:
             penalties = []
             for name in dict.fromkeys(piece.levels):
                 shape = self.shapes[piece.name, name]
-                penalties.append(shape.at(shape.level * levels[name] * self.factor(shape)))
+                if name in self.added and name not in levels:
+                    level = self.added[name] * (self.total_weight / self.weights.sum() if self.total_weight else 1.0)
+                    penalties.append(shape.at(shape.level * level))
+                else:
+                    penalties.append(shape.at(shape.level * levels[name] * self.factor(shape)))
             terms.append(replace(term, penalties=combined(penalties, term.size)) if penalties else term)
         return self.unpenalised.with_terms(terms)
 
@@ -225,14 +251,15 @@ class DeclaredModel:
         """The model declared afresh on some rows, and a problem whose residuals are those of the others under it."""
         trained = self._take(train)
         if not sparse.issparse(self.x):  # a level that the training side lacks must get no effect
-            trained = replace(trained, muted=np.ptp(trained.x, axis=0) == 0)
+            trained = replace(trained, muted=(np.ptp(trained.x, axis=0) == 0) & self.has_intercept)
         held = replace(self._take(test), muted=trained.muted)
         return trained, held._problem_of([Term(p.name, held._design(p, trained)) for p in trained._present])
 
     def _take(self, rows: Array) -> Self:
         taken = {name: getattr(self, name)[rows] for name in ("x", "y", "weights", "rows")}
         places = {axes: points[rows] for axes, points in self.places.items()}
-        return replace(self, places=places, within=None if self.within is None else self.within[rows], **taken)
+        within = None if self.within is None else self.within[rows]
+        return replace(self, places=places, within=within, loss=self.loss.take(rows), **taken)
 
     @cached_property
     def idle(self) -> Array:
@@ -246,7 +273,7 @@ class DeclaredModel:
     def contrasts(self, covariates: Array) -> Array:
         """The matrix that takes the intercept and the coefficients of some covariates to the user's units."""
         matrix = Scaling(self._subtracted, self.scaling.scale).contrasts(np.r_[0, covariates + 1])
-        matrix[0] *= self.within is None
+        matrix[0] *= self.within is None and self.has_intercept
         return matrix
 
     @property
@@ -266,7 +293,7 @@ class DeclaredModel:
                 functions.append(
                     FittedFunction(piece.name, basis, j, piece.column or self.names[j], own / self._scale[j])
                 )
-        if self.within is not None:
+        if self.within is not None and self.has_intercept:
             constants[0] = self._typical_intercept(coefs)
         constants = constants / self._scale + 0.0  # no negative zeros
         constants[0] += self.y_centre - self._subtracted @ constants[1:]
@@ -274,8 +301,8 @@ class DeclaredModel:
         for function in uncentred:
             constants[function.by] += 0.0 if function.basis.mean is None else function.basis.mean @ function.coefs
         coef, varies = constants.copy(), np.zeros(len(self.names), dtype=bool)
-        moving = [function for function in functions if np.ptp(function.coefs)]
-        varies[[function.by for function in moving]] = True
+        moving = [f for f in functions if f.name in self.added or np.ptp(f.coefs)]
+        varies[[function.by for function in moving if function.name not in self.added]] = True
         for function in functions:
             if function.by and not np.ptp(function.coefs):  # a flat function that is not centred is a constant effect
                 coef[function.by] += function.coefs[0]
@@ -308,6 +335,6 @@ class DeclaredModel:
 def _same_basis(a: Piece, b: Piece) -> bool:
     if (type(a.term), a.axes) != (type(b.term), b.axes):
         return False
-    options = {field.name for field in fields(a.term)} - {field.name for field in fields(Function)}
+    options = {each.name for each in fields(a.term)} - {each.name for each in fields(Function)}
     pairs = ((getattr(a.term, name), getattr(b.term, name)) for name in options)
     return all(p is q or (isinstance(p, KNNGraph | str | int | float) and p == q) for p, q in pairs)

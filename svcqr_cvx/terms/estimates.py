@@ -58,17 +58,19 @@ class Estimates:
         return fit
 
     def effects(self, places: Places, index: pd.Index | None = None) -> pd.DataFrame:
-        """A row for each point."""
+        """A row for each point. A column is left out if it varies over axes that the places lack."""
         index = pd.RangeIndex(len(next(iter(places.values())))) if index is None else index
         constants, position = dict(zip(self.names, self.constants, strict=True)), pd.Index(self.columns).get_loc
         effects = np.tile([constants.get(column, 0.0) for column in self.columns], (len(index), 1))
         for function, values in self._values_at(places) if len(index) else ():
             effects[:, position(function.column)] += values
-        return pd.DataFrame(effects, index, list(self.columns))
+        lacking = columns_of([function for function in self.functions if function.basis.axes not in places])
+        frame = pd.DataFrame(effects, index, list(self.columns))
+        return frame.drop(columns=list(lacking)) if lacking else frame
 
     def _values_at(self, places: Places) -> Iterator[tuple[FittedFunction, Array]]:
         """Of the functions that are not zero. Each basis is evaluated once."""
-        functions = [function for function in self.functions if function.coefs.any()]
+        functions = [function for function in self.functions if function.coefs.any() and function.basis.axes in places]
         for basis in dict.fromkeys(function.basis for function in functions):
             weights = basis.at(places[basis.axes])
             yield from ((function, weights @ function.coefs) for function in functions if function.basis is basis)

@@ -1,10 +1,10 @@
 """The terms of a declared model. Covariates are named as in a formula: ``"age"``, ``"log(area)"``, ``"C(wall)"``."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from svcqr_cvx.geometry.splines import Splines
-from svcqr_cvx.terms.penalties import Penalties
+from svcqr_cvx.terms.penalties import Penalties, TotalVariation
 
 
 def as_list(names: Any) -> list[Any]:
@@ -100,11 +100,66 @@ class Curve(Function):
     n_basis : int, optional
     knots : {"auto", "even", "observed"}
         Knots and roughness are even in time, or follow the observed times. "auto" follows those that are far from even.
+    cyclic : bool or float
+        The period after which the curve repeats, in days for dates. True takes a year for dates. For numbers it takes
+        their range, with one step more if they are whole, so that the months 1 to 12 have a period of 12.
     """
 
     _: KW_ONLY
     n_basis: int | None = None
     knots: str = "auto"
+    cyclic: bool | float = False
+
+
+@dataclass(frozen=True)
+class Trend(Function):
+    """Trend filtering: a function of ``over`` made of straight or quadratic pieces, whose breaks the data choose.
+
+    Its :class:`TotalVariation` is that of its derivative of this ``order``, with the range of the column as the unit.
+    Beyond that range it is constant.
+
+    Parameters
+    ----------
+    over : str
+        A column of numbers or dates.
+    by, lower, upper, centred
+        As in :class:`Field`.
+    penalty : optional
+        By default ``TotalVariation()``, whose level is tuned.
+    monotone : {"increasing", "decreasing"}, optional
+    order : {1, 2}
+        Straight or quadratic pieces.
+    n_knots : int
+        Its coefficients are its values at the distinct values of the column. Where those lie closer together than
+        this many would if evenly spread, some are skipped.
+    """
+
+    penalty: Penalties | None = field(default_factory=TotalVariation)
+    _: KW_ONLY
+    order: int = 1
+    n_knots: int = 100
+
+
+@dataclass(frozen=True)
+class SmoothCurve(Function):
+    """A formula's ``s()``: a :class:`Curve` in coefficients that need no centring and whose roughness is diagonal.
+
+    Without ``has_line`` it lacks the straight part, which a constant effect of the same column then holds.
+    """
+
+    _: KW_ONLY
+    n_basis: int | None = None
+    cyclic: bool | float = False
+    has_line: bool = True
+    centred: bool = False
+
+
+@dataclass(frozen=True)
+class Intercepts(Function):
+    """A formula's ``re()``: a value for each label of ``over``, and zero for a new one."""
+
+    _: KW_ONLY
+    centred: bool = False
 
 
 @dataclass(frozen=True)
@@ -176,3 +231,13 @@ class Detail(Function):
     _: KW_ONLY
     graph: Any = None
     lonlat: bool = False
+
+
+@dataclass(frozen=True)
+class Course(Surface):
+    """A :class:`Surface` over time, which stays at its last value beyond the observed times."""
+
+
+@dataclass(frozen=True)
+class Drift(Surface):
+    """How a :class:`Surface` changes with time, the last of ``over``: products of waves in space and waves in time."""

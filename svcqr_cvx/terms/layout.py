@@ -11,12 +11,13 @@ from svcqr_cvx.checks import check_flag, check_grid
 from svcqr_cvx.geometry.coordinates import coordinate_warning
 from svcqr_cvx.geometry.graphs import AdjacencyGraph, as_graph, default_graph
 from svcqr_cvx.geometry.sites import Sites, embed
-from svcqr_cvx.io.formula import Factor, parse_formula
-from svcqr_cvx.io.table import Table
+from svcqr_cvx.io.factors import Factor
+from svcqr_cvx.io.formula import parse_formula
+from svcqr_cvx.io.table import Table, as_times
 from svcqr_cvx.io.training import Axes, Training, check_field_count
 from svcqr_cvx.terms.alignment import aligned, scrambled_warning
 from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
-from svcqr_cvx.terms.kinds import Detail, Field, Function, Linear, Surface, as_list
+from svcqr_cvx.terms.kinds import Curve, Detail, Field, Function, Linear, Surface, Trend, as_list
 from svcqr_cvx.terms.penalties import CustomPenalty, Penalties
 
 Product = tuple[Factor, ...]
@@ -27,13 +28,17 @@ SPATIAL = (Field, Surface, Detail)
 def check_terms(specs: Any) -> list[Any]:
     specs = [specs] if isinstance(specs, Linear | Function) else specs
     if not isinstance(specs, list | tuple) or not all(isinstance(spec, Linear | Function) for spec in specs):
-        raise ValueError(f"terms must be a list of Linear, Field, Surface, Detail, Curve and Steps, got {specs!r:.80}.")
+        raise ValueError(
+            f"terms must be a list of Linear, Field, Surface, Detail, Curve, Steps and Trend, got {specs!r:.80}."
+        )
     for spec in specs:
         check_flag("centred", spec.centred)
         if not isinstance(spec.penalty, Penalties | None):
             raise ValueError(f"penalty must be such as Lasso(1) + Smooth(), got {spec.penalty!r:.60}.")
         if isinstance(spec, Field) and spec.monotone:
             raise ValueError("A Field cannot be monotone: its sites have no order.")
+        if isinstance(spec, Curve) and spec.monotone and spec.cyclic is not False:
+            raise ValueError("A Curve cannot be both monotone and cyclic.")
         if isinstance(spec, Surface | Detail) and any(x is not None for x in (spec.lower, spec.upper, spec.monotone)):
             raise ValueError(f"A {type(spec).__name__} takes no bound or order. A Field takes bounds.")
     return list(specs)
@@ -46,7 +51,10 @@ def products(table: Table, names: Any) -> list[Product]:
         if not isinstance(name, str) or name in table.names:
             found.append((Factor(table.resolve("terms", name)[0]),))
         else:
-            found += parse_formula(f"y ~ {name}", []).terms
+            formula = parse_formula(f"y ~ {name}", [])
+            if formula.calls or formula.offsets or not formula.has_intercept:
+                raise ValueError(f"terms cannot hold {name!r}. Put it in the formula, which a Model takes beside them.")
+            found += formula.terms
     table.resolve(
         "terms", list(dict.fromkeys(column for term in found for factor in term for column in factor.columns))
     )
@@ -62,7 +70,10 @@ def axes_of(table: Table, spec: Function) -> Axes:
     found = products(table, over) + products(table, getattr(spec, "time", None))
     if not found or any(len(term) > 1 for term in found) or (len(found) > 1 and not isinstance(spec, SPATIAL)):
         raise ValueError(f"A {type(spec).__name__} cannot be over {spec.over!r}.")
-    return Axes(tuple(term[0] for term in found))
+    axes = Axes(tuple(term[0] for term in found))
+    if isinstance(spec, Trend) or getattr(spec, "cyclic", False) is not False:
+        return replace(axes, dates=as_times(axes.factors[0].values(table))[1])
+    return axes
 
 
 def placed(field: Any, axes: Axes, data: Training, warn: Warn) -> Any:
@@ -102,7 +113,8 @@ def island_warning(model: DeclaredModel) -> str | None:
 
 
 def lay_out(specs: Sequence[Any], data: Training, warn: Warn) -> tuple[list[Piece], dict[str, Array | None]]:
-    """The pieces, and the grid of each level by name. A centred function's covariate gets a constant effect too."""
+    """The pieces, and the grid of each level by name. A centred function's covariate gets a constant effect too,
+    and so does each covariate that only the formula names."""
     table, names = data.table, data.schema.effect_names
     by_term = dict[frozenset[Factor], list[int]]()
     for j, covariate in enumerate(data.schema.encoder.covariates, 1):
@@ -138,6 +150,8 @@ def lay_out(specs: Sequence[Any], data: Training, warn: Warn) -> tuple[list[Piec
     linear = [j for piece in pieces if piece.axes is None for j in piece.effects]
     if len(set(linear)) < len(linear):
         raise ValueError(f"The covariate {names[max(linear, key=linear.count)]!r} is in Linear terms twice.")
+    multiplied = {j for piece in pieces for j in piece.effects}
+    needs_constant += [j for j in range(1, len(names)) if j not in multiplied]
     if rest := tuple(j for j in dict.fromkeys(needs_constant) if j not in linear):
         pieces.append(Piece("constant", Linear([names[j] for j in rest]), rest))
     return pieces, grids

@@ -12,12 +12,14 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import column_norms
 from svcqr_cvx.model import bulk
+from svcqr_cvx.terms.added import GroupBasis
 from svcqr_cvx.terms.bases import Basis, FieldBasis, StepBasis
 from svcqr_cvx.terms.catalogue import export_basis
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.scaling import Scaling
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.terms.surfaces import SurfaceBasis
+from svcqr_cvx.terms.trends import TrendBasis
 
 Legend = dict[str, Any]
 
@@ -71,6 +73,10 @@ def places_of(basis: Basis) -> dict[str, Array]:
     """The place of each coefficient by the name of its axis, if each is the value at one."""
     if isinstance(basis, StepBasis):
         points = basis.values[:, None]
+    elif isinstance(basis, TrendBasis):
+        points = basis.knots[:, None]
+    elif isinstance(basis, GroupBasis):
+        return {basis.axes.names[0]: np.array(basis.axes.labels)}
     elif isinstance(basis, FieldBasis) and not isinstance(basis, SurfaceBasis):
         points, times = basis.sites.coords, basis.times
         if times is not None:

@@ -10,13 +10,12 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_number, check_option, check_weights
-from svcqr_cvx.geometry.spectra import matern_shares
 from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.penalties.base import Norm, Penalty
 from svcqr_cvx.model.penalties.custom import OwnPenalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
 from svcqr_cvx.model.penalties.separable import L1, GroupNorm, SparseGroup
-from svcqr_cvx.model.penalties.variation import Fused, Variation, chain_differences
+from svcqr_cvx.model.penalties.variation import Fused, Variation
 from svcqr_cvx.terms.geometry import Geometry, SpectralGeometry
 from svcqr_cvx.terms.penalties import CustomPenalty, Group, Lasso, Matern, Ridge, Smooth, TotalVariation
 
@@ -61,7 +60,7 @@ def _matern_roughness(spec: Matern, geometry: Geometry, name: str) -> Roughness:
     if not isinstance(geometry, SpectralGeometry):
         raise ValueError(f"Matern is a penalty of a Surface, which {name!r} is not.")
     reach = geometry.usual_reach if spec.reach is None else check_number("reach", spec.reach, positive=True)
-    shares = matern_shares(geometry.frequencies, reach, check_number("order", spec.order, positive=True))
+    shares = geometry.shares(reach, check_number("order", spec.order, positive=True))
     return Roughness(sparse.diags_array(shares**-0.5), None, "s^-½·")
 
 
@@ -96,7 +95,7 @@ def _total(norms: Sequence[Norm], x: Any) -> Any:
 
 
 def constraints(
-    spec: Any, name: str, scale: Array, constant: tuple[str, int, int] | None = None
+    spec: Any, name: str, geometry: Geometry, scale: Array, constant: tuple[str, int, int] | None = None
 ) -> list[LinearConstraint]:
     """Bounds and order in the user's units, where a coefficient is ``scale`` times its effect.
 
@@ -121,8 +120,8 @@ def constraints(
         spec.centred and not constant and (bounds[0].min() > 0 or bounds[1].max() < 0)
     ):
         raise ValueError(f"The constraints of {name!r} contradict each other: no coefficients satisfy them all.")
-    if spec.monotone is not None and size > 1:
+    if spec.monotone is not None and geometry.rises.shape[0]:
         sign = 1.0 if check_option("monotone", spec.monotone, ["increasing", "decreasing"]) == "increasing" else -1.0
-        rising = sparse.csr_array(sign * chain_differences(size) @ sparse.diags_array(scale[0] / scale))
-        found.append(LinearConstraint({name: rising}, np.zeros(size - 1), label=f"{name} is {spec.monotone}"))
+        rising = sparse.csr_array(sign * geometry.rises @ sparse.diags_array(scale[0] / scale))
+        found.append(LinearConstraint({name: rising}, np.zeros(rising.shape[0]), label=f"{name} is {spec.monotone}"))
     return found

@@ -87,7 +87,10 @@ class Matern(Penalties):
 
 @dataclass(frozen=True)
 class TotalVariation(Penalties):
-    """level · Σ|differences|: across a field's edges, times their weights, and otherwise between neighbours."""
+    """level · Σ|differences|: across a field's edges, times their weights, and otherwise between neighbours.
+
+    Those of a :class:`Trend` are the changes of its slope, or of its curvature.
+    """
 
     level: Any = None
 

@@ -11,7 +11,7 @@ from svcqr_cvx.terms import kinds, penalties
 from svcqr_cvx.terms.layout import check_terms
 
 _KINDS: dict[str, Any] = {
-    name: getattr(kinds, name) for name in ("Linear", "Field", "Curve", "Steps", "Surface", "Detail")
+    name: getattr(kinds, name) for name in ("Linear", "Field", "Curve", "Steps", "Trend", "Surface", "Detail")
 } | {
     name: getattr(penalties, name)
     for name in ("Sum", "Lasso", "Ridge", "Group", "Smooth", "Matern", "TotalVariation", "CustomPenalty")

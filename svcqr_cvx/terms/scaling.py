@@ -36,8 +36,11 @@ class Scaling:
     scale: Array
 
     @classmethod
-    def learn(cls, values: Matrix, weights: Array, standardize: bool = True) -> "Scaling":
-        """Weighted means and standard deviations, or without ``standardize`` the scaling that does nothing."""
+    def learn(cls, values: Matrix, weights: Array, standardize: bool = True, may_centre: bool = True) -> "Scaling":
+        """Weighted means and standard deviations, or without ``standardize`` the scaling that does nothing.
+
+        Only a model with an intercept ``may_centre``.
+        """
         width, share = values.shape[1], weights / weights.sum()
         if not standardize or not width:
             return cls(np.zeros(width), np.ones(width))
@@ -48,12 +51,12 @@ class Scaling:
             variance = variance + centre**2 * np.maximum(1 - np.bincount(stored.col, share[stored.row], width), 0)
         else:
             variance = share @ (values - centre) ** 2
-        return cls(np.where(low == high, low, centre), np.where(low == high, 1.0, np.sqrt(variance)))
+        return cls(np.where(low == high, low, centre) * may_centre, np.where(low == high, 1.0, np.sqrt(variance)))
 
     def contrasts(self, effects: Array) -> Array:
         """Takes coefficients into the covariates' own units. ``effects`` lists them, from 0 for the intercept."""
         contrasts = np.diag(np.r_[1.0, 1 / self.scale][effects])
-        contrasts[0, 1:] = -(self.centre / self.scale)[effects[1:] - 1]
+        contrasts[:1, 1:] = -(self.centre / self.scale)[effects[1:] - 1]
         return contrasts
 
     def subtracted(self, values: Matrix) -> Array:
@@ -88,14 +91,15 @@ def with_intercept(values: Matrix) -> Matrix:
 
 
 def collinearity(space: ColumnSpace, names: Sequence[str]) -> str | None:
-    """A warning that names the columns which are constant or collinear, if any are."""
+    """A warning that names the columns which are constant or collinear, if any are. An empty name is passed over."""
     if space.is_clear or (sparse.issparse(space.columns) and space.columns.shape[1] > WIDEST_GRAM):
         return None
     separation = separate(space.columns)
     found = separation.involved(separation.collinear | separation.faint)
-    if not (found := np.union1d(found, np.flatnonzero(column_norms(space.columns) == 0))).size:
+    found = np.union1d(found, np.flatnonzero(column_norms(space.columns) == 0))
+    if not (named := [names[j] for j in found if names[j]]):
         return None
     return (
-        f"The columns {listing((names[i] for i in found), 20)} are constant or collinear. The fit is that of "
+        f"The columns {listing(named, 20)} are constant or collinear. The fit is that of "
         "the reduced design, but their separate coefficients are not determined by the data."
     )

@@ -69,8 +69,12 @@ class SurfaceBasis(FieldBasis):
             return Tabulated(shepard_weights(self.sites, points) @ self.vectors)
         return Cosines(self.box.unit(embed(points, self.lonlat)), self.orders)
 
+    def nearness(self, points: Array) -> Array:
+        """The share of the waves that has not faded."""
+        return nearness(self.sites, points)
+
     def at(self, points: Array) -> Matrix:
-        return (self.tabulate(points).values - self.mean) * nearness(self.sites, points)[:, None]
+        return (self.tabulate(points).values - self.mean) * self.nearness(points)[:, None]
 
     def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
         return Multiplied(by[:, 0], self.table) if is_training else Columns((self.at(points) + self.mean) * by)

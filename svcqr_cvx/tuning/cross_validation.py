@@ -127,5 +127,5 @@ def _fold(
         fits.append(held.fitted(coefs))
         measures.append(measured)
     by_name = {name: np.array([measured[name] for measured in measures]) for name in measures[0]}
-    losses = bulk.held_out_losses(model.loss.judge, model.y, held.y, np.array(fits)) * model.weights[test]
+    losses = bulk.held_out_losses(held.loss.judge, model.y, held.y, np.array(fits)) * model.weights[test]
     return batch_sums(losses.T, groups[test]), by_name, solver.worst_gap

@@ -11,8 +11,10 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_number, check_option, check_quantile
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.quantiles import weighted_quantile
-from svcqr_cvx.model.losses import LOSSES
+from svcqr_cvx.model.losses import FAMILIES, LOSSES
 from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.custom import CustomLoss, PairedCustomLoss
+from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.model.losses.smoothed import KERNELS, SmoothedLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.terms.declared import DeclaredModel
@@ -64,9 +66,29 @@ def _heaps(y: Array, weights: Array) -> Array:
     return values[(np.bincount(back, weights) >= ATOM * weights.sum()) & (counts >= FEWEST_TIES) & (counts < len(y))]
 
 
+def paired_loss(settings: Settings) -> Paired | None:
+    """The loss, if it is one of the response and the linear predictor and the estimator takes such."""
+    given, found = settings.params.get("loss"), None
+    if "trials" in settings.params:
+        found = FAMILIES.get(given) if isinstance(given, str) else None
+        if isinstance(given, CustomLoss) and given.is_paired and "terms" in settings.params:
+            return PairedCustomLoss(given)
+        if settings.trials is not None and given != "binomial":
+            raise ValueError(
+                f"trials needs loss='binomial', got {given!r}. For counts, give an offset such as log(trials)."
+            )
+    elif isinstance(given, str) and given in FAMILIES:
+        raise ValueError(f"loss={given!r} is for Model and the multiscale, time and local lasso estimators.")
+    if found and (np.ndim(settings.quantile) or settings.quantile != 0.5):
+        raise ValueError(f"quantile={settings.quantile} needs loss='check': the {given} loss fits no quantile.")
+    return found
+
+
 def choose_loss(name: str, settings: Settings, smoothing: Smoothing | None = None) -> Loss:
     """The loss of that name, with those of ``quantile``, ``kernel`` and ``bandwidth`` that it takes."""
-    check_option("loss", name, LOSSES)
+    if smoothing and smoothing.data.loss:
+        return smoothing.data.loss
+    check_option("loss", name, [*LOSSES, *(FAMILIES if "trials" in settings.params else ())])
     quantile, bandwidth = check_quantile(settings.quantile), settings.bandwidth
     values = {"quantile": quantile, "kernel": check_option("kernel", settings.kernel, KERNELS)}
     if isinstance(bandwidth, str):
@@ -82,6 +104,11 @@ def choose_loss(name: str, settings: Settings, smoothing: Smoothing | None = Non
     if "bandwidth" in taken:
         values["bandwidth"] = float(bandwidth)
     return LOSSES[name](**{key: value for key, value in values.items() if key in taken})
+
+
+def unsmoothed_loss(name: str, settings: Settings, data: Training) -> Loss:
+    """The loss, with the check loss in place of a smoothed one, whose bandwidth may not be known yet."""
+    return data.loss or choose_loss(name, settings.changed(kernel="gaussian", bandwidth=0))
 
 
 def unit_bandwidth(quantile: float, n_columns: int, counts: Array) -> float:

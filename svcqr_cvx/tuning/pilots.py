@@ -37,6 +37,7 @@ def null_fit(problem: Problem) -> Solution:
         for term in problem.terms
         if term.outside_norm().any()
     ]
+    kept = kept or [Term("nothing", Columns(np.zeros((len(problem.y), 1))))]  # a model need have no intercept
     found, coefs = (
         PathSolver(tol=PILOT_TOL).solve(Problem(problem.y, problem.loss, kept, problem.weights)),
         problem.zeros(),

@@ -19,6 +19,7 @@ from svcqr_cvx.terms.bases import Basis, CurveBasis, FieldBasis, StepBasis
 from svcqr_cvx.terms.catalogue import restore_basis
 from svcqr_cvx.terms.legend import Legend
 from svcqr_cvx.terms.surfaces import DetailBasis
+from svcqr_cvx.terms.trends import TrendBasis
 from svcqr_cvx.verifying.points import Given, snapped
 
 EFFECTS = "the effects are those given"
@@ -130,7 +131,7 @@ class EffectReader:
             if not np.isin(basis.values, points).all() or not np.isin(points, basis.values).all():
                 before = np.maximum(np.searchsorted(points[order], basis.values, "right") - 1, 0)
                 return {basis.axes: basis.values[:, None]}, values[order][before]
-        for axes in (basis.axes for basis in bases if not isinstance(basis, CurveBasis)):
+        for axes in (basis.axes for basis in bases if not isinstance(basis, CurveBasis | TrendBasis)):
             count, both = len(rows[axes]), distinct_rows(np.vstack([rows[axes], places[axes]]))[1]
             if (lacking := np.setdiff1d(both[:count], both[count:])).size:
                 first = rows[axes][np.argmax(both[:count] == lacking[0])].tolist()
@@ -198,6 +199,8 @@ def _restored(state: dict[str, Any]) -> Basis:
     """A file holds lists where the basis had arrays."""
 
     def arrays(key: str, value: Any) -> Any:
+        if isinstance(value, dict) and key != "axes":
+            return {name: arrays(name, item) for name, item in value.items()}
         if not isinstance(value, list | tuple):
             return value
         is_table = key not in ("box", "averaging") and len({np.size(item) for item in value}) == 1

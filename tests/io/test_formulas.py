@@ -38,7 +38,7 @@ def test_terms(formula, names):
     [
         ("y ~ lgo(a)", "'lgo'.*'log'"),
         ("a + y", "response ~ terms"),
-        ("y ~ a - 1", "intercept"),
+        ("y ~ -1", "intercept"),
         ("y ~ log(a - 5)", "NaN"),
         ("y ~ I(a.mean())", "cannot compute"),
     ],

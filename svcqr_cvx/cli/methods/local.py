@@ -9,7 +9,8 @@ from svcqr_cvx.cli import options
 
 @click.command(cls=options.ListCommand)
 @options.window_options
-@click.option("--loss", default="squared", show_default=True, help="Or check, for a quantile.")
+@click.option("--loss", default="squared", show_default=True, help="Or check for a quantile, poisson or binomial.")
+@options.trials_option
 @options.quantile_option
 @options.alpha_option
 @click.option("--gamma", default=2.0, show_default=True, help="The power of the adaptive weights.")

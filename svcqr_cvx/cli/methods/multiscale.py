@@ -12,12 +12,15 @@ from svcqr_cvx.cli.options import (
     quantile_option,
     significance_option,
     smoothing_options,
+    trials_option,
 )
 
 
 @click.command(cls=ListCommand)
 @place_options
-@click.option("--loss", default="check", show_default=True, help="Or smoothed, or squared for the mean.")
+@click.option("--time", metavar="COLUMN", help="Numbers or dates. Effects may then vary over time too.")
+@click.option("--loss", default="check", show_default=True, help="Or smoothed, squared, poisson or binomial.")
+@trials_option
 @quantile_option
 @significance_option
 @click.option("--varying-intercept/--no-varying-intercept", default=True, show_default=True)

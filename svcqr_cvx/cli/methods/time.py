@@ -10,7 +10,8 @@ from svcqr_cvx.cli import options
 @click.command(cls=options.ListCommand)
 @click.option("--time", required=True, metavar="COLUMN", help="Numbers or dates.")
 @click.option("--subject", metavar="COLUMN", help="What tells subjects apart.")
-@click.option("--loss", default="squared", show_default=True, help="Or check or smoothed, for a quantile.")
+@click.option("--loss", default="squared", show_default=True, help="Or check, smoothed, poisson or binomial.")
+@options.trials_option
 @options.quantile_option
 @options.alpha_option
 @options.grid_option("--smoothness", "The roughness penalty")

@@ -104,13 +104,14 @@ class FusedAdditiveRegressor(CertifiedRegressor):
         self.formula = formula
 
     def _attributes(self, fit: Any) -> dict[str, Any]:
-        steps = {f.column: pd.Series(f.coefs, f.basis.values, name=f.column, copy=True) for f in fit.functions}
+        own = fit.functions[: len(fit.names) - 1]
+        steps = {f.column: pd.Series(f.coefs, f.basis.values, name=f.column, copy=True) for f in own}
         return super()._attributes(fit) | {"steps_": steps, "bandwidth_": getattr(fit.loss, "bandwidth", 0.0)}
 
     def _points(self, points: Any) -> tuple[Places, pd.Index]:
         """Rows like those of X, or a frame of just the encoded covariates."""
         names = self._fitted.schema.encoder.names
         if isinstance(points, pd.DataFrame) and list(points.columns) == names:
-            return {axes: Table(points).numbers(axes.names) for axes in self._fitted.first.axes}, points.index
+            return {axes: Table(points).numbers(axes.names) for axes in self._fitted.first.places}, points.index
         table = self._new_rows(points)
         return self._encoded(table)[0], table.labels

@@ -6,17 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from svcqr_cvx.estimators.added import with_added_levels
 from svcqr_cvx.estimators.declared.rule import tune
 from svcqr_cvx.inference.variation import rough_fit
+from svcqr_cvx.io.factors import Call
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.custom import CustomLoss
+from svcqr_cvx.model.losses.families import Family
+from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import candidates_of, fitted
 from svcqr_cvx.terms.declared import DeclaredModel
+from svcqr_cvx.terms.kinds import Function, Steps, Trend
 from svcqr_cvx.terms.layout import check_terms, island_warning, lay_out
+from svcqr_cvx.terms.penalties import TotalVariation
+from svcqr_cvx.terms.scaling import collinearity
 from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
 from svcqr_cvx.tuning.folds import is_fold_count
 from svcqr_cvx.tuning.losses import Smoothing, choose_loss
@@ -25,26 +32,54 @@ from svcqr_cvx.tuning.settings import Settings
 
 def fit_declared(settings: Settings, data: Training) -> Fit:
     is_fold_count(settings.cv)
-    pieces, grids = lay_out(check_terms(settings.terms), data, settings.checker)
+    specs = [*check_terms(settings.terms), *(_trend(call) for call in data.added if call.kind == "trend")]
+    pieces, grids = lay_out(specs, data, settings.checker)
     data = data.over(*(piece.axes for piece in pieces if piece.axes))
     model = DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize, centre=False)
     model = replace(model, loss=_loss(settings, data, model))
     settings.warn(island_warning(model))
+    if model.loss.is_paired and not model.loss.built_in:  # nothing is known of its variance, so REML cannot be used
+        grids |= dict.fromkeys(model.added)
+    else:
+        model = with_added_levels(settings, data, model, model.loss)
     levels, results = settings.params.get("tuned"), None
     if levels is None:
         levels, results = tune(model, grids, CrossValidation(settings, data, model, partial(in_turn, _size)))
     problem = model.problem(levels)
-    details = {"mathematics": problem.mathematics()}
+    if settings.formula is not None and not (settings.quiet or problem.linear_constraints):
+        settings.warn(collinearity(problem.free_space, problem.free_space.names))
+    details = {"mathematics": problem.mathematics(), "errors": _error_names(settings, model, problem)}
     shown: dict[str, Any] = {"cv_results": results, "details": details, "places": data.places}
-    solution = settings.path_solver().solve(problem)
-    return fitted(settings, data, model, problem, solution, levels, frozen={"tuned": levels}, **shown)
+    solution, reported = settings.path_solver().solve(problem), {**model.added, **levels}
+    return fitted(settings, data, model, problem, solution, reported, frozen={"tuned": levels}, **shown)
+
+
+def _trend(call: Call) -> Function:
+    options: dict[str, Any] = {"monotone": call.options.get("monotone"), "penalty": TotalVariation()}
+    if (order := call.options.get("order", 1)) == 0:
+        return Steps(call.factor.text, **options)
+    return Trend(call.factor.text, order=order, n_knots=call.options.get("k", Trend.n_knots), **options)
+
+
+def _error_names(settings: Settings, model: DeclaredModel, problem: Problem) -> list[str]:
+    """The methods that hold for this model. Terms alone, under a loss of the residual, get none unless asked."""
+    is_family, has_groups = isinstance(model.loss, Family), any(p.axes and p.axes.labels for p in model.pieces)
+    if not problem.is_built_in:
+        return ["none", "bootstrap"]
+    if not (model.bases or problem.linear_constraints or any(term.constraint for term in problem.terms)):
+        names = ["sandwich", *["glm", "quasi"] * is_family, "bootstrap"]
+    elif any(term.linear_constraints for term in problem.terms if term.name not in model.bases) or problem.couplings:
+        return ["none", "bootstrap"]
+    else:
+        names = ["posterior", *["bootstrap"] * (not has_groups)]
+    return names if is_family or settings.formula is not None else ["none", *names[::-1]]
 
 
 def _loss(settings: Settings, data: Training, model: DeclaredModel) -> Loss:
     if isinstance(settings.loss, CustomLoss):
         if settings.quantile != 0.5:
             raise ValueError("quantile has no meaning for a loss of your own.")
-        return settings.loss
+        return data.loss or settings.loss
     # A user's own terms need not have a level of the noise, so the rough fit is that of the working model.
     width, rough = len(model.pieces) - 1 + data.covariates.shape[1], lambda _: rough_fit(data, candidates_of(model))
     settings = settings.changed(standardize=True)  # the default follows the errors in any units

@@ -6,41 +6,14 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.model.penalties.quadratic import Quadratic
-from svcqr_cvx.model.penalties.variation import Fused, Variation
 from svcqr_cvx.terms.declared import DeclaredModel
-from svcqr_cvx.terms.scaling import robust_scale
 from svcqr_cvx.tuning.cross_validation import CrossValidation
+from svcqr_cvx.tuning.levels import plausible_level
 
 STEP, MOST_STEPS = 3.0, 12
 """An automatic search moves by this factor, and at most this many times in each direction."""
 EQUAL = 1e-4
 """Held-out losses this close are a tie, which the larger level wins."""
-
-
-def plausible_level(model: DeclaredModel, name: str) -> float:
-    """A level at which the penalty is about as strong as the noise in the rows that bear on one coefficient."""
-    spread = robust_scale(model.y, model.weights)
-    slope, guesses = float(np.abs(model.loss.derivative(np.array([-spread, spread]))).mean()), []
-    shapes = [(term, model.shapes.get((term.name, name))) for term in model.unpenalised.terms]
-    for term, shape in ((term, shape) for term, shape in shapes if shape):
-        squares = term.design.squares(model.counts)
-        typical = float(squares.mean()) or 1.0
-        if isinstance(shape, Quadratic):
-            stiffness = float(np.mean(shape.roughness.matrix.diagonal())) or 1.0
-            level = slope / spread * typical / stiffness * (3.0 if typical < 3 * squares.sum() / len(model.y) else 0.01)
-        elif isinstance(shape, Variation):
-            level = slope * np.sqrt(typical) / (abs(shape.differences).sum() / term.size or 1.0)
-        else:
-            level = (
-                0.3
-                * slope
-                * np.sqrt(
-                    squares.sum() if isinstance(shape, Fused) or getattr(shape, "absorbs_centring", False) else typical
-                )
-            )
-        guesses.append(level / model.factor(shape) / model.rows_per_weight)
-    return float(np.median(guesses)) or 1.0
 
 
 class _Walk:
@@ -56,7 +29,7 @@ class _Walk:
             for levels, (_, row) in zip(new, self.validation.run(new).table().iterrows(), strict=True):
                 self.tried[tuple(levels.values())] = row
         losses = np.array([self.tried[tuple(levels.values())]["loss"] for levels in path])
-        self.best = path[int(np.argmax(losses <= losses.min() * (1 + EQUAL)))]
+        self.best = path[int(np.argmax(losses <= losses.min() + EQUAL * abs(losses.min())))]
         return losses
 
     def search(self, name: str) -> None:
@@ -64,7 +37,7 @@ class _Walk:
         values = [self.best[name] * STEP**power for power in (2, 1, 0, -1, -2)]
         for _ in range(MOST_STEPS):
             losses = self.along(name, values)
-            lowest = losses <= losses.min() * (1 + EQUAL)
+            lowest = losses <= losses.min() + EQUAL * abs(losses.min())
             if lowest[-1]:
                 values.append(values[-1] / STEP)
             elif lowest[0] and not lowest[1]:

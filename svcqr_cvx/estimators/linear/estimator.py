@@ -63,6 +63,8 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
     selection : {"min", "1se"}
         The lowest held-out check loss, or the largest alpha within one standard error of it.
     n_alphas : int
+    fit_intercept : bool
+        Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "lamm", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
     tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
@@ -113,6 +115,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         cv: Any = 10,
         selection: str = "min",
         n_alphas: int = 50,
+        fit_intercept: bool = True,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -138,6 +141,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         self.cv = cv
         self.selection = selection
         self.n_alphas = n_alphas
+        self.fit_intercept = fit_intercept
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter

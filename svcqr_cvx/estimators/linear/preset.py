@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_option, check_weights
+from svcqr_cvx.estimators.added import with_added_levels
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.io.encoding import Encoder
 from svcqr_cvx.io.training import Training
@@ -25,7 +26,7 @@ from svcqr_cvx.terms.penalties import Group, Lasso, Ridge
 from svcqr_cvx.terms.scaling import collinearity
 from svcqr_cvx.tuning.cross_validation import CrossValidation, Step
 from svcqr_cvx.tuning.folds import is_fold_count
-from svcqr_cvx.tuning.losses import RoughFits, Smoothing, choose_loss
+from svcqr_cvx.tuning.losses import RoughFits, Smoothing, choose_loss, unsmoothed_loss
 from svcqr_cvx.tuning.pilots import adaptive_norm, alpha_max, noise_pilot, null_fit
 from svcqr_cvx.tuning.settings import Settings
 
@@ -63,7 +64,7 @@ class Rule:
     def minimise(self, model: Any, alpha: float, solve: Callable[[Problem], Coefs]) -> Coefs:
         """Solve at one level. A concave penalty is replaced by its tangent at the last solution until that settles."""
         levels, shares = {"norm": alpha * self.share, "ridge": alpha * (1 - self.share)}, np.ones(1)
-        coefs = solve(model.problem(levels) if alpha else model.unpenalised)
+        coefs = solve(model.problem(levels) if alpha or model.added else model.unpenalised)
         for _ in range(REWEIGHTINGS if self.penalty in CONCAVITY and alpha else 0):
             sizes, a, last = np.abs(coefs[COEF]) / (alpha * model.y_scale), self.concavity, shares
             shares = np.clip((a - sizes) / (a - 1) if self.penalty == "scad" else 1 - sizes / a, 0, 1)
@@ -104,7 +105,7 @@ def fit_linear(settings: Settings, data: Training) -> Fit:
 
     rule.minimise(final, alpha, solve)
     if steps[-1][0].terms[1].is_plain:
-        settings.warn(collinearity(steps[-1][0].free_space, model.names))
+        settings.warn(collinearity(space := steps[-1][0].free_space, space.names))
     details = {"penalty": settings.penalty}
     return fitted(settings, data, final, *steps[-1], {"alpha": alpha}, cv_results=results, details=details)
 
@@ -138,9 +139,12 @@ def _declare(settings: Settings, data: Training, penalty: str) -> DeclaredModel:
     penalties, levels = sums.get(penalty, (lasso, ("norm",)))
     pieces = INTERCEPT, Piece(COEF, Linear(names, penalties), tuple(range(1, len(names) + 1)), levels)
     model = replace(DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize, y_scale=1.0), total_weight=1.0)
+    model = with_added_levels(settings, data, model, unsmoothed_loss("smoothed", settings, data))
     width, follows = len(names), settings.bandwidth in (None, "paper")
     if follows and penalty == "none" and width <= WIDEST_GRAM:
-        width = model.unpenalised.free_space.whitener.shape[1] - 1  # collinear columns add nothing to the fit
+        width = (
+            model.unpenalised.free_space.whitener.shape[1] - model.has_intercept
+        )  # collinear columns add nothing to the fit
     rough = RoughFits(model, _with_unit_norm, width)
     has_scale = settings.standardize and (settings.bandwidth is None or penalty in ("elastic_net", *CONCAVITY))
     loss = choose_loss("smoothed", settings, Smoothing(data, width, rough))

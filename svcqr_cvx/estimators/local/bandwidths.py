@@ -13,6 +13,7 @@ from svcqr_cvx.checks import check_count, check_grid, check_option, listing
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch, LocalModel
 from svcqr_cvx.geometry.neighbourhoods import DISTANCE_KERNELS
 from svcqr_cvx.model import bulk
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.tuning.settings import Settings
 
@@ -56,7 +57,9 @@ def leave_one_out(model: LocalModel, n_jobs: int | None, progress: Any = None) -
     found, back = model.each_batch(unpenalised_coefs, sites.points[judged], n_jobs, progress, least=2, leave_out=True)
     rows = np.flatnonzero(np.isin(sites.of_row, judged))
     coefs = np.concatenate(found)[back][np.searchsorted(judged, sites.of_row[rows])]
-    losses = bulk.held_out_losses(model.loss, model.y, model.y[rows], np.einsum("ij,ij->i", model.x[rows], coefs))
+    losses = bulk.held_out_losses(
+        model.loss.take(rows), model.y, model.y[rows], np.einsum("ij,ij->i", model.x[rows], coefs)
+    )
     return float(np.average(losses, weights=model.weights[rows]))
 
 
@@ -86,7 +89,13 @@ def choose_bandwidth(
     if grid is None:
         # A kernel with tails takes in more sites than its bandwidth counts.
         fewest = (2 * model.width + 2) / min(DISTANCE_KERNELS[model.bandwidth.kernel].reach, 5)
-        _search(lambda k: score(value_for(k)), min(max(int(fewest), 3), len(sites)), min(len(sites), MOST_NEIGHBOURS))
+        if isinstance(model.loss, Family):  # a window needs events, and not only rows
+            fewest *= max(model.loss.least / model.loss.usual_variance, 1.0)
+        _search(
+            lambda k: score(value_for(k)),
+            min(max(int(fewest), 3), len(sites), MOST_NEIGHBOURS),
+            min(len(sites), MOST_NEIGHBOURS),
+        )
     for value in [] if grid is None else grid.tolist():
         score(value)
     results = pd.DataFrame(sorted(losses.items(), reverse=True), columns=[rule, "loss"])

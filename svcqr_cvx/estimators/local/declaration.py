@@ -94,7 +94,7 @@ class LocalModel:
         design = Windows(self.x[used], np.searchsorted(point, np.arange(len(points) + 1)), places, basis)
         peak = DISTANCE_KERNELS[self.bandwidth.kernel].peak / (2 if isinstance(self.loss, SquaredLoss) else 1)
         scale, closeness = peak / (pairs.bandwidths / self.unit) ** 2, closeness * self.weights[rows]
-        problem = Problem(self.y[rows], self.loss, [Term(LOCAL, design)], closeness * scale[point])
+        problem = Problem(self.y[rows], self.loss.take(rows), [Term(LOCAL, design)], closeness * scale[point])
         return Batch(problem, design, rows, closeness, scale, pairs.bandwidths, points)
 
     @cached_property

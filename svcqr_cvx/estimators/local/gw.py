@@ -109,6 +109,8 @@ class GWQuantileRegressor(LocalRegressor):
         The paper's (15) with nh² rows to a window in place of nh and no charge for a zero effect, or (15) as printed.
     lonlat : bool
     n_alphas : int
+    fit_intercept : bool
+        Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "mm", "interior_point", "simplex", "clarabel", "scs", "osqp"}
     tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`. ``standardize`` scales the coordinates too, by one common factor.
@@ -135,7 +137,7 @@ class GWQuantileRegressor(LocalRegressor):
     ((1, 6), True)
     """
 
-    _method = Method("Geographically weighted regression", _fit, _describe, POSTERIOR_ON_REQUEST, MAPS, False)
+    _method = Method("Geographically weighted regression", _fit, _describe, POSTERIOR_ON_REQUEST, MAPS, False, calls=())
 
     def __init__(
         self,
@@ -153,6 +155,7 @@ class GWQuantileRegressor(LocalRegressor):
         criterion: str = "bic",
         lonlat: bool = False,
         n_alphas: int = 16,
+        fit_intercept: bool = True,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -177,6 +180,7 @@ class GWQuantileRegressor(LocalRegressor):
         self.criterion = criterion
         self.lonlat = lonlat
         self.n_alphas = n_alphas
+        self.fit_intercept = fit_intercept
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter

@@ -11,19 +11,19 @@ from svcqr_cvx.estimators.local.sites import LocalFitter
 from svcqr_cvx.estimators.placed import over_coords
 from svcqr_cvx.inference.errors import POSTERIOR_ON_REQUEST
 from svcqr_cvx.io.training import Training
+from svcqr_cvx.model.losses import FAMILIES
 from svcqr_cvx.report.plots import MAPS, selection_maps
 from svcqr_cvx.report.summary import spread_columns
 from svcqr_cvx.results.fit import Description, Fit, Method
-from svcqr_cvx.tuning.losses import choose_loss
+from svcqr_cvx.tuning.losses import unsmoothed_loss
 from svcqr_cvx.tuning.settings import Settings
 
 PLOTS: dict[str, Any] = {"selection": selection_maps, **MAPS}
 
 
 def _fit(settings: Settings, data: Training) -> Fit:
-    # This estimator's kernel and bandwidth are those of its windows, and not of a loss.
-    name, unsmoothed = check_option("loss", settings.loss, ["squared", "check"]), {"kernel": "gaussian", "bandwidth": 0}
-    loss, gamma = choose_loss(name, settings.changed(**unsmoothed)), check_number("gamma", settings.gamma)
+    name = check_option("loss", settings.loss, ["squared", "check", *FAMILIES])
+    loss, gamma = unsmoothed_loss(name, settings, data), check_number("gamma", settings.gamma)
     rule = check_grid("alpha", settings.alpha), gamma, check_count("n_alphas", settings.n_alphas, 2)
     data = over_coords(data)
     return fit_separately(settings, data, *LocalFitter.of(settings, data, loss, rule))
@@ -34,19 +34,21 @@ def _describe(fit: LocalFit) -> Description:
     penalty = f"alpha by AICc at each site, median {np.median(alpha):.4g}" if np.ndim(alpha) else f"alpha {alpha:.4g}"
     columns = selected if (spread := spread_columns(fit)) is None else selected.join(spread)
     note = "selected is the share of sites at which the effect is not zero."
-    return Description(window_facts(fit) | {"Penalty": penalty}, columns, (note,))
+    return Description(
+        window_facts(fit) | {"Penalty": penalty}, columns, (note, *filter(None, [fit.details.get("note")]))
+    )
 
 
 class LocalLassoRegressor(LocalRegressor):
     """Geographically weighted regression that selects covariates afresh at every site.
 
     At each site it minimises ½ Σᵢ K(dᵢ/h)/h² (yᵢ − zᵢ'ζ)² + alpha Σⱼ ‖ζ̃ⱼ‖^−gamma ‖ζⱼ‖, where ζⱼ holds covariate j's
-    level and slopes and ζ̃ is the unpenalised fit. The check loss has no ½. ``objective_`` is the sum over the sites.
+    level and slopes and ζ̃ is the unpenalised fit. Other losses have no ½. ``objective_`` is the sum over the sites.
 
     Parameters
     ----------
     coords : list of str or int
-    loss : {"squared", "check"}
+    loss : {"squared", "check", "poisson", "binomial"}
     quantile : float or list of float
         Several are fitted separately.
     kernel, bandwidth, n_neighbors, neighbor_fraction, degree, lonlat
@@ -55,6 +57,10 @@ class LocalLassoRegressor(LocalRegressor):
         A value, a grid that each site searches by AICc, or None for a grid of each site's own. 0 is ordinary GWR.
     gamma : float
     n_alphas : int
+    offset, trials
+        As in :class:`MultiscaleRegressor`.
+    fit_intercept : bool
+        Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "block_descent", "interior_point", "mm", "clarabel", "scs", "osqp"}
     tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
@@ -81,7 +87,7 @@ class LocalLassoRegressor(LocalRegressor):
     [False, True]
     """
 
-    _method = Method("Locally selected regression", _fit, _describe, POSTERIOR_ON_REQUEST, PLOTS, False)
+    _method = Method("Locally selected regression", _fit, _describe, POSTERIOR_ON_REQUEST, PLOTS, False, calls=())
 
     def __init__(
         self,
@@ -98,6 +104,9 @@ class LocalLassoRegressor(LocalRegressor):
         gamma: float = 2.0,
         lonlat: bool = False,
         n_alphas: int = 25,
+        offset: Any = None,
+        trials: Any = None,
+        fit_intercept: bool = True,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -121,6 +130,9 @@ class LocalLassoRegressor(LocalRegressor):
         self.gamma = gamma
         self.lonlat = lonlat
         self.n_alphas = n_alphas
+        self.offset = offset
+        self.trials = trials
+        self.fit_intercept = fit_intercept
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter

@@ -8,12 +8,14 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.estimators.local.declaration import LOCAL, Batch
 from svcqr_cvx.fast.local.least_squares import LocalLeastSquares, site_groups
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.solving import PathSolver
 from svcqr_cvx.terms.scaling import level_factor
+from svcqr_cvx.tuning.pilots import PILOT_TOL
 
 SMALLEST_ALPHA = 1e-7
 """The end of a site's automatic grid, as a fraction of its start. Levels go as the cube of the effects."""
@@ -45,7 +47,11 @@ class SiteLasso:
 
     @cached_property
     def _pilot(self) -> tuple[Array, Array]:
-        coefs, losses = self._solve(self.batch.problem)
+        if (problem := self.batch.problem).loss.is_paired:  # the weights must not depend on where a search stops
+            coefs = PathSolver(tol=PILOT_TOL).solve(problem).coefs
+            losses = self.batch.sums(problem.weights * problem.loss.value(problem.residual(coefs)))
+        else:
+            coefs, losses = self._solve(problem)
         return np.maximum(self._sizes(coefs[LOCAL]), 1e-9 * self.y_scale), losses
 
     @cached_property
@@ -66,10 +72,9 @@ class SiteLasso:
     def _alphas_max(self) -> Array:
         """From the fit of the intercept alone. The check loss takes the bound that its multipliers' sizes give."""
         problem, design = self.batch.problem, self.batch.design
-        if isinstance(problem.loss, SquaredLoss):
-            gradient = design.adjoint(
-                2 * problem.weights * problem.residual(self._solve(self.problem(np.full(design.n_sites, 1e30)))[0])
-            )
+        if not problem.loss.kinked:
+            residual = problem.residual(self._solve(self.problem(np.full(design.n_sites, 1e30)))[0])
+            gradient = design.adjoint(problem.weights * problem.loss.derivative(residual))
         else:
             gradient = (
                 np.sqrt(design.squares(problem.weights) * np.repeat(self.batch.sums(problem.weights), design.width)) / 2
@@ -85,9 +90,12 @@ class SiteLasso:
             else np.outer(grid, np.ones(n_sites))
         )
         rows, problem = self.count * self.batch.sums(self.batch.closeness), self.batch.problem
-        floor = 1e-9 * self.batch.sums(problem.weights) * problem.loss.value(np.array(self.y_scale))
+        loss = problem.loss
+        floor = 1e-9 * self.batch.sums(problem.weights) * (1 if loss.is_paired else loss.value(np.array(self.y_scale)))
         # The deviance is the sum of squares over the variance, or twice the check loss over its mean.
         unit = np.maximum(pilot_losses, floor) / np.maximum(rows - p * order, 0.1 * rows) / (1 + problem.loss.kinked)
+        if isinstance(loss, Family) and loss.is_whole:  # the dispersion is at least 1, and for yes or no just that
+            unit = np.maximum(unit * (not loss.is_yes_or_no), self.batch.scale / (2 * self.count))
         criteria = np.empty(levels.shape)
         for k, alphas in enumerate(levels):
             coefs, losses = self._solve(self.problem(alphas))

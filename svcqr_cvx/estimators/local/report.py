@@ -20,10 +20,15 @@ from svcqr_cvx.inference.density import local_density
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember, residuals
 from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.results.fit import Fit
 
 KEY, MOST_ENTRIES = "local report", 4_000_000
 UNCLUSTERED = "Local errors and t values take the rows as independent; the errors of bands() allow for the clusters."
+OVERDISPERSED = (
+    "The counts vary {:.2g} times as much as the likelihood says. Local errors and t values ignore that; the errors of "
+    "bands() allow for it."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +41,7 @@ class LocalReport:
     estimate, std_error, t : a column for each effect. One that is zero or constant at a site has no error there.
     significant : where t is beyond ``critical_t``
     vif : each covariate's variance inflation factor in the window
-    fit : the columns "local R²" and "condition number". For a quantile, the first is one less a ratio of check losses.
+    fit : the columns "local R²" and "condition number". Under other losses, the first is one less a ratio of those.
     effective_parameters : the trace of the hat matrix
     aicc, sigma : the corrected Akaike criterion, and the standard deviation of one row's noise in an estimate
     adjusted_alpha, critical_t : the level for each site that keeps the one that was asked for over all, and its t
@@ -109,7 +114,7 @@ def local_report(fit: Fit, level: float = 0.95) -> LocalReport:
         known["sigma"],
         alpha,
         float(stats.t.ppf(1 - alpha / 2, known["n"] - 1)),
-        UNCLUSTERED * known["is_clustered"],
+        known.get("note", UNCLUSTERED * known["is_clustered"]),
     )
 
 
@@ -117,15 +122,23 @@ def _work_out(fit: Any) -> dict[str, Any]:
     fitter, data, residual = fit.windows, fit.source.data, residuals(fit)
     effects, varies = fit.effects(fit.places).to_numpy(), np.array(fit.structure) == "varying"
     active = (effects != 0) & varies
-    active[:, 0] = True
-    work = partial(_of_batch, fitter, active, residual, data.repeats)
+    active[:, 0] = fit.has_intercept
+    work = partial(_of_batch, fitter, active, residual, data.repeats, effects)
     found, back = fitter.model.each_batch(work, fitter.model.sites.points, fit.options.n_jobs)
     variances, hats, r2, vif, condition = (np.concatenate(each)[back] for each in zip(*found, strict=True))
     constants = int(np.sum((np.array(fit.structure) == "constant")[1:]))
     n, size, weights = data.repeats.sum(), hats.sum() + constants, data.weights / data.weights.sum()
     if n - size <= 2:
         raise NoInterval(f"the windows are so narrow that {n:.0f} rows get {size:.0f} effective parameters")
-    if isinstance(loss := fit.loss, CheckLoss):  # by the asymmetric Laplace likelihood
+    note, loss = UNCLUSTERED * bool(data.schema.grouping), fit.loss
+    penalty = 2 * n * (size + 1) / (n - size - 2)
+    if isinstance(loss, Family):
+        deviance, penalty = 2 * n * weights @ loss.value(residual), 2 * n * size / (n - size - 1)
+        dispersion = float(weights @ loss.pearson(residual) ** 2 * n / (n - size))
+        sigma = 1.0 if loss.is_whole else np.sqrt(dispersion)
+        if loss.is_whole and not loss.is_yes_or_no and dispersion > 1 + 3 * np.sqrt(2 / (n - size)):
+            note = f"{note} {OVERDISPERSED.format(dispersion)}".strip()
+    elif isinstance(loss, CheckLoss):  # by the asymmetric Laplace likelihood
         share = loss.quantile * (1 - loss.quantile)
         deviance = 2 * n * (np.log(weights @ loss.value(residual) / share + 1e-300) + 1)
         density = local_density(residual, data.repeats, loss.quantile, round(2 * size), np.inf).values
@@ -139,28 +152,44 @@ def _work_out(fit: Any) -> dict[str, Any]:
         "r2": r2,
         "condition": condition,
         "effective_parameters": float(size),
-        "aicc": float(deviance + 2 * n * (size + 1) / (n - size - 2)),
+        "aicc": float(deviance + penalty),
         "sigma": float(sigma),
         "n": float(n),
         "is_clustered": bool(data.schema.grouping),
+        "note": note,
         "n_effects": int(active.any(axis=0).sum()),
     }
 
 
-def _of_batch(fitter: LocalFitter, active: Array, residual: Array, repeats: Array, batch: Batch) -> list[Array]:
+def _of_batch(
+    fitter: LocalFitter, active: Array, residual: Array, repeats: Array, effects: Array, batch: Batch
+) -> list[Array]:
     model, found = fitter.model, []
     for chosen, pairs, weights in _padded(batch):
         rows, site = batch.rows[pairs], model.sites.tree.query(batch.points[chosen])[1]
         x = model.x[rows]
         z = (batch.design.basis[pairs][..., None] * (x * active[site][:, None])[:, :, None]).reshape(*rows.shape, -1)
+        root = np.sqrt(_variances(fitter, rows, residual, effects[site]))
+        z = z * root[..., None]
         # Each row's share in each estimate, and in the fit of its own site
         shares = _inverse(_grams(z, weights))[:, : x.shape[2]] @ (z * weights[..., None]).transpose(0, 2, 1)
-        hats = np.einsum("sij,sji,si->s", x, shares, model.sites.of_row[rows] == site[:, None])
+        hats = np.einsum("sij,sji,si->s", x, shares, root * (model.sites.of_row[rows] == site[:, None]))
         shares = fitter.scaling.contrasts(np.arange(x.shape[2])) @ shares
         variances = np.einsum("sji,si->sj", shares**2, 1 / repeats[rows])
-        explained = _explained(model.loss, model.y[rows], residual[rows], weights)
+        explained = _explained(model.loss.take(rows.ravel()), model.y[rows], residual[rows], weights)
         found.append((variances, hats, explained, *_collinearity(fitter, x, weights)))
     return [np.concatenate(each) for each in zip(*found, strict=True)]
+
+
+def _variances(fitter: LocalFitter, rows: Array, residual: Array, effects: Array) -> Array:
+    """Of counts and shares: under a local constant fit by that of each window, and otherwise by each row's own."""
+    if not isinstance(loss := fitter.model.loss, Family):
+        return np.ones(rows.shape)
+    model, own = fitter.model, residual[rows]
+    if not model.degree:
+        x = model.x[rows] * np.r_[1.0, fitter.scaling.scale] + np.r_[0.0, fitter.scaling.centre]
+        own = model.y[rows] - np.einsum("sij,sj->si", x, effects)
+    return loss.take(rows.ravel()).curvature(own.ravel()).reshape(rows.shape)
 
 
 def _padded(batch: Batch) -> Iterator[tuple[Array, Array, Array]]:
@@ -196,6 +225,13 @@ def _explained(loss: Any, y: Array, residual: Array, weights: Array) -> Array:
         level = np.take_along_axis(
             y, np.take_along_axis(order, np.argmax(below >= loss.quantile * below[:, -1:], 1)[:, None], 1), 1
         )
+    elif isinstance(loss, Family):
+        level = np.zeros((len(y), 1))
+        for count in range(20):  # by Newton's method, from the anchors
+            r = np.ravel((y - level) * bool(count))
+            slope, curvature = (weights * each(r).reshape(y.shape) for each in (loss.derivative, loss.curvature))
+            goal = np.sum(curvature * (y - r.reshape(y.shape)) + slope, axis=1) / (curvature.sum(axis=1) + 1e-300)
+            level = np.clip(goal[:, None], level - 3, level + 3) if count else goal[:, None]
     else:
         level = np.sum(weights * y, axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
     left, total = (
@@ -215,5 +251,5 @@ def _collinearity(fitter: LocalFitter, x: Array, weights: Array) -> tuple[Array,
         grams = _grams(centred, weights)
         vif = np.einsum("sii->si", np.linalg.inv(_unit_diagonal(grams)[0] + 1e-12 * np.eye(grams.shape[1])))
         raw = x * np.r_[1.0, fitter.scaling.scale] + np.r_[0.0, fitter.scaling.centre]
-        values = np.linalg.eigvalsh(_unit_diagonal(_grams(raw, weights**2))[0])
+        values = np.linalg.eigvalsh(_unit_diagonal(_grams(raw[..., int(not x[..., 0].any()) :], weights**2))[0])
         return np.where(vif > 1e10, np.inf, vif), np.sqrt(values[:, -1] / np.maximum(values[:, 0], 0))

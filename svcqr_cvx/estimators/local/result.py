@@ -13,7 +13,7 @@ from svcqr_cvx.drawing.lines import tuning_curves
 from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.local.bandwidths import RULES
 from svcqr_cvx.estimators.local.declaration import LOCAL
-from svcqr_cvx.estimators.local.sites import LocalFitter
+from svcqr_cvx.estimators.local.sites import LocalFitter, unbounded_windows
 from svcqr_cvx.geometry.sites import embed
 from svcqr_cvx.io.training import Places, Training
 from svcqr_cvx.linalg.column_space import dense
@@ -94,7 +94,11 @@ class Separate(Source):
 
     def predict_held_out(self, train: Array, test: Array, **changes: Any) -> Array:
         """The training sites need no fit."""
-        settings, held, loss = self.settings.for_refit(**changes), self.data.take(test), self.fitter.model.loss
+        settings, held, loss = (
+            self.settings.for_refit(**changes),
+            self.data.take(test),
+            self.fitter.model.loss.take(train),
+        )
         loss = replace(loss, quantile=settings.quantile) if changes else loss  # type: ignore[type-var]
         rule = self.fitter.rule and (check_grid("alpha", settings.alpha), *self.fitter.rule[1:])
         fitter = LocalFitter.of(settings, self.data.take(train), loss, rule)[0]
@@ -104,6 +108,8 @@ class Separate(Source):
 def fit_separately(settings: Settings, data: Training, fitter: LocalFitter, widths: pd.DataFrame | None) -> Fit:
     found, (settings, shown) = fitter.fit_sites(settings), presentation(settings, data, fitter, widths)
     warn_if_idle(settings, data, fitter, found.idle)
+    if note := unbounded_windows(found.unbounded):
+        settings.warn(shown["details"].setdefault("note", note))
     estimates = site_estimates(data.schema.effect_names, fitter, shown["canvas"], found.coefs, found.coefs.any(axis=0))
     is_chosen = fitter.rule and (fitter.rule[0] is None or len(fitter.rule[0]) > 1)
     levels = {"alpha": found.alphas if is_chosen else float(found.alphas[0])}
@@ -158,7 +164,10 @@ def site_estimates(names: tuple[str, ...], fitter: LocalFitter, canvas: Basis, c
 
 
 def warn_if_idle(settings: Settings, data: Training, fitter: LocalFitter, idle: Array) -> None:
-    counts, names = idle.sum(axis=0) * (np.ptp(fitter.model.x[:, 1:], axis=0) > 0), data.schema.encoder.names
+    counts, names = (
+        idle.sum(axis=0) * (np.ptp(fitter.model.x[:, 1:], axis=0) > 0) * data.schema.has_intercept,
+        data.schema.encoder.names,
+    )
     if named := "; ".join(f"{names[j]!r} at {counts[j]:,} of {len(idle):,} sites" for j in np.flatnonzero(counts)[:8]):
         settings.warn(
             f"Some columns are constant in a window, where their effects are not determined: {named}. "

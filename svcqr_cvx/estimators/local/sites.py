@@ -1,5 +1,6 @@
 """Windows over standardised rows, and a separate fit in each of them."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -19,23 +20,37 @@ from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense
 from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.losses.base import Loss
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Certificate
+from svcqr_cvx.model.unbounded import runaway
 from svcqr_cvx.solving import PathSolver, warn_unless_certified
-from svcqr_cvx.terms.scaling import Scaling, collinearity, robust_scale, with_intercept
+from svcqr_cvx.terms.scaling import Scaling, collinearity, robust_scale
 from svcqr_cvx.tuning.parallel import progress_bar
 from svcqr_cvx.tuning.settings import Options, Settings
 
 
 class SiteFits(NamedTuple):
-    """By site: each column's coefficient, the penalty's level, and whether each column is constant in the window."""
+    """By site: each column's coefficient, the penalty's level, whether each column is constant in the window, and
+    whether its fit has no finite optimum."""
 
     coefs: Array
     alphas: Array
     idle: Array
+    unbounded: Array
     certificate: Certificate
     solver: str
     n_iter: int
+
+
+def unbounded_windows(unbounded: Array) -> str | None:
+    if not unbounded.any():
+        return None
+    return (
+        f"At {unbounded.sum():,} of {len(unbounded):,} sites the window's responses are all alike, or the covariates "
+        "separate them, so its effects have no finite estimate. The fit stops within tol of the limit, and the sizes "
+        "of those effects mean nothing. A wider bandwidth would help."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +77,18 @@ class LocalFitter:
             raise ValueError(f"Each window would have {width:,} coefficients; the limit is {MOST_COEFFICIENTS}.")
         sites, x = Sites(coords, data.is_lonlat(axes.names, settings.lonlat)), dense(data.covariates)
         settings.warn(coordinate_warning(axes.names, coords, sites.lonlat))
-        scaling, y_centre, y_scale, unit = Scaling.learn(x, weights, settings.standardize), 0.0, 1.0, 1.0
-        if settings.standardize:
-            y_centre, y_scale, unit = (
-                weighted_quantile(data.y, 0.5, weights),
-                robust_scale(data.y, weights),
-                sites.extent(),
-            )
+        has_intercept, scales_y = data.schema.has_intercept, settings.standardize and not loss.is_paired
+        scaling, unit = (
+            Scaling.learn(x, weights, settings.standardize, has_intercept),
+            sites.extent() if settings.standardize else 1.0,
+        )
+        y_centre = weighted_quantile(data.y, 0.5, weights) if scales_y and has_intercept else 0.0
+        y_scale = robust_scale(data.y, weights) if scales_y else 1.0
         name, grid = bandwidth_grid(settings, len(sites))
         bandwidth = Bandwidth(name, 0.0, check_option("kernel", settings.kernel, DISTANCE_KERNELS))
-        x = with_intercept(scaling.standardised(x))
+        x = data.with_intercept(scaling.standardised(x))
         model = LocalModel(x, data.y - y_centre, weights, sites, unit, settings.degree, loss, bandwidth)
-        settings.warn(collinearity(ColumnSpace(x), data.schema.effect_names))
+        settings.warn(collinearity(ColumnSpace(x), data.schema.column_names))
         with progress_bar("Choosing the bandwidth", settings.verbose) as progress:
             model, results = choose_bandwidth(model, grid, settings.n_jobs, progress)
         return cls(model, scaling, y_centre, y_scale, rule, settings.tol, data.weighting.rows_per_weight), results
@@ -94,6 +109,8 @@ class LocalFitter:
         places = Sites(coords, self.model.sites.lonlat)
         found = self._fit_points(places.points, self.model.width + 1, ("auto", self.tol, None), options)
         warn_unless_certified(found.certificate, found.solver)
+        if note := unbounded_windows(found.unbounded):
+            warnings.warn(note, UserWarning, stacklevel=5)
         return self.in_user_units(found.coefs[places.of_row])
 
     def whole_problem(self, alphas: Array) -> Problem:
@@ -108,8 +125,8 @@ class LocalFitter:
             work = partial(self._fit_batch, solver)
             found, back = self.model.each_batch(work, points, options.n_jobs, progress, least=least)
         *by_site, certificates, solvers, steps = zip(*found, strict=True)
-        coefs, alphas, idle = (np.concatenate(part)[back] for part in by_site)
-        return SiteFits(coefs, alphas, idle, Certificate.total(certificates), solvers[0], max(steps))
+        coefs, alphas, idle, unbounded = (np.concatenate(part)[back] for part in by_site)
+        return SiteFits(coefs, alphas, idle, unbounded, Certificate.total(certificates), solvers[0], max(steps))
 
     def _fit_batch(self, solver: tuple[Any, ...], batch: Batch) -> SiteFits:
         problem, alphas = batch.problem, np.zeros(batch.design.n_sites)
@@ -119,11 +136,15 @@ class LocalFitter:
             problem = lasso.problem(alphas)
         found = PathSolver(*solver).solve(problem)
         coefs = found.coefs[LOCAL].reshape(batch.design.layout)[:, 0]
-        return SiteFits(coefs, alphas, batch.idle_columns(), found.certificate, found.solver, found.n_iter)
+        lost = runaway(problem, found.coefs)
+        unbounded = batch.sums(1 * lost.rows) > 0 if lost else np.zeros(len(alphas), dtype=bool)
+        return SiteFits(coefs, alphas, batch.idle_columns(), unbounded, found.certificate, found.solver, found.n_iter)
 
     def export(self) -> dict[str, Any]:
         """The training rows go along, since a new site gets a fit of its own."""
         rows = {"x": self.model.x, "y": self.model.y, "weights": self.model.weights}
+        if isinstance(loss := self.model.loss, Family):
+            rows |= {"observed": loss.observed, "trials": loss.trials}
         scaling = [self.scaling.centre, self.scaling.scale, self.y_centre, self.y_scale]
         return {
             "rows": rows,
@@ -141,6 +162,8 @@ class LocalFitter:
             windows | {"bandwidth": Bandwidth(*windows["bandwidth"])},
             state["scaling"],
         )
-        model = LocalModel(**state["rows"], sites=sites, loss=loss, **windows)
+        rows = dict(state["rows"])
+        loss = loss.at(rows.pop("observed"), rows.pop("trials")) if isinstance(loss, Family) else loss
+        model = LocalModel(**rows, sites=sites, loss=loss, **windows)
         rest = state["rule"], state["tol"], state["rows_per_weight"]
         return cls(model, Scaling(centre, scale), y_centre, y_scale, *rest)

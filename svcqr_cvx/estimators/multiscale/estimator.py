@@ -4,9 +4,11 @@ import contextlib
 import copy
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
+from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.multiscale.preset import findings, fit_multiscale
+from svcqr_cvx.estimators.multiscale.times import at_means, has_time, panels_in_time, scales, varies_over
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.errors import Errors, block_bootstrap, bootstrap, posterior, sites_repeat, widened
@@ -41,19 +43,26 @@ def _describe(fit: Any) -> Description:
     with contextlib.suppress(NoInterval):  # the standard errors give the reason
         columns, notes = variation_column(findings(fit)["tests"])
         columns = columns.reindex(fit.names).assign(df=findings(fit)["df"])
-    if (spread := spread_columns(fit)) is not None:
-        spread.insert(0, "scale", half_distance(fit.sites, _standardised_effects(fit)))
-        unit = "kilometres" if fit.sites.lonlat else "the units of the coordinates"
-        columns = columns.join(spread, how="outer")
-        notes += (f"scale is the distance, in {unit}, at which the correlation of an effect's values falls to a half.",)
+    if (spread := spread_columns(fit)) is None:
+        return Description({"Rows": rows_fact(fit)}, columns, notes)
+    unit = "kilometres" if fit.sites.lonlat else "the units of the coordinates"
+    notes += (f"scale is the distance, in {unit}, at which the correlation of an effect's values falls to a half.",)
+    if has_time(fit):
+        spread = pd.concat([varies_over(fit)[fit.varying], scales(fit), spread], axis=1)
+        notes += (f"time scale is the same in time{', in days' * bool(fit.axes[1].dates)}.",)
+    else:
+        spread.insert(0, "scale", half_distance(fit.sites, at_means(fit, fit.places).to_numpy()))
+    if fit.has_intercept:
         notes += ("The intercept's class, test and scale are at the covariates' means; its values are at zero.",)
-    return Description({"Rows": rows_fact(fit)}, columns, notes)
+    return Description({"Rows": rows_fact(fit)}, columns.join(spread, how="outer"), notes)
 
 
-def _standardised_effects(fit: Any) -> Any:
-    """The varying effects at the sites, with the intercept taken at the mean of the covariates."""
-    effects = fit.effects(fit.places)
-    return effects.assign(**{fit.names[0]: effects @ np.r_[1.0, fit.details["centre"]]})[fit.varying].to_numpy()
+def _effects(fit: Fit, effects: Any, bands: Any) -> list[Panel]:
+    return (panels_in_time if has_time(fit) else MAPS["effect"])(fit, effects, bands)
+
+
+def _deviations(fit: Fit, effects: Any, bands: None) -> list[Panel]:
+    return panels_in_time(fit, effects, None, True) if has_time(fit) else MAPS["deviation"](fit, effects, None)
 
 
 class MultiscaleRegressor(PlacedRegressor):
@@ -69,8 +78,10 @@ class MultiscaleRegressor(PlacedRegressor):
         The columns of ``X`` that hold the coordinates.
     varying : list of str or int, optional
         The covariates whose effects may vary. By default, all of them.
-    loss : {"check", "smoothed", "squared"}
-        A quantile, a quantile with the loss's corner smoothed, or the mean.
+    time : str or int, optional
+        A column of numbers or dates. Each effect may then vary over space, over time, or over both.
+    loss : {"check", "smoothed", "squared", "poisson", "binomial"}
+        A quantile, a quantile with the loss's corner smoothed, the mean, counts, or yes and no.
     quantile : float or list of float
         Several are fitted together, so that they do not cross.
     varying_intercept : bool
@@ -86,6 +97,12 @@ class MultiscaleRegressor(PlacedRegressor):
         The coordinates are longitude and latitude in degrees, and distances are in kilometres.
     kernel, bandwidth
         Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
+    offset : str or int, optional
+        A known part of the linear predictor: a column of X, or such as ``"log(births)"``.
+    trials : str or int, optional
+        Under the binomial loss, the column with the number of trials. The response then counts the successes.
+    fit_intercept : bool
+        Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "inexact_newton", "interior_point", "clarabel", "scs", "osqp"}
         For the final fit.
     tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
@@ -93,8 +110,9 @@ class MultiscaleRegressor(PlacedRegressor):
 
     Attributes
     ----------
-    coef_, intercept_ : each effect's mean over the sites, to which it falls back far from them
+    coef_, intercept_ : each effect's mean over the sites and times, to which it falls back far from them
     structure_ : Series from covariate to "zero", "constant" or "varying"
+    varies_over_ : Series from the intercept and each covariate to "space", "time", "space and time" or "neither"
     levels_ : dict from each varying effect to the numbers of its terms, and from each dropped one to "zero"
         For several quantiles, a list of these.
     bandwidth_ : of the smoothed loss, or 0
@@ -121,15 +139,18 @@ class MultiscaleRegressor(PlacedRegressor):
         fit_multiscale,
         _describe,
         {"posterior": _posterior, "bootstrap": bootstrap, "block_bootstrap": block_bootstrap},
-        MAPS,
+        MAPS | {"effect": _effects, "deviation": _deviations},
         tests=_tests,
     )
+    _roles = ("coords", "time")
+    time: Any = None
 
     def __init__(
         self,
         coords: Any = None,
         varying: Any = None,
         *,
+        time: Any = None,
         loss: str = "check",
         quantile: Any = 0.5,
         varying_intercept: bool = True,
@@ -139,6 +160,9 @@ class MultiscaleRegressor(PlacedRegressor):
         lonlat: bool = False,
         kernel: str = "gaussian",
         bandwidth: float | str | None = None,
+        offset: Any = None,
+        trials: Any = None,
+        fit_intercept: bool = True,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -152,6 +176,7 @@ class MultiscaleRegressor(PlacedRegressor):
     ) -> None:
         self.coords = coords
         self.varying = varying
+        self.time = time
         self.loss = loss
         self.quantile = quantile
         self.varying_intercept = varying_intercept
@@ -161,6 +186,9 @@ class MultiscaleRegressor(PlacedRegressor):
         self.lonlat = lonlat
         self.kernel = kernel
         self.bandwidth = bandwidth
+        self.offset = offset
+        self.trials = trials
+        self.fit_intercept = fit_intercept
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
@@ -173,4 +201,5 @@ class MultiscaleRegressor(PlacedRegressor):
         self.formula = formula
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
-        return {"levels_": copy.deepcopy(dict(fit.levels)), "bandwidth_": getattr(fit.loss, "bandwidth", 0.0)}
+        levels, bandwidth = copy.deepcopy(dict(fit.levels)), getattr(fit.loss, "bandwidth", 0.0)
+        return {"levels_": levels, "bandwidth_": bandwidth, "varies_over_": varies_over(fit)}

@@ -67,6 +67,8 @@ class SpatialQuantileRegressor(PlacedRegressor):
         The largest p-value with which a field passes.
     n_alphas : int
         The length of the automatic grid of alpha.
+    fit_intercept : bool
+        Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "admm", "smoothed_gradient", "interior_point", "clarabel", "scs", "osqp"}
     tol : float
         The relative gap to certify.
@@ -134,6 +136,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         selection: str = "test",
         significance: float = 0.05,
         n_alphas: int = 8,
+        fit_intercept: bool = True,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -161,6 +164,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         self.selection = selection
         self.significance = significance
         self.n_alphas = n_alphas
+        self.fit_intercept = fit_intercept
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter

@@ -8,6 +8,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, check_quantile, check_significance
+from svcqr_cvx.estimators.added import with_added_levels
 from svcqr_cvx.estimators.placed import over_coords
 from svcqr_cvx.estimators.spatial.rule import choose_levels
 from svcqr_cvx.estimators.spatial.weights import GLOBAL, RIDGE, WeightedFields, solve_fold
@@ -43,15 +44,16 @@ def fit_spatial(settings: Settings, data: Training) -> Fit:
         # Each norm has a level of its own, which is alpha times the field's weight.
         pieces.append(Piece(name := f"deviation[{names[j]}]", field, (j,), (name, "smoothness"), axes))
     model = DeclaredModel.of(data, pieces, CheckLoss(settings.quantile), settings.standardize)
-    settings.warn(island_warning(model))
-    canvas: Any = next(iter(model.bases.values()), None)
-    canvas = canvas or FieldBasis.learn(field, axes, data.places[axes], data.weights, model.rows)
     candidates = tuple(
         Candidate(names[j], j, axes, given_graph, field.lonlat) for j in np.flatnonzero(has_field).tolist()
     )
+    model = with_added_levels(settings, data, model, model.loss, candidates)
+    settings.warn(island_warning(model))
+    canvas: Any = next((model.bases[piece.name] for piece in pieces[1:]), None)
+    canvas = canvas or FieldBasis.learn(field, axes, data.places[axes], data.weights, model.rows)
     known, start = _tested(settings, data, model.loss, candidates)
     unweighted, sites = WeightedFields(model, canvas.geometry, start), canvas.sites
-    settings.warn(collinearity(unweighted.without_fields.free_space, names))
+    settings.warn(collinearity(unweighted.without_fields.free_space, data.schema.column_names))
     folds = partial(block_folds, sites.points, sites.of_row) if settings.folds == "blocks" else None
     gamma = settings.gamma if settings.adaptive else None
     search = CrossValidation(settings, data, model, partial(solve_fold, unweighted.alpha_max, gamma, start), folds)

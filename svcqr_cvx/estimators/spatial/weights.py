@@ -15,6 +15,7 @@ from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
 from svcqr_cvx.model.penalties.separable import L1
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Solution
+from svcqr_cvx.model.terms import Term
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.scaling import robust_scale
@@ -41,7 +42,11 @@ class WeightedFields:
 
     @property
     def names(self) -> list[str]:
-        return list(self.model.bases)
+        return [term.name for term in self._terms]
+
+    @property
+    def _terms(self) -> list[Term]:
+        return self.model.own(self.model.unpenalised.terms[1:])
 
     def problem(self, levels: Levels) -> Problem:
         model = self._ridged if not levels.alpha and self.is_loose else self.model
@@ -55,7 +60,7 @@ class WeightedFields:
     @cached_property
     def _holding_levels(self) -> Array:
         """Of each norm: no multipliers of the check loss can give its field a gradient this long."""
-        designs = [cast(Indexed, term.design) for term in self.model.unpenalised.terms[1:]]
+        designs = [cast(Indexed, term.design) for term in self._terms]
         return np.array([np.linalg.norm(np.bincount(d.index, self.model.weights * np.abs(d.values))) for d in designs])
 
     def count_varying(self, coefs: Coefs) -> int:
@@ -97,12 +102,12 @@ class WeightedFields:
     @cached_property
     def alpha_max(self) -> float:
         """The least alpha at which every field is zero under unit weights, and so under any larger ones."""
-        u, fields = self.constant_fit.dual.rows, compress(self.model.unpenalised.terms[1:], ~self.is_out)
+        u, fields = self.constant_fit.dual.rows, compress(self._terms, ~self.is_out)
         return max((float(np.linalg.norm(f.project(f.design.adjoint(u)))) for f in fields), default=0.0) or 1.0
 
     def plausible_smoothness(self) -> float:
         """Where the search starts: a site's roughness is then some times stiffer than the loss of its rows."""
-        model, fields = self.model, self.model.unpenalised.terms[1:]
+        model, fields = self.model, self._terms
         noise = robust_scale(self.without_fields.residual(self.constant_fit.coefs), model.weights) / model.y_scale
         size = np.median([field.design.squares(model.weights).mean() for field in fields] or 1.0) or 1.0
         stiffness = np.mean(self.geometry.roughness.matrix.diagonal()) or 1.0
@@ -137,7 +142,7 @@ def solve_fold(
 ) -> Iterator[Step]:
     """A path of rising levels at one smoothness, from the fold's own pilot. ``gamma`` is None if ``weights`` stay."""
     fields, solution = (
-        WeightedFields(model, next((basis.geometry for basis in model.bases.values()), None), weights),
+        WeightedFields(model, next((model.bases[p.name].geometry for p in model.own(model.pieces[1:])), None), weights),
         None,
     )
     if gamma is not None and any(levels.alpha or levels.alpha_constant for levels in path):

@@ -27,7 +27,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
     """Regression on repeated measurements, in which each effect is zero, constant or a smooth curve in time.
 
     Minimises (1/2n) ‖y − b₀ − Xμ − Σₖ Zₖθₖ‖² + alpha Σ wₖ‖θₖ‖ + smoothness Σ θₖ'Ωθₖ + alpha_constant Σ vⱼ|μⱼ|, or the
-    same with the mean of a quantile loss. Beyond the observed times each curve stays at its last value.
+    same with the mean of another loss. Beyond the observed times each curve stays at its last value.
 
     Parameters
     ----------
@@ -37,7 +37,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         The column that tells subjects apart. Without it every row is its own.
     varying : list of str or int, optional
         The covariates whose effects may vary. By default, all of them.
-    loss : {"squared", "check", "smoothed"}
+    loss : {"squared", "check", "smoothed", "poisson", "binomial"}
     quantile : float or list of float
     kernel, bandwidth
         Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
@@ -66,6 +66,10 @@ class TimeVaryingRegressor(CertifiedRegressor):
     selection : {"sparse", "min"}
         The smallest model within a standard error of the lowest held-out loss, or the lowest.
     n_alphas : int
+    offset, trials
+        As in :class:`MultiscaleRegressor`.
+    fit_intercept : bool
+        Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
     tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
         As in :class:`SpatialQuantileRegressor`.
@@ -117,6 +121,9 @@ class TimeVaryingRegressor(CertifiedRegressor):
         cv: Any = 5,
         selection: str = "sparse",
         n_alphas: int = 12,
+        offset: Any = None,
+        trials: Any = None,
+        fit_intercept: bool = True,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -150,6 +157,9 @@ class TimeVaryingRegressor(CertifiedRegressor):
         self.cv = cv
         self.selection = selection
         self.n_alphas = n_alphas
+        self.offset = offset
+        self.trials = trials
+        self.fit_intercept = fit_intercept
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter

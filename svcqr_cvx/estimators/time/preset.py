@@ -9,13 +9,15 @@ from functools import partial
 import numpy as np
 
 from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, listing
+from svcqr_cvx.estimators.added import with_added_levels
 from svcqr_cvx.estimators.time.rule import tune
 from svcqr_cvx.estimators.time.weights import CONSTANT, CURVES, WeightedCurves
 from svcqr_cvx.geometry.splines import Splines
-from svcqr_cvx.io.formula import Factor
+from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.table import as_times
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, column_norms
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
@@ -25,16 +27,18 @@ from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
 from svcqr_cvx.terms.estimates import Estimates, classify
 from svcqr_cvx.terms.kinds import DeviationCurves, Linear
 from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
-from svcqr_cvx.terms.scaling import collinearity, robust_scale, with_intercept
+from svcqr_cvx.terms.scaling import collinearity, robust_scale
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.folds import is_fold_count
 from svcqr_cvx.tuning.levels import Levels
-from svcqr_cvx.tuning.losses import RoughFits, Smoothing, choose_loss
+from svcqr_cvx.tuning.losses import RoughFits, Smoothing, choose_loss, unsmoothed_loss
 from svcqr_cvx.tuning.settings import Settings
 
 
 def fit_time(settings: Settings, data: Training) -> Fit:
     _check(settings, data.schema.roles)
+    if settings.demean and (data.loss or any(call.kind == "re" for call in data.added)):
+        raise ValueError("demean=True goes with neither counts, shares nor re(). Give the subjects re() in its place.")
     times, has_dates = as_times(data.table.column(name := data.schema.roles["time"][0]))
     data = data.over(axes := Axes((Factor(name),), has_dates))
     splines = Splines.over(times, settings.n_basis, data.counts.sum(), settings.knots)
@@ -45,8 +49,10 @@ def fit_time(settings: Settings, data: Training) -> Fit:
     levels, results = tune(settings, data, curves)
     problem, support = curves.problem(levels), None
     if not levels.alpha_constant:
-        columns = with_intercept(problem.terms[1].design.take(np.flatnonzero(~removed)))
-        settings.warn(collinearity(ColumnSpace(columns), names[np.r_[True, ~removed]].tolist()))
+        columns = data.with_intercept(problem.terms[1].design.take(np.flatnonzero(~removed)))
+        settings.warn(
+            collinearity(ColumnSpace(columns), np.array(data.schema.column_names)[np.r_[True, ~removed]].tolist())
+        )
     solution = settings.path_solver().solve(problem)
     if settings.refit:
         support = Support(problem, solution.coefs, smooth=True)
@@ -103,6 +109,7 @@ def _declare(settings: Settings, data: Training, splines: Splines) -> DeclaredMo
         pieces.append(Piece(CURVES, curves, effects, ("alpha", "smoothness"), axes))
     model = DeclaredModel.of(data, pieces, SquaredLoss(), settings.standardize)
     model = replace(model, total_weight=1.0, within=data.numbered("subject") if settings.demean else None)
+    model = with_added_levels(settings, data, model, unsmoothed_loss(settings.loss, settings, data))
     rough = RoughFits(model, lambda m: WeightedCurves(m).for_pilot())
     loss = choose_loss(settings.loss, settings, Smoothing(data, len(names) - 1, rough))
     return replace(model, loss=loss, total_weight=0.5 if isinstance(loss, SquaredLoss) else 1.0)
@@ -114,6 +121,7 @@ def _read(settings: Settings, model: DeclaredModel, levels: Levels, coefs: Coefs
     if levels.alpha and not levels.alpha_constant and settings.threshold is None:
         residual, n = model.unpenalised.residual(coefs), model.counts.sum()
         scale = 1.25 * robust_scale(residual, model.weights) * bool(np.ptp(residual)) if settings.standardize else 1.0
+        scale = model.loss.usual_variance**-0.5 if isinstance(model.loss, Family) else scale
         threshold = scale * np.sqrt(np.log(max(model.x.shape[1], 1)) / n)
     present = np.r_[True, np.abs(coefs[CONSTANT]) > threshold] & ~model.idle
     return replace(found, structure=classify(np.array(found.structure) == "varying", present))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +37,8 @@ def by_cross_validation(search: CrossValidation, sparse: bool) -> Scorer:
 def by_ebic(weighted: WeightedCurves, solver: PathSolver) -> Scorer:
     """log(RSS/n) + df·log(n)/n + 2γ·log(p)/n for each curve, with df the constants plus n_basis for each curve.
 
-    Under a quantile loss, twice the log of the mean check loss takes the place of the first term.
+    Under a quantile loss, twice the log of the mean check loss takes the place of the first term. For counts
+    and shares, the deviance takes that of the RSS.
     """
     model, n_basis = weighted.model, weighted.geometry.splines.size if weighted.geometry else 0
     n, p, loss = model.counts.sum(), max(model.x.shape[1], 1), model.loss.judge
@@ -51,7 +51,12 @@ def by_ebic(weighted: WeightedCurves, solver: PathSolver) -> Scorer:
             misfit = np.log(np.average(loss.value(residual), weights=model.weights) + problem.gap_floor())
             size = (constants if levels.alpha_constant else p) + n_basis * curves
             cost = (np.log(n) * size + 2 * EBIC_GAMMA * np.log(p) * curves) / n
-            rows.append({"criterion": misfit * (1 if isinstance(loss, SquaredLoss) else 2) + cost, "size": size})
+            rows.append(
+                {
+                    "criterion": misfit * (1 if isinstance(loss, SquaredLoss) or loss.is_paired else 2) + cost,
+                    "size": size,
+                }
+            )
         results = pd.DataFrame(rows)
         return results, int(np.argmin(results["criterion"].round(9)))
 
@@ -94,7 +99,7 @@ def _automatic_grids(weighted: WeightedCurves, n_alphas: int) -> list[tuple[Arra
     """For each norm, levels from the one that zeroes it down to the noise, and one for while it is not searched."""
     model, problem = weighted.model, weighted.problem(Levels(1.0, weighted.plausible_smoothness, 1.0))
     u, factor, grids = null_fit(problem).dual.rows, level_factor(model.loss, model.y_scale, 1), []
-    for term, noise in zip(list[Any](problem.terms[1:]), weighted.pilot[1], strict=True):
+    for term, noise in zip(model.own(problem.terms[1:]), weighted.pilot[1], strict=True):
         top, weakest = 1.001 * alpha_max(term, u) / factor or 1.0, float(term.norm.weights.max(initial=1.0))
         bottom = np.clip(1.5 * noise / weakest, 1e-5 * top, 0.1 * top)
         grids.append((np.geomspace(top, bottom, n_alphas), float(np.clip(2 * noise / weakest**0.75, bottom, top))))

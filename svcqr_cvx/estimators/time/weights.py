@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
@@ -30,7 +31,7 @@ class WeightedCurves:
     @property
     def geometry(self) -> Any:
         """That of the curves, or None."""
-        return self.model.bases[CURVES].geometry if self.model.bases else None
+        return self.model.bases[CURVES].geometry if CURVES in self.model.bases else None
 
     @cached_property
     def plausible_smoothness(self) -> float:
@@ -39,6 +40,7 @@ class WeightedCurves:
             return 1.0
         model, root = self.model, geometry.splines.roughness(geometry.exact)[0]
         curvature = 1.0 if isinstance(model.loss, SquaredLoss) else model.y_scale / robust_scale(model.y, model.weights)
+        curvature = model.loss.usual_variance if isinstance(model.loss, Family) else curvature
         spread = np.median(model.weights @ model.multiplied(model.pieces[2].effects) ** 2) / model.weights.sum()
         return float(curvature * (spread or 1.0) / (2 * root.shape[1] * (np.median((root**2).sum(axis=0)) or 1.0)))
 
@@ -53,7 +55,7 @@ class WeightedCurves:
 
     @cached_property
     def _weighted(self) -> DeclaredModel:
-        norms = {key: shape for key, shape in self.model.shapes.items() if key[1] != "smoothness"}
+        norms = {key: shape for key, shape in self.model.shapes.items() if key[1] in ("alpha", "alpha_constant")}
         return self.model.reshaped({key: adaptive_norm(norm, self.pilot[0][key[0]]) for key, norm in norms.items()})
 
     def problem(self, levels: Levels) -> Problem:

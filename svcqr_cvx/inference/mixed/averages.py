@@ -33,7 +33,8 @@ class Averages:
         (blocks,), count = system.fits, len(model.free)
         contrasts = np.eye(len(blocks.precision), count)
         for part, block, place in zip(model.parts, blocks.dense[1:], blocks.parts[1:], strict=True):
-            contrasts[place, np.searchsorted(model.free, part.effect)] = part.domain.sites.mean(block.table.values)
+            if part.effect in model.free and not part.domain.is_added:
+                contrasts[place, np.searchsorted(model.free, part.effect)] = part.domain.sites.mean(block.table.values)
         u, theta = model.solve(system, np.zeros((len(model.y), count)), contrasts)
         return cls(model, model.free, u, -(contrasts.T @ theta + theta.T @ contrasts) / 2)
 
@@ -50,14 +51,16 @@ class Averages:
         """With the noise's part taken from each row's own ``errors``, its pseudo-observation less its fit without it.
 
         Where that rests on a few rows, as for a rare category, it is not let fall below what their mean would give.
-        Where sites repeat or rows are clustered, it is not let fall below what their sums give.
+        Where sites repeat or rows are clustered, it is not let fall below what their sums give. Nor does
+        that of counts fall below what their likelihood gives.
         """
         model, influence = self.model, self.influence
         noise, squares = influence.T @ (influence / model.weights[:, None]), (1 - model.leverage) * errors**2
         robust = influence.T @ (influence * squares[:, None])
-        rows = (influence**2).sum(axis=0) ** 2 / (influence**4).sum(axis=0)
-        pooled = np.mean(squares) * (influence**2).sum(axis=0)
-        lacking = np.maximum(pooled - robust.diagonal(), 0) * np.minimum(30 / rows, 1)
+        shares = (influence.T**2 * model.variances).T
+        rows, pooled = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0), np.mean(squares / model.variances)
+        lacking = np.maximum(pooled * shares.sum(axis=0) - robust.diagonal(), 0) * np.minimum(30 / rows, 1)
+        lacking = np.maximum(lacking, model.least_noise * noise.diagonal() - robust.diagonal())
         if (groups := model.shared_sites if model.sharing is None else model.sharing) is not None:
             by_site = summing(groups) @ (influence * errors[:, None])
             lacking = np.maximum(lacking, (by_site**2).sum(axis=0) - robust.diagonal())
@@ -81,6 +84,7 @@ class Averages:
             estimates, covariance, p_values = self.model.z @ averages.influence, averages.covariance(errors), []
             for own in (np.isin(averages.effects, group) for group in groups):
                 statistic = estimates[own] @ np.linalg.solve(covariance[np.ix_(own, own)], estimates[own])
+                statistic += sum(map(self.model.beyond_walds_test, averages.influence[:, own].T))
                 p_values.append(stats.chi2.sf(statistic, own.sum()))
             if max(p_values) <= significance:
                 break

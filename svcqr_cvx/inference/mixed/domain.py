@@ -1,7 +1,8 @@
 """The places over which some effects may vary, with the bases that the working model needs there."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -13,18 +14,29 @@ from svcqr_cvx.io.training import Axes
 from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.tabulated import Tabulated
+from svcqr_cvx.terms.catalogue import learn_basis
 from svcqr_cvx.terms.geometry import SpectralGeometry
-from svcqr_cvx.terms.kinds import Detail, Surface
+from svcqr_cvx.terms.kinds import Course, Detail, Drift, Surface
+from svcqr_cvx.terms.space_time import time_waves
 from svcqr_cvx.terms.surfaces import OWN_SHARE, DetailBasis, SurfaceBasis
 from svcqr_cvx.tuning.folds import blocks
 
 MOST_WAVES, MOST_EIGENVECTORS, MOST_ENTRIES = 1024, 256, 200_000_000
-ROWS_PER_BLOCK, MOST_BLOCKS = 4, 2048
+MOST_PRODUCTS, ROWS_PER_BLOCK, MOST_BLOCKS = 512, 4, 2048
+SPACE, TIME, INTERACTION = "space", "time", "interaction"
 
 
 class Domain:
     """``points`` are those of all training rows, which ``rows`` numbers among the user's. ``distinct`` picks out the
     rows of the working model, and ``placed`` takes points to the coordinates that the bases use."""
+
+    is_added, may_be_rough, holds_sites = False, True, True
+    """Whether a formula added it, whether it can have detail, and whether rows at one of its points share a site."""
+    name = ""
+    """Of what a formula added, or of the way in which an effect varies in a model of space and time."""
+    term: ClassVar[type[Surface]] = Surface
+    prior_precision = np.array([0.0, 1 / 1.5**2, 1 / 0.7**2])
+    """Reach and order have wide normal priors on their logarithms, which settle them where the data cannot."""
 
     def __init__(
         self,
@@ -55,15 +67,28 @@ class Domain:
 
     def waves(self, count: int) -> tuple[Tabulated, SpectralGeometry]:
         if count not in self._waves:
-            term = Surface(None, n_basis=count, graph=self.graph, lonlat=self.lonlat)
-            basis = self._surfaces[count] = SurfaceBasis.learn(term, *self._learning)
+            term = self.term(None, n_basis=count, graph=self.graph, lonlat=self.lonlat)
+            basis = self._surfaces[count] = cast(SurfaceBasis, learn_basis(term, *self._learning))
             self._waves[count] = basis.tabulate(self.points), basis.geometry
         return self._waves[count]
+
+    def usual_shape(self, count: int, order: float) -> Array:
+        """The logarithms of the reach and the order."""
+        return np.log([self.waves(count)[1].usual_reach, order])
+
+    def shape_limits(self, usual: Array) -> Array:
+        """Rows of the lowest and the highest of those."""
+        return np.array([[usual[0] - 6, 0.0], [usual[0] + 4, np.log(16)]])
+
+    def variances(self, count: int, shape: Array) -> Array:
+        """Of the waves, from the logarithms of their total, the reach and the order."""
+        variance, reach, order = np.exp(shape)
+        return variance * self.waves(count)[1].shares(reach, order)
 
     def waves_at(self, count: int, points: Array) -> tuple[Array, Array]:
         """Far from the sites the waves fade to their means. Also the share of their variance that has faded."""
         basis, points = self._surfaces[count], self._placed(points)
-        return basis.at(points) + basis.mean, 1 - nearness(basis.sites, points) ** 2
+        return basis.at(points) + basis.mean, 1 - basis.nearness(points) ** 2
 
     @cached_property
     def detail_basis(self) -> DetailBasis:
@@ -110,3 +135,42 @@ class Domain:
         if whole_sites:
             return blocks(points, count)[self.sites.of_row]
         return blocks(points[self.sites.of_row[order]], count)[np.argsort(order)]
+
+
+class TimeDomain(Domain):
+    """Time, in a model that has space too."""
+
+    name, term, holds_sites = TIME, Course, False
+
+
+class InteractionDomain(Domain):
+    """Space and time together. The last number of its shape is a reach in time, and not an order."""
+
+    name, term, may_be_rough, holds_sites = INTERACTION, Drift, False, False
+    prior_precision = np.array([0.0, 1 / 1.5**2, 1 / 1.5**2])
+
+    def __init__(self, axes: Axes, points: Array, rows: Array, distinct: Array, graph: object, lonlat: bool) -> None:
+        super().__init__(axes, points, rows, distinct, graph)
+        self.lonlat, self.sites = lonlat, Sites(with_time(lonlat, points)(self.points))
+        self._most = len(Sites(points[:, :-1], lonlat)) * time_waves(points[:, -1])
+
+    @property
+    def most_waves(self) -> int:
+        return min(super().most_waves, MOST_PRODUCTS, 2 ** int(np.log2(self._most)))
+
+    def usual_shape(self, count: int, order: float) -> Array:
+        geometry: Any = self.waves(count)[1]
+        return np.log([geometry.usual_reach, geometry.time.usual_reach])
+
+    def shape_limits(self, usual: Array) -> Array:
+        return usual + np.array([[-6], [4]])
+
+
+def with_time(lonlat: bool, points: Array) -> Callable[[Array], Array]:
+    """Makes time, the last column, one more coordinate. That of these ``points`` is as long as their map is wide."""
+    times, width = points[:, -1], np.ptp(embed(points[:, :-1], lonlat), axis=0).max() or 1.0
+    return partial(_with_time, lonlat, times.min(), width / (np.ptp(times) or 1.0))
+
+
+def _with_time(lonlat: bool, start: float, speed: float, points: Array) -> Array:
+    return np.column_stack([embed(points[:, :-1], lonlat), speed * (points[:, -1] - start)])

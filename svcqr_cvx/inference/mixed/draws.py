@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.inference.mixed.parts import Part
 from svcqr_cvx.inference.mixed.reml import Round
-from svcqr_cvx.inference.mixed.working import Part
 
 FEWEST, MOST, WORK, ENTRIES = 200, 2000, 2e9, 2_000_000
 """Draws, the multiplications that they may take in a pass, and the entries that are solved for at a time."""

@@ -21,12 +21,11 @@ def observations(data: Training) -> tuple[Array, Array, Array]:
     Equal rows are copies, and count once. But where a response with few values takes several at the same covariates and
     place, they are chance ties, whose numbers are the whole signal. A weight next to nothing leaves its row out.
     """
-    keys = [points for axes, points in data.places.items() if axes.covariate is None]
-    keys += [data.groups] * bool(data.schema.grouping)
-    groups = row_groups(data.covariates, data.y, *keys)
+    keys, y = data.keys + [data.groups] * bool(data.schema.grouping), data.response if data.loss else data.y
+    groups = row_groups(data.covariates, data.y, *keys, *[y] * bool(data.loss))
     weights, first = np.bincount(groups, data.weights), np.unique(groups, return_index=True)[1]
     counts = 1 * (weights > 1e-6 * np.quantile(weights, 0.9))
-    if 2 * len(np.unique(data.y)) <= len(first) < data.repeats.sum():
+    if 2 * len(np.unique(y)) <= len(first) < data.repeats.sum():
         cells = row_groups(data.covariates, np.zeros_like(data.y), *keys).max() + 1
         if 4 * cells <= 3 * len(first):
             share = min(MOST_TIES / data.repeats.sum(), 1)

@@ -11,12 +11,13 @@ import numpy as np
 from scipy import linalg
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.inference.mixed.working import USUAL_ORDER, Part, WorkingModel
+from svcqr_cvx.geometry.spectra import USUAL_ORDER
+from svcqr_cvx.inference.mixed.parts import Part
+from svcqr_cvx.inference.mixed.working import WorkingModel
 from svcqr_cvx.linalg.mixed import SparseBlock
 
 FIRST_SIZE, SMALLEST_SIZE, MOST_COEFFICIENTS = 64, 16, 2400
-PRIOR_PRECISION, DAMPING, LONGEST_STEP = np.array([0.0, 1 / 1.5**2, 1 / 0.7**2]), 0.2, 1.5
-"""Reach and order have wide normal priors on their logarithms, which settle them where the data cannot."""
+DAMPING, LONGEST_STEP = 0.2, 1.5
 SETTLED, NEARLY_SETTLED, MOST_ROUNDS = 0.1, 2.0, 30
 """In units of the log likelihood that one more step would gain."""
 FAINT = 0.03
@@ -25,11 +26,13 @@ ENTERS, LEAVES = 2.0, 1.0
 """Detail enters when its score is this many standard errors from zero, and leaves below the second."""
 
 
-def start(part: Part, count: int) -> Part:
-    """A part that is one of ``count`` to enter, with a fifth of the noise's variance."""
+def start(model: WorkingModel, part: Part, count: int) -> Part:
+    """A part that is one of ``count`` to enter."""
     room = 2 ** int(np.log2(max(MOST_COEFFICIENTS // count, SMALLEST_SIZE)))
     part.size = min(FIRST_SIZE if part.domain.points.shape[1] > 1 else SMALLEST_SIZE, part.domain.most_waves, room)
-    part.shape = np.log([0.2 / np.mean(part.by**2), part.domain.waves(part.size)[1].usual_reach, USUAL_ORDER])
+    part.shape = np.r_[
+        np.log(model.first_variance / np.mean(part.by**2)), part.domain.usual_shape(part.size, USUAL_ORDER)
+    ]
     part.detail = 0.0
     return part
 
@@ -57,6 +60,7 @@ class Round:
     """One solve of the working model, with all that the next step is read from."""
 
     def __init__(self, model: WorkingModel) -> None:
+        model.renew()
         self.model, self.system = model, model.system()
         (self.blocks,), n, rng = self.system.fits, len(model.y), np.random.default_rng(0)
         root, count = np.sqrt(self.blocks.precision)[:, None], int(np.clip(15_000 // n, 1, 7))
@@ -72,7 +76,7 @@ class Round:
         """Of each dense coefficient."""
         if signs.size:
             self.df -= np.mean(signs * root * (theta[:, 1 + count :] - self.system.solve_dense(root * signs)), axis=1)
-        self.noise = max(float(model.z @ self.u) / (n - len(model.free)), 1e-300)
+        self.noise = model.noise_of(self.u)
 
     def score_of(self, block: SparseBlock) -> DetailScore:
         faintness = FAINT / (FAINT + np.mean(block.diagonal))
@@ -118,8 +122,8 @@ class Round:
         """Move every variance, reach and order. Returns the log likelihood that this should gain."""
         model, (gradient, information) = self.model, self._derivatives()
         count, variances = 3 * len(model.parts), [block.variance for block in self.blocks.sparse]
-        usual = [np.log([1, part.domain.waves(part.size)[1].usual_reach, model.usual_order]) for part in model.parts]
-        prior = np.r_[np.tile(PRIOR_PRECISION, len(model.parts)), np.zeros(len(variances))]
+        usual = [np.r_[0.0, part.domain.usual_shape(part.size, model.usual_order)] for part in model.parts]
+        prior = np.concatenate([*(part.domain.prior_precision for part in model.parts), np.zeros(len(variances))])
         gradient[:count] -= prior[:count] * np.ravel([p.shape - u for p, u in zip(model.parts, usual, strict=True)])
         for damping in DAMPING * 3.0 ** np.arange(20):
             steps = np.linalg.solve(information + np.diag(prior + damping), gradient)
@@ -135,7 +139,7 @@ class Round:
                 step[3], slope[3] = next(sparse_steps), next(sparse_gradient)
             if model.is_saturated and step[0] + step[3] > 0:
                 step[:] = 0.0
-            gain += abs(slope @ _move(part, step, usual[k][1])) / 2
+            gain += abs(slope @ _move(part, step, usual[k][1:])) / 2
         if model.subject_variance and not model.has_free_intercepts:
             model.subject_variance = float(np.clip(model.subject_variance * np.exp(steps[-1]), 1e-4, 1e4))
             gain += abs(gradient[-1] * steps[-1]) / 2
@@ -166,7 +170,7 @@ class Round:
         return gradient, (vectors * np.abs(values)) @ vectors.T / (2 * self.noise)
 
 
-def _move(part: Part, step: Array, usual_reach: float) -> Array:
+def _move(part: Part, step: Array, usual: Array) -> Array:
     """Take a step in the logarithms of the shape and of the detail's variance, and return it as it was taken.
 
     The average information can miss curvature, so a step that turns back is shortened, and so are the next.
@@ -174,7 +178,7 @@ def _move(part: Part, step: Array, usual_reach: float) -> Array:
     turns = np.repeat([step[:3] @ part.last_step[:3] < 0, step[3] * part.last_step[3] < 0], [3, 1])
     part.stride = np.where(turns, part.stride / 2, np.minimum(1.3 * part.stride, 1.0))
     size, before = -np.log(np.mean(part.by**2)), np.r_[part.shape, np.log(part.detail or 1.0)]
-    lowest, highest = [size - 14, usual_reach - 6, 0.0, -np.inf], [size + 14, usual_reach + 4, np.log(16), size + 10]
+    lowest, highest = np.column_stack([[size - 14, size + 14], part.domain.shape_limits(usual), [-np.inf, size + 10]])
     after = np.clip(before + part.stride * step, lowest, highest)
     part.shape, part.detail = after[:3], float(np.exp(after[3])) if part.detail else 0.0
     part.last_step = (after - before) * [1, 1, 1, bool(part.detail)]
@@ -184,7 +188,7 @@ def _move(part: Part, step: Array, usual_reach: float) -> Array:
 def _log_slopes(part: Part) -> Array:
     """How the logarithm of each wave's variance changes with each entry of the shape."""
     ups, downs = ([np.log(part.variances(part.shape + 1e-4 * sign * e)) for e in np.eye(3)] for sign in (1, -1))
-    return (np.array(ups) - downs).T / 2e-4
+    return (np.array(ups) - np.array(downs)).T / 2e-4
 
 
 def estimate(model: WorkingModel, adapt: bool = True) -> Round:
@@ -194,7 +198,7 @@ def estimate(model: WorkingModel, adapt: bool = True) -> Round:
         found = Round(model)
         found.absorb()
         before = [(part.shape, part.detail) for part in model.parts], model.subject_variance
-        gain, steps = found.step(), steps + 1
+        gain, steps = found.step() + model.unsettled, steps + 1
         nearly = gain < NEARLY_SETTLED or steps >= 5
         if adapt and nearly and remaining > 3 and _adapt(found, [detail for _, detail in before[0]], left, grown):
             steps = 0
@@ -212,7 +216,9 @@ def _adapt(found: Round, variances: list[float], left: set[Part], grown: set[Par
     room = min(max(len(model.y), MOST_COEFFICIENTS // 4), MOST_COEFFICIENTS) + len(model.free) - len(found.df)
     dfs = {part: found.df[place] for part, place in zip(model.parts, found.blocks.parts[1:], strict=True)}
     edge = {part: df[3 * len(df) // 4 :].sum() for part, df in dfs.items()}
-    for part in sorted(model.parts, key=lambda part: -edge[part] / part.size):
+    for part in sorted(
+        (part for part in model.parts if not part.domain.is_added), key=lambda part: -edge[part] / part.size
+    ):
         # Beside detail, each wave is read in every step of conjugate gradients, and must be worth that.
         least = max(len(model.y) / 1000, part.size / 50, 1.0) if any(variances) else 1.0
         # The fastest quarter of the waves still carries much of the surface, so the next ones would too.
@@ -232,12 +238,13 @@ def _adapt(found: Round, variances: list[float], left: set[Part], grown: set[Par
             changed = True
     growing = changed
     for part, variance in zip(model.parts, variances, strict=True):
-        if variance and (score := next(scores)).score + variance * score.std**2 < LEAVES * score.std:
+        is_faint = variance and (score := next(scores)).score + variance * score.std**2 < LEAVES * score.std
+        if is_faint and not part.domain.is_added:
             part.detail, changed = 0.0, True
             left.add(part)
     # The intercept's roughness would pass for that of any effect, and so would what a larger basis is about to take.
     waiting = [p for p, variance in zip(model.parts, variances, strict=True) if not variance and p not in left]
-    waiting = [] if model.is_saturated else waiting
+    waiting = [] if model.is_saturated else [part for part in waiting if part.domain.may_be_rough]
     for group in ([part for part in waiting if not part.effect], [] if growing else waiting):
         scored = {part: found.score_of(part.sparse_block()) for part in group}
         if entering := {part: s for part, s in scored.items() if s.score > ENTERS * s.std}:

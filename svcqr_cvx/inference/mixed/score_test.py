@@ -14,7 +14,8 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.inference.mixed.domain import MOST_BLOCKS, Domain
-from svcqr_cvx.inference.mixed.working import Part, WorkingModel
+from svcqr_cvx.inference.mixed.parts import Part
+from svcqr_cvx.inference.mixed.working import WorkingModel
 from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.linalg.mixed import MixedSystem
 from svcqr_cvx.linalg.tabulated import Tabulated
@@ -69,6 +70,9 @@ class ScoreTest:
         """
         weights, x = self.model.weights, self.model.x[:, effects]
         x = x - (effects > 0) * np.average(x, axis=0, weights=weights)
+        if not self.model.has_intercept:  # a factor may then have all its levels, of which one says nothing more
+            kept = slice(int(np.linalg.matrix_rank(x, 1e-8 * np.linalg.norm(x)) < x.shape[1] > 1), None)
+            x, left = x[:, kept], (left - np.average(left, axis=0, weights=weights))[:, kept]
         predicted = x - left / (1 - self.model.leverage)
         share = np.clip(np.sum(weights @ (x * predicted)) / (np.sum(weights @ predicted**2) or 1.0), 0, 1)
         root = np.sqrt(weights)[:, None]

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from svcqr_cvx.inference.mixed import reml
+from svcqr_cvx.inference.mixed.parts import Part
 from svcqr_cvx.inference.mixed.score_test import Outcome, ScoreTest
-from svcqr_cvx.inference.mixed.working import Part, WorkingModel
+from svcqr_cvx.inference.mixed.working import WorkingModel
 
 MOST_PASSES, MOST_PARTS = 6, 100
 
@@ -47,4 +48,4 @@ def select(
 def _enter(model: WorkingModel, parts: list[Part]) -> None:
     if (count := len(model.parts) + len(parts)) > MOST_PARTS:
         raise ValueError(f"{count} effects would vary at once; the limit is {MOST_PARTS}. Name fewer candidates.")
-    model.parts = [*model.parts, *(reml.start(part, count) for part in parts)]
+    model.parts = [*model.parts, *(reml.start(model, part, count) for part in parts)]

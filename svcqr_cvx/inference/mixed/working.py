@@ -6,18 +6,19 @@ the loss, smoothed if it has a corner. Variances are in units of that of the pse
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.geometry.spectra import matern_shares
+from svcqr_cvx.geometry.spectra import USUAL_ORDER
 from svcqr_cvx.inference.limits import NoInterval, check_noise, check_width
+from svcqr_cvx.inference.mixed.added import AddedDomain
 from svcqr_cvx.inference.mixed.domain import Domain
 from svcqr_cvx.inference.mixed.evidence import observations, precisions, within_reach
-from svcqr_cvx.io.training import Training
+from svcqr_cvx.inference.mixed.parts import Part
+from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense, summing, triangular_factor
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.mixed import Blocks, DenseBlock, MixedSystem, SparseBlock
@@ -26,49 +27,13 @@ from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.smoothed import SmoothedLoss
+from svcqr_cvx.terms.added import added_terms
 from svcqr_cvx.terms.scaling import Scaling, robust_scale, with_intercept
 
 SMOOTHING = 0.6
 """Of the check loss's corner, in robust standard deviations of the residuals."""
 FEWEST_SPARE_ROWS, MOST_LEVERAGE, TOL = 10, 0.9, 0.02
-FREE_VARIANCE, USUAL_ORDER = 100.0, 4.0
-
-
-@dataclass(eq=False)
-class Part:
-    """How one effect varies over one domain: a surface of ``size`` waves, and detail if that has a variance.
-
-    ``shape`` holds the logarithms of the surface's variance, reach and order.
-    """
-
-    effect: int
-    domain: Domain
-    by: Array
-    size: int = 0
-    shape: Array = field(default_factory=lambda: np.zeros(3))
-    detail: float = 0.0
-    stride: Array = field(default_factory=lambda: np.ones(4))
-    last_step: Array = field(default_factory=lambda: np.zeros(4))
-
-    def variances(self, shape: Array | None = None) -> Array:
-        variance, reach, order = np.exp(self.shape if shape is None else shape)
-        return variance * matern_shares(self.domain.waves(self.size)[1].frequencies, reach, order)
-
-    def beyond_basis(self) -> float:
-        """The variance of the waves that are too fast for the basis, if its spectrum goes on to twice the frequency."""
-        frequencies, (variance, reach, order) = self.domain.waves(self.size)[1].frequencies, np.exp(self.shape)
-        if not (middle := frequencies[(self.size - 1) // 2]) > 0 or self.size >= len(self.domain.sites) - 1:
-            return 0.0
-        growth = max(np.log2(frequencies[-1] / middle), 0.25)  # of the frequency, as a power of the number of waves
-        faster = frequencies[-1] * (np.arange(self.size, self.size * 2 ** (1 / growth)) / self.size) ** growth
-        shares = matern_shares(np.r_[frequencies, faster], reach, order)
-        return float(variance * shares[self.size :].sum() / shares[: self.size].sum())
-
-    def dense_block(self) -> DenseBlock:
-        return DenseBlock(self.by, self.domain.waves(self.size)[0], 1 / self.variances())
-
-    def sparse_block(self) -> SparseBlock:
-        return SparseBlock(self.by, self.domain.detail, self.detail)
+FREE_VARIANCE = 100.0
 
 
 class Scores(NamedTuple):
@@ -87,7 +52,10 @@ class WorkingModel:
     distinct, of_row : the training row behind each of its rows, and its row for each training row
     free : the effects that have a constant. Those that are not ``used`` have none, and nor have those that are
         collinear with ``preferred`` or earlier ones.
-    weights, given : the rows' precisions, and their weights in the loss. Both have a mean of 1.
+    weights, given : the rows' precisions, and their weights in the loss. Both have a mean of about 1.
+    variances : how much noisier than usual each row is by its mean alone, as a count is
+    least_noise, unsettled : what the loss says of the noise, and how much the likelihood is off by its expansion
+    added : the parts that a formula added, which ``parts`` always holds
     loss : that of the fit, at a milder quantile if too few rows lie beyond its own
     domains : all that its effects may vary over
     intercepts : those random intercepts at the rows, as last estimated
@@ -98,18 +66,28 @@ class WorkingModel:
     z, loo_fit : the pseudo-observations, and each row's fit without itself
     """
 
-    def __init__(self, data: Training, scaling: Scaling, loss: Loss, preferred: Array, used: Any = True) -> None:
+    variances: Array | float = 1.0
+    least_noise = unsettled = 0.0
+
+    def __init__(
+        self, data: Training, scaling: Scaling, loss: Loss, preferred: Array, used: Any, has_intercept: bool
+    ) -> None:
         check_width(data.covariates.shape[1] + 1)
         has_subjects = bool(data.schema.grouping)
         self.distinct, self.of_row, weights = observations(data)
         self.mean_weight = float(weights.mean())
         self.given, self.weights = weights / self.mean_weight, np.ones(len(weights))
-        self.loss = within_reach(loss, len(self.distinct))
+        self.loss, self.has_intercept = within_reach(loss.take(self.distinct), len(self.distinct)), has_intercept
         self.scaling, self.x = scaling, with_intercept(scaling.apply(dense(data.covariates[self.distinct])))
-        self._median = weighted_quantile(data.y, 0.5, data.weights)
+        self._median = weighted_quantile(data.y, 0.5, data.weights) * has_intercept
         self.y = data.y[self.distinct] - self._median
-        used = np.flatnonzero(np.r_[True, preferred | used])
-        self.parts, self.free = list[Part](), used[_independent(self.x[:, used], preferred[used[1:] - 1])]
+        used = np.flatnonzero(np.r_[has_intercept, preferred | used])
+        if not len(used):
+            raise NoInterval("the model has no constant effect")
+        self.parts, self.free = (
+            list[Part](),
+            used[_independent(self.x[:, used], np.r_[True, preferred][used], has_intercept)],
+        )
         if len(self.y) < len(self.free) + FEWEST_SPARE_ROWS:
             raise NoInterval(f"{len(self.y)} distinct rows are too few for {len(used)} coefficients")
         space = ColumnSpace(self.x[:, self.free])
@@ -126,6 +104,12 @@ class WorkingModel:
         self.usual_order = USUAL_ORDER
         self.domains: list[Domain] = []
         self._table, self.z = Tabulated(space.columns), self.y
+        self._begin()
+        self.added = [self._added_part(name, *own, data) for name, own in added_terms(data).items()]
+        self.parts = list(self.added)
+
+    def _begin(self) -> None:
+        """Fit the constant effects."""
         self.relinearise(
             np.full_like(self.y, weighted_quantile(self.y, getattr(self.loss, "quantile", 0.5), self.weights)), 1.0
         )
@@ -133,6 +117,44 @@ class WorkingModel:
             if count in (3, 6):
                 self.weights, self._known = precisions(self.given, self.z - self.loo_fit), (None, None)
             self.absorb(self.system().solve(self.z[None, :, None]).u[0, :, 0], len(self.free))
+
+    def _added_part(self, name: str, term: Any, axes: Axes, data: Training) -> Part:
+        domain = AddedDomain(name, term, axes, data, self.distinct)
+        if domain.are_groups and self.subjects is not None:
+            pairs = np.unique(np.column_stack([self.subjects, domain.points]), axis=0)
+            if len(pairs) == len(np.unique(self.subjects)) == len(np.unique(domain.points)):
+                self.subject_variance, self._known = 0.0, (None, None)  # these are the subjects' own intercepts
+        shape = np.log([self.first_variance, 1, 1])
+        return Part(0, domain, self.x[:, 0], domain.most_waves, shape, self.first_variance * domain.is_sparse)
+
+    def vary(self, parts: Sequence[Part]) -> None:
+        """Let these be the parts, beside those that a formula added."""
+        self.parts = [*self.added, *(part for part in parts if not part.domain.is_added)]
+
+    @property
+    def first_variance(self) -> float:
+        """That of a part which has just entered."""
+        return 0.2
+
+    @property
+    def precisions(self) -> Array:
+        """What the weights of the rows are found to say of their noise."""
+        return self.weights
+
+    @property
+    def is_as_fitted(self) -> bool:
+        return np.allclose(self.precisions, self.given)
+
+    def renew(self) -> None:
+        """Bring the precisions up to date with the fit, if they depend on it."""
+
+    def noise_of(self, u: Array) -> float:
+        """The variance of the noise, by a solution of the equations."""
+        return max(float(self.z @ u) / (len(u) - len(self.free)), 1e-300)
+
+    def beyond_walds_test(self, influence: Array) -> float:
+        """The χ² of an effect with this influence, if it is infinite. Its error then grows faster than its estimate."""
+        return 0.0
 
     def share_intercepts(self, groups: Array, are_free: bool = False) -> None:
         """Give each group of rows a random intercept. Free ones have a variance that is fixed and wide."""
@@ -147,19 +169,20 @@ class WorkingModel:
         other, sites = copy.copy(self), self.shared_sites
         assert sites is not None
         other.parts = [copy.copy(part) for part in self.parts]
+        other.added = [part for part in other.parts if part.domain.is_added]
         other.share_intercepts(sites)
         return other
 
     @property
     def level(self) -> float:
         """What its intercept lacks. A smoothed quantile lies further out than the quantile itself."""
-        is_quantile = isinstance(self.loss.judge, CheckLoss)
+        is_quantile = isinstance(self.loss.judge, CheckLoss) and self.has_intercept
         return self._median - is_quantile * float(np.average(self.z - self.loo_fit, weights=self.weights))
 
     @property
     def shared_sites(self) -> Array | None:
         """Numbers the rows' sites, if those have several rows each."""
-        return next((domain.sites.of_row for domain in self.domains if domain.repeats), None)
+        return next((domain.sites.of_row for domain in self.domains if domain.holds_sites and domain.repeats), None)
 
     def blocks(self, parts: list[Part]) -> Blocks:
         """The constants come first."""
@@ -213,18 +236,21 @@ class WorkingModel:
 
         A row's leverage is taken as its share of each part's degrees of freedom, by the size of its covariate.
         """
-        self.noise = max(float(self.z @ u) / (len(u) - len(self.free)), (1e-6 * self._spread) ** 2)
+        self.noise = max(self.noise_of(u), (1e-6 * self._spread) ** 2)
         self.leverage, loads = min((shared_df + sum(df_by_part)) / len(u), MOST_LEVERAGE), shared_df * self.weights
         for part, df in zip(self.parts, df_by_part, strict=True):
             loads = loads + df * self.weights * part.by**2 / np.mean(self.weights * part.by**2)
         self.relinearise(self.z - u / self.weights * (1 + loads / len(u) / (1 - self.leverage)), 0.7)
 
     def relinearise(self, loo_fit: Array, step: float) -> None:
-        if isinstance(check := self.loss.judge, CheckLoss):  # the slope of Ψ must be taken where the rows are
+        check = self.loss.judge if isinstance(self.loss.judge, CheckLoss) else None
+        if check and self.has_intercept:  # the slope of Ψ must be taken where the rows are
             loo_fit = loo_fit + weighted_quantile(self.y - loo_fit, check.quantile, self.weights)
         self.loo_fit, residual = loo_fit, self.y - loo_fit
-        scores = self._scores(residual, SMOOTHING * self.scale_of(residual))
-        self.z = (1 - step) * self.z + step * (loo_fit + scores.values / scores.slope)
+        values, slope = self._scores(residual, SMOOTHING * self.scale_of(residual))
+        if check and not self.has_intercept:  # nothing else would take up the bias of smoothing
+            values = values - np.average(values - check.derivative(residual), weights=self.weights)
+        self.z = (1 - step) * self.z + step * (loo_fit + values / slope)
 
     def scale_of(self, residual: Array) -> float:
         return max(1.3 * robust_scale(residual, self.weights), 1e-6 * self._spread)
@@ -271,10 +297,10 @@ class WorkingModel:
         return isinstance(self.loss.judge, CheckLoss) and self.leverage > 0.5
 
 
-def _independent(x: Array, preferred: Array) -> Array:
+def _independent(x: Array, preferred: Array, has_intercept: bool) -> Array:
     """The columns that are no combination of the intercept, of ``preferred`` ones and of those before them."""
-    order = np.argsort(~np.r_[True, preferred], kind="stable")
-    centred = with_intercept(x[:, 1:] - x[:, 1:].mean(axis=0))[:, order]
+    order = np.argsort(~preferred, kind="stable")
+    centred = (with_intercept(x[:, 1:] - x[:, 1:].mean(axis=0)) if has_intercept else x)[:, order]
     factor, kept = triangular_factor(centred), list[int]()
     sizes, span = np.linalg.norm(x[:, order], axis=0), np.empty((len(factor), 0))
     for position, column in enumerate(factor.T):

@@ -14,6 +14,8 @@ class Loss(ABC):
 
     kinked = False
     """Whether ℓ has a corner at zero, so that a residual there does not determine its multiplier."""
+    is_paired = False
+    """Whether each row has a function of its own, which depends on its response. See :class:`Paired`."""
     built_in = True
     """False for a user's own, of which solvers may use only the expression and the proximal map."""
 
@@ -40,6 +42,14 @@ class Loss(ABC):
         """The loss that scores held-out rows: this one, unless it only stands in for another."""
         return self
 
+    def take(self, rows: Array) -> "Loss":
+        """The loss of some of the rows."""
+        return self
+
+    def mean(self, eta: Array) -> Array:
+        """The prediction that goes with a linear predictor."""
+        return eta
+
     def curvature(self, r: Array) -> Array:
         """ℓ''(r), away from any corner."""
         return np.zeros_like(r)
@@ -51,7 +61,7 @@ class Loss(ABC):
     @property
     @abstractmethod
     def domain(self) -> tuple[Any, Any]:
-        """The range of ℓ', on which the conjugate is finite. Zero lies strictly inside."""
+        """The range of ℓ', on which the conjugate is finite. Zero lies inside, or if paired at an end."""
 
     @abstractmethod
     def value(self, r: Array) -> Array: ...

@@ -1,62 +1,77 @@
 """A user's own loss."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.checks import check_option
 from svcqr_cvx.model.losses.base import Loss, bisect
+from svcqr_cvx.model.losses.paired import INVERSE_LINKS, Paired
 from svcqr_cvx.model.penalties.custom import convex_expression
 
 
 class CustomLoss(Loss):
-    """A convex loss of the residual, for :class:`Model`.
+    """A convex loss of the residual, or of the response and the linear predictor, for :class:`Model`.
 
     Parameters
     ----------
     expression : function from a CVXPY vector of residuals to the vector of their losses
-        This alone is enough for the conic solvers.
+        This alone is enough for the conic solvers. A function of two arguments gets the responses y as an array, and
+        the linear predictor η as a CVXPY vector. The three below are then about η, and take y as their first argument.
     prox : function ``(v, t)``, optional
         The minimiser of t·ℓ(r) + ½(r − v)² for each entry; ``t`` is an array too. With ``conjugate``, it opens
         the fast solver.
     conjugate : function of u, optional
         sup (ur − ℓ(r)) for each entry. It makes the certificate independent of the solver.
-    domain : (float, float)
+    domain : (float, float), or a function of y that gives both ends
         The range of ℓ', on which ``conjugate`` is finite.
     name : str
+    link : {"identity", "log", "logit"}
+        For a loss of two arguments, the function of the prediction that η is.
 
     Examples
     --------
     >>> import cvxpy as cp
     >>> CustomLoss(lambda r: cp.huber(r, 1.0), name="huber").value(np.array([0.5, 3.0]))
     array([0.25, 5.  ])
+    >>> gamma = CustomLoss(lambda y, eta: eta + cp.multiply(y, cp.exp(-eta)), name="gamma", link="log")
     """
 
     built_in = False
 
     def __init__(
         self,
-        expression: Callable[[Any], Any],
-        prox: Callable[[Array, Any], Array] | None = None,
-        conjugate: Callable[[Array], Array] | None = None,
-        domain: tuple[float, float] = (-np.inf, np.inf),
+        expression: Callable[..., Any],
+        prox: Callable[..., Array] | None = None,
+        conjugate: Callable[..., Array] | None = None,
+        domain: Any = (-np.inf, np.inf),
         name: str = "own",
+        link: str = "identity",
     ) -> None:
         import cvxpy as cp
 
         self._shape, self._prox, self._conjugate, self._domain, self.name = expression, prox, conjugate, domain, name
-        piece = f"The loss {name!r}"
+        piece, self.link = f"The loss {name!r}", check_option("link", link, INVERSE_LINKS)
+        self.is_paired = _count_arguments(expression) == 2
+        if self.is_paired:  # it is checked once it has its responses
+            return
+        if link != "identity" or callable(domain):
+            raise ValueError(f"{piece} is of the residual alone. A link, or a domain by row, needs one of (y, eta).")
         if convex_expression(expression, cp.Variable(3), piece).shape != (3,):
             raise ValueError(f"{piece} must give one value for each residual, not their sum.")
         if not domain[0] < 0 < domain[1]:
             raise ValueError(f"{piece} needs a domain with zero strictly inside, got {domain}.")
-        if prox and conjugate:
-            v = np.linspace(-9, 9, 25)
+        self._check_agreement(np.linspace(-9, 9, 25))
+
+    def _check_agreement(self, v: Array) -> None:
+        if self._prox and self._conjugate:
             r = self.prox(v, 0.7)
-            u = np.clip((v - r) / 0.7, *domain)
+            u = np.clip((v - r) / 0.7, *self.domain)
             if not np.allclose(self.value(r) + self.conjugate(u), u * r, atol=1e-7):
-                raise ValueError(f"{piece} has an expression, a prox and a conjugate that do not agree.")
+                raise ValueError(f"The loss {self.name!r} has an expression, a prox and a conjugate that do not agree.")
 
     def __repr__(self) -> str:
         return self.name
@@ -70,7 +85,7 @@ class CustomLoss(Loss):
         return self._prox is not None
 
     @property
-    def domain(self) -> tuple[float, float]:
+    def domain(self) -> tuple[Any, Any]:
         return self._domain
 
     def value(self, r: Array) -> Array:
@@ -108,11 +123,57 @@ class CustomLoss(Loss):
         return CustomLoss(lambda r: self._shape(scale * r) / factor, name=self.name), factor
 
 
+class PairedCustomLoss(Paired, CustomLoss):
+    """A user's loss of two arguments, turned into one of r = −η."""
+
+    def __init__(self, given: CustomLoss) -> None:
+        self._given, self.name, self.link = given, given.name, given.link
+
+    def at(self, observed: Array, trials: Array | float = 1.0) -> Self:
+        import cvxpy as cp
+
+        other, piece = super().at(observed)._bound(), f"The loss {self.name!r}"
+        if convex_expression(other._shape, cp.Variable(len(observed)), piece).shape != observed.shape:
+            raise ValueError(f"{piece} must give one value for each row, not their sum.")
+        if (other.domain[0] > 0).any() or (other.domain[1] < 0).any():
+            raise ValueError(f"{piece} needs a domain that holds zero in every row.")
+        other._check_agreement(np.linspace(-2, 2, len(observed)))
+        return other
+
+    def take(self, rows: Array) -> Self:
+        return super().take(rows)._bound()
+
+    def _bound(self) -> Self:
+        given, y = self._given, self.observed
+        prox, conjugate = given._prox, given._conjugate
+        low, high = given._domain(y) if callable(given._domain) else given._domain
+        self._shape, self._domain = (lambda r: given._shape(y, -r)), (0 * y - high, 0 * y - low)
+        self._prox = None if prox is None else lambda v, t: -np.asarray(prox(y, -v, t))
+        self._conjugate = None if conjugate is None else lambda u: conjugate(y, -u)
+        return self
+
+    def derivative(self, r: Array) -> Array:
+        step = 1e-6 * (1 + np.abs(r))
+        return (self.value(r + step) - self.value(r - step)) / (2 * step)
+
+
 class UnsavedLoss(CustomLoss):
     """What a loaded fit has in place of a user's own loss, since no code is saved."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, link: str = "identity") -> None:
+        self.name, self.link = name, link
+
+    def mean(self, eta: Array) -> Array:
+        return INVERSE_LINKS[self.link](eta)
 
     def value(self, r: Array) -> Array:
         raise ValueError(f"The loss {self.name!r} was code of your own, which a saved fit does not hold.")
+
+
+def _count_arguments(function: Callable[..., Any]) -> int:
+    """Those that have no default."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 1
+    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)

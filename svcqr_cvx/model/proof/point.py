@@ -29,7 +29,7 @@ class Point(NamedTuple):
             limit = bulk.usual_cap(np.abs(residual) * (problem.weights > 0), problem.followed(), problem.spread())
             residuals += [near] if (near := bulk.capped(problem.loss, residual, limit)) is not residual else []
         objectives = np.array([problem.loss_of(each) + penalty for each in residuals])
-        return cls(coefs, residuals, objectives, np.maximum(objectives, _floor(problem, residuals[-1])))
+        return cls(coefs, residuals, objectives, np.maximum(np.abs(objectives), _floor(problem, residuals[-1])))
 
 
 def _floor(problem: Declaration, residual: Array) -> float:

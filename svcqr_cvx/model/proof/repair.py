@@ -16,13 +16,12 @@ def feasible_rows(problem: Declaration, rows: Array) -> Array:
     """Multipliers near ``rows`` that lie in the loss's domain and are orthogonal to every free column."""
     (low, high), space = problem.box, problem.free_space
     u = np.clip(np.nan_to_num(rows, nan=0.0, posinf=0.0, neginf=0.0), low, high)
-    if np.isfinite(problem.loss.domain).all():
+    if np.isfinite(problem.loss.domain).all() or (problem.loss.is_paired and np.isfinite([low, high]).any(0).all()):
         # Moving only the rows with room to spare costs little: theirs are the residuals near zero.
-        for _ in range(5):
+        for _ in range(20 if problem.loss.is_paired else 5):
             if space.overlap(u) <= ORTHOGONAL:
                 return u
-            room = (u - low) * (high - u) / np.where(high > low, high - low, 1.0)
-            u = np.clip(space.remove(u, room), low, high)
+            u = np.clip(space.remove(u, _room(u, low, high)), low, high)
     for _ in range(4):
         if space.overlap(u) <= ORTHOGONAL:
             return u
@@ -30,6 +29,13 @@ def feasible_rows(problem: Declaration, rows: Array) -> Array:
         outside = (u < low) | (u > high)
         u = u * (np.clip(u, low, high)[outside] / u[outside]).min(initial=1.0)
     return u if space.overlap(u) <= 100 * ORTHOGONAL else np.zeros_like(u)
+
+
+def _room(u: Array, low: Array, high: Array) -> Array:
+    """About the distance to the nearer end. For counts and shares it is the variance."""
+    with np.errstate(invalid="ignore"):
+        both = (u - low) * (high - u) / np.where(high > low, high - low, 1.0)
+    return np.where(np.isfinite(both), both, np.minimum(u - low, high - u))
 
 
 def feasible_multipliers(problem: Declaration, rows: Array, given: Array | None) -> tuple[Array, Array]:

@@ -1,0 +1,100 @@
+"""What a multiscale fit with a time shows: over what each effect varies, at what scales, and its maps and courses."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.drawing.maps import Map
+from svcqr_cvx.drawing.panels import Panel
+from svcqr_cvx.estimators.multiscale.levels import ways
+from svcqr_cvx.geometry.sites import Sites
+from svcqr_cvx.geometry.variogram import half_distance
+from svcqr_cvx.inference.bands import Bands, bands_of_view
+from svcqr_cvx.inference.mixed.domain import SPACE, TIME
+from svcqr_cvx.io.training import Places
+from svcqr_cvx.report.plots import band_of, chosen_effects
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.terms.bases import line_panel
+
+BOTH, NEITHER = "space and time", "neither"
+MAPPED_TIMES, COURSE_POINTS, PROBED_SITES = (0.05, 0.5, 0.95), 101, 15
+"""The first are quantiles of the distinct times."""
+
+
+def has_time(fit: Fit) -> bool:
+    return len(fit.places) > 1
+
+
+def varies_over(fit: Fit) -> pd.Series:
+    """That of the intercept is at the means of the covariates."""
+    return pd.Series(
+        {name: _word(set(ways(fit.levels.get(name)))) for name in fit.names}, name="varies over", dtype=object
+    )
+
+
+def _word(found: set[str]) -> str:
+    return NEITHER if not found else found.pop() if found in ({SPACE}, {TIME}) else BOTH
+
+
+def at_means(fit: Fit, places: Places) -> pd.DataFrame:
+    """The varying effects, with the intercept taken at the mean of the covariates."""
+    effects = fit.effects(places)[list(fit.names)]
+    return effects.assign(**{fit.names[0]: effects @ np.r_[1.0, fit.details["centre"]]})[fit.varying]
+
+
+def scales(fit: Any) -> pd.DataFrame:
+    """In space at some times, and in time at some sites. Each is the median of those."""
+    coords, over = fit.sites.coords, varies_over(fit)[fit.varying]
+    probed, times = coords[np.random.default_rng(0).permutation(len(coords))[:PROBED_SITES]], _course_times(fit)
+    in_space = [
+        half_distance(fit.sites, at_means(fit, _grid(fit, coords, at[None])).to_numpy()) for at in _mapped_times(fit)
+    ]
+    courses = at_means(fit, _grid(fit, probed, times)).to_numpy().reshape(len(times), -1)
+    in_time = half_distance(Sites(times[:, None]), courses).reshape(len(probed), -1)
+    found = pd.DataFrame({"scale": np.median(in_space, axis=0), "time scale": np.median(in_time, axis=0)}, fit.varying)
+    return found.where(np.column_stack([over != TIME, over != SPACE]))
+
+
+def _grid(fit: Fit, coords: Array, times: Array) -> Places:
+    """Each site at the first time, then each at the second, and so on."""
+    points = np.column_stack([np.tile(coords, (len(times), 1)), np.repeat(times, len(coords))])
+    return dict(zip(fit.places, (points[:, :-1], points[:, -1:], points), strict=True))
+
+
+def _times(fit: Fit) -> Array:
+    return np.unique(list(fit.places.values())[1])
+
+
+def _mapped_times(fit: Fit) -> Array:
+    return np.unique(np.quantile(_times(fit), MAPPED_TIMES, method="nearest"))
+
+
+def _course_times(fit: Fit) -> Array:
+    times = _times(fit)
+    return np.linspace(times[0], times[-1], COURSE_POINTS) if len(times) > COURSE_POINTS or len(times) < 2 else times
+
+
+def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool = False) -> list[Panel]:
+    """An effect gets maps at several times, one map, or its course, by what it varies over."""
+    (space, time, _), coords, mapped = fit.places, fit.sites.coords, _mapped_times(fit)
+    views = {"maps": _grid(fit, coords, mapped), "course": _grid(fit, coords[:1], _course_times(fit))}
+    values, labels = {key: fit.effects(places) for key, places in views.items()}, time.frame(mapped[:, None]).iloc[:, 0]
+    rows, others = list[Panel](), list[Panel]()
+    for name in chosen_effects(fit, effects, fit.names):
+        axes = {function.basis.axes for function in fit.functions if function.column == name}
+        over = _word({{space: SPACE, time: TIME}.get(each, BOTH) for each in axes})
+        view, title = "course" if over == TIME else "maps", f"{name}{' − its global value' * deviation}"
+        own = values[view][name].to_numpy() - fit.coef[fit.names.index(name)] * deviation
+        band = band_of(bands_of_view(fit, view, views[view]) if bands else None, name)
+        if over == TIME:
+            others.append(line_panel(time, title, views[view][time], own, band))
+            continue
+        limits, layers = np.quantile(own, [0.01, 0.99]), own.reshape(len(mapped), -1)
+        for k in range(len(mapped)) if over == BOTH else [len(mapped) // 2]:
+            when = f", {time.names[0]} {labels[k]:{'%Y-%m-%d' if time.dates else '.6g'}}" * (over == BOTH)
+            marks = None if band is None else band.significant.reshape(layers.shape)[k], "not significant"
+            drawn = Map(title + when, coords, space.names, layers[k], fit.sites.lonlat, deviation, *marks, limits)
+            (rows if over == BOTH else others).append(drawn)
+    return rows + others
