@@ -13,7 +13,7 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.mixed.evidence import precisions
-from svcqr_cvx.inference.mixed.working import WorkingModel
+from svcqr_cvx.inference.mixed.working import MOST_LEVERAGE, WorkingModel
 from svcqr_cvx.model.losses.families import Family
 
 FARTHEST, FLATTEST, SPENT = 100.0, 1e-7, 1e-3
@@ -67,6 +67,11 @@ class CountModel(WorkingModel):
         step = np.sign(step) * np.where(size > 1, 1 + np.log(np.maximum(size, 1)), size)
         self.fit, self._longest_step = self.fit + step, float(np.abs(step).max())
         self.unsettled = float(self.weights @ step**4) / (8 * self.noise)
+
+    @property
+    def followed(self) -> float:
+        """The rows that count for most are also those that a fit follows most closely."""
+        return float(np.clip(self.weighted_leverage, self.leverage, MOST_LEVERAGE))
 
     def relinearise(self, loo_fit: Array, step: float) -> None:
         self.loo_fit = loo_fit

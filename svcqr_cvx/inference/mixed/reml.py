@@ -113,6 +113,7 @@ class Round:
 
     def absorb(self) -> None:
         model = self.model
+        model.weighted_leverage = 1 - float(np.mean(self._probes * self._probed) / np.mean(model.weights))
         of_subjects = model.subject_variance * self.details[-1].trace if model.subject_variance else 0.0
         if model.subject_variance:
             model.intercepts = model.subject_variance * self.details[-1].image

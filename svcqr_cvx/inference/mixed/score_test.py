@@ -73,7 +73,7 @@ class ScoreTest:
         if not self.model.has_intercept:  # a factor may then have all its levels, of which one says nothing more
             kept = slice(int(np.linalg.matrix_rank(x, 1e-8 * np.linalg.norm(x)) < x.shape[1] > 1), None)
             x, left = x[:, kept], (left - np.average(left, axis=0, weights=weights))[:, kept]
-        predicted = x - left / (1 - self.model.leverage)
+        predicted = x - left / (1 - self.model.followed)
         share = np.clip(np.sum(weights @ (x * predicted)) / (np.sum(weights @ predicted**2) or 1.0), 0, 1)
         root = np.sqrt(weights)[:, None]
         return np.linalg.qr(root * (x - MOST_REMOVED * share * (x - left)))[0] / root

@@ -67,7 +67,7 @@ class WorkingModel:
     """
 
     variances: Array | float = 1.0
-    least_noise = unsettled = 0.0
+    least_noise = unsettled = weighted_leverage = 0.0
 
     def __init__(
         self, data: Training, scaling: Scaling, loss: Loss, preferred: Array, used: Any, has_intercept: bool
@@ -241,6 +241,11 @@ class WorkingModel:
         for part, df in zip(self.parts, df_by_part, strict=True):
             loads = loads + df * self.weights * part.by**2 / np.mean(self.weights * part.by**2)
         self.relinearise(self.z - u / self.weights * (1 + loads / len(u) / (1 - self.leverage)), 0.7)
+
+    @property
+    def followed(self) -> float:
+        """The share of a covariate of pure noise that a fit of it would take up."""
+        return self.leverage
 
     def relinearise(self, loo_fit: Array, step: float) -> None:
         check = self.loss.judge if isinstance(self.loss.judge, CheckLoss) else None
