@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import sparse, special, stats
 
 import svcqr_cvx as sv
 from svcqr_cvx.io.problems import read_problem
@@ -20,19 +20,20 @@ FAMILIES = {
         declared-bounds declared-monotone declared-space-time declared-variation declared-variation-smooth
         degenerate-constant degenerate-extreme degenerate-three-rows degenerate-ties degenerate-wide
         linear-elastic-net linear-group linear-joint linear-lasso linear-sample-weights linear-sparse-group
-        linear-zero-weights time-check""",
+        linear-zero-weights time-check binomial-bounds formula-monotone multiscale-space-time poisson-multiscale
+        trend-linear trend-quadratic""",
     dispatch.PLAIN_QUANTILE: "degenerate-collinear degenerate-perfect degenerate-scales linear-none",
     dispatch.SMOOTH_COLUMNS: """
         linear-epanechnikov linear-gaussian linear-laplacian linear-logistic linear-scad-step linear-triangular
-        linear-uniform""",
-    dispatch.SMOOTH_CURVES: "time-demeaned time-smoothed time-squared",
+        linear-uniform poisson-plain binomial-yes-or-no""",
+    dispatch.SMOOTH_CURVES: "time-demeaned time-smoothed time-squared poisson-time formula-curves-and-groups",
     dispatch.FIELDS: "spatial-islands spatial-no-selection spatial-paper spatial-second-order",
     dispatch.FIELDS_AND_LASSO: "spatial-zero-effects",
     dispatch.QUANTILE_STEPS: "additive-check",
-    dispatch.SMOOTH_STEPS: "additive-smoothed additive-squared",
+    dispatch.SMOOTH_STEPS: "additive-smoothed additive-squared poisson-steps",
     dispatch.LOCAL_QUANTILE: "gw-plain gw-singular",
     dispatch.LOCAL_QUANTILE_NORMS: "gw-lasso local-lagr-check",
-    dispatch.LOCAL_SQUARES: "local-gwr local-lagr",
+    dispatch.LOCAL_SQUARES: "local-gwr local-lagr poisson-local binomial-local",
 }
 FAMILY_OF = {name: family for family, names in FAMILIES.items() for name in names.split()}
 
@@ -114,3 +115,17 @@ def test_a_violated_constraint_is_reported():
     verdict = sv.verify(FOLDER / "declared-bounds.json", [1, 2, -1, -0.5, -0.5])
     assert not verdict
     assert verdict.violation > 0.1
+
+
+@pytest.mark.parametrize("name", ["poisson-plain", "binomial-yes-or-no"])
+def test_a_family_can_be_read_without_this_library(name):
+    state = json.loads((FOLDER / f"{name}.json").read_text(encoding="utf-8"))
+    y, trials, eta = (np.array(state[key]) for key in ("y", "trials", "offset"))
+    for term in state["terms"]:
+        design = np.reshape(term["design"]["values"], term["design"]["shape"])
+        eta = eta + design @ state["solution"]["coefficients"][term["name"]]
+    if state["loss"]["kind"] == "poisson":
+        losses = stats.poisson.logpmf(y, y) - stats.poisson.logpmf(y, np.exp(eta))
+    else:
+        losses = stats.binom.logpmf(y * trials, trials, y) - stats.binom.logpmf(y * trials, trials, special.expit(eta))
+    assert state["weights"] @ losses == pytest.approx(state["solution"]["certificate"]["objective"], rel=1e-12)

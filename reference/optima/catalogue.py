@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import svcqr_cvx as sv
 from svcqr_cvx.model.losses.smoothed import KERNELS
@@ -133,3 +134,73 @@ def catalogue():
         "Bounds, a ridge and coefficients that sum to zero",
         declared(sv.Linear(list("abcd"), sv.Ridge(0.5), lower=-0.5, upper=1, centred=True)),
     )
+    yield from _of_counts_and_formulas(data, y)
+
+
+def _of_counts_and_formulas(data, y):
+    rng, uv = np.random.default_rng(1), ["u", "v"]
+    size = rng.integers(2, 9, len(y))
+    data = data.assign(
+        y=y, size=size, count=rng.poisson(size * np.exp(y / 4 - 1)), wins=rng.binomial(size, expit(y / 2))
+    )
+    counts = {"loss": "poisson", "offset": "log(size)", "standardize": False}
+    shares = {"loss": "binomial", "trials": "size", "standardize": False}
+    surface = {"surface": 1.0, "n_basis": 6}
+    both = surface | {"time": surface, "interaction": surface}
+    fixed = {"alpha": 0.03, "smoothness": 1e-4, "alpha_constant": 0.02, "n_basis": 5, "adaptive": False}
+    bounded = [sv.Linear(list("abcd"), sv.Lasso(0.5), lower=-0.1)]
+    models = {
+        "poisson-plain": ("Counts with an offset", sv.Model(formula="count ~ a + b", **counts)),
+        "poisson-multiscale": (
+            "Counts, with a surface and a detail",
+            sv.MultiscaleRegressor(uv, formula="count ~ a + b", levels={"a": surface | {"detail": 2.0}}, **counts),
+        ),
+        "poisson-time": (
+            "TV-Select of counts",
+            sv.TimeVaryingRegressor("t", "id", formula="count ~ a + b", **fixed, **counts),
+        ),
+        "poisson-local": (
+            "LAGR of counts",
+            sv.LocalLassoRegressor(uv, formula="count ~ a", alpha=0.05, n_neighbors=16, **counts),
+        ),
+        "poisson-steps": (
+            "Counts, with fused steps",
+            sv.Model([sv.Steps("a", penalty=sv.TotalVariation(1))], "count", **counts),
+        ),
+        "binomial-bounds": ("Successes in trials, with a lasso and bounds", sv.Model(bounded, "wins", **shares)),
+        "binomial-yes-or-no": (
+            "Yes or no, without an intercept",
+            sv.Model(formula="I(y > 1) ~ a + c - 1", loss="binomial"),
+        ),
+        "binomial-local": (
+            "Local constant GWR of successes in trials",
+            sv.LocalLassoRegressor(uv, formula="wins ~ a", alpha=0, degree=0, n_neighbors=16, **shares),
+        ),
+        "formula-curves-and-groups": (
+            "A cyclic curve and random intercepts",
+            sv.Model(formula="y ~ a + s(t, cyclic=1, k=6) + re(id)", loss="squared"),
+        ),
+        "formula-monotone": (
+            "A rising curve beside a surface",
+            sv.MultiscaleRegressor(
+                uv,
+                formula="y ~ a + s(c, k=6, monotone=increasing)",
+                levels={"a": surface, "s(c)": 1e-3},
+                standardize=False,
+            ),
+        ),
+        "multiscale-space-time": (
+            "An effect over space, time and both",
+            sv.MultiscaleRegressor(uv, time="t", formula="y ~ a + b", levels={"a": both}, standardize=False),
+        ),
+        "trend-linear": (
+            "Piecewise linear trend filtering",
+            sv.Model([sv.Trend("a", penalty=sv.TotalVariation(0.1))], "y"),
+        ),
+        "trend-quadratic": (
+            "Piecewise quadratic trend filtering",
+            sv.Model([sv.Trend("a", penalty=sv.TotalVariation(0.01), order=2)], "y", loss="squared"),
+        ),
+    }
+    for name, (title, model) in models.items():
+        yield name, title, model.fit(data).problem_

@@ -82,9 +82,17 @@ def real_outcomes(name):
     """A frame, the parameters of a model of it, and the standard deviation of a planted effect."""
     if name == "North Carolina":
         formula = "deaths ~ I(nonwhite_births / births) + C(year) + offset(log(births))"
-        return sv.datasets.load_sids(), {"coords": ["lon", "lat"], "lonlat": True, "formula": formula, "loss": "poisson"}, 0.3
+        return (
+            sv.datasets.load_sids(),
+            {"coords": ["lon", "lat"], "lonlat": True, "formula": formula, "loss": "poisson"},
+            0.3,
+        )
     sales = sv.datasets.load_lucas().assign(attached=lambda sales: 1 * (sales["garage"] == "attached"))
-    formula, loss = ("attached ~ age + log(TLA)", "binomial") if name == "Lucas garages" else ("halfbaths ~ age + log(TLA)", "poisson")
+    formula, loss = (
+        ("attached ~ age + log(TLA)", "binomial")
+        if name == "Lucas garages"
+        else ("halfbaths ~ age + log(TLA)", "poisson")
+    )
     return sales, {"coords": ["x", "y"], "formula": formula, "loss": loss}, 0.7 if loss == "binomial" else 0.4
 
 
@@ -92,7 +100,9 @@ def with_added(name, quick, seed):
     """``white`` and ``clustered`` are nulls, as in the multiscale study. An effect is planted by keeping or thinning:
     a yes or a no stays in the sample, or an event stays in its count, with a chance that holds that effect."""
     (frame, params, size), rng = real_outcomes(name), np.random.default_rng(FIRST_SEED + seed)
-    frame = frame.sample(min(len(frame), 600 if quick else 6000 if params["loss"] == "binomial" else 3000), random_state=rng)
+    frame = frame.sample(
+        min(len(frame), 600 if quick else 6000 if params["loss"] == "binomial" else 3000), random_state=rng
+    )
     points = frame[params["coords"]].to_numpy()
     points = (points - points.mean(axis=0)) / np.sqrt(12 * points.var(axis=0).mean())
     white, rest, planted = *rng.normal(size=(2, len(frame))), rng.choice([-1.0, 1.0], len(frame))
@@ -112,7 +122,9 @@ def with_added(name, quick, seed):
 
 def on_real_data(settings):
     for name in ("North Carolina", "Lucas garages", "Lucas half baths"):
-        found = replicate(partial(with_added, name, settings.quick), settings.count(1, 60), settings, f"families-{name}")
+        found = replicate(
+            partial(with_added, name, settings.quick), settings.count(1, 60), settings, f"families-{name}"
+        )
         yield {"Data": name, "Runs": len(found), **found.apply(percent).rename(str.title)}
 
 
@@ -121,13 +133,23 @@ def covered(outcome, has_groups, seed):
     rng, n = np.random.default_rng(FIRST_SEED + seed), 400
     group, age = rng.integers(20, size=n), rng.uniform(0, 6, n)
     data = pd.DataFrame({"row": rng.normal(size=n), "of_group": rng.normal(size=20)[group], "age": age, "group": group})
-    eta = 0.5 + 0.5 * data["row"] + 0.3 * data["of_group"] + has_groups * (0.5 * np.sin(age) + rng.normal(0, 0.4, 20)[group])
+    eta = (
+        0.5
+        + 0.5 * data["row"]
+        + 0.3 * data["of_group"]
+        + has_groups * (0.5 * np.sin(age) + rng.normal(0, 0.4, 20)[group])
+    )
     formula = "y ~ row + of_group" + " + s(age) + re(group)" * has_groups
-    model = sv.Model.from_formula(formula, loss=OUTCOMES[outcome][0]).fit(data.assign(y=draw(rng, outcome, eta.to_numpy())))
+    model = sv.Model.from_formula(formula, loss=OUTCOMES[outcome][0]).fit(
+        data.assign(y=draw(rng, outcome, eta.to_numpy()))
+    )
     found = {}
     for errors in ("posterior",) if has_groups else ("sandwich", "quasi", "glm"):
         table = model.standard_errors(errors).loc[["row", "of_group"]]
-        found |= {(errors, name): held for name, held in ((table["lower"] <= [0.5, 0.3]) & (table["upper"] >= [0.5, 0.3])).items()}
+        found |= {
+            (errors, name): held
+            for name, held in ((table["lower"] <= [0.5, 0.3]) & (table["upper"] >= [0.5, 0.3])).items()
+        }
     if has_groups:
         bands, curve = model.bands(data), 0.5 * (np.sin(age) - np.sin(age).mean())
         found["posterior", "s(age)"] = np.mean((bands.lower["s(age)"] <= curve) & (curve <= bands.upper["s(age)"]))
@@ -136,10 +158,16 @@ def covered(outcome, has_groups, seed):
 
 def coverage(settings):
     for outcome in OUTCOMES:
-        plain, grouped = (replicate(partial(covered, outcome, k), settings.count(1, 300), settings) for k in (False, True))
+        plain, grouped = (
+            replicate(partial(covered, outcome, k), settings.count(1, 300), settings) for k in (False, True)
+        )
         row = {f'"{name}"': percent(plain.filter(like=name).mean(axis=1)) for name in ("sandwich", "quasi", "glm")}
         labels = {"row": "Beside terms: a row's covariate", "of_group": "A group's covariate", "s(age)": "The curve"}
-        yield {"Outcome": outcome, **row, **{label: percent(grouped[f"posterior {key}"]) for key, label in labels.items()}}
+        yield {
+            "Outcome": outcome,
+            **row,
+            **{label: percent(grouped[f"posterior {key}"]) for key, label in labels.items()},
+        }
 
 
 def run(settings):

@@ -19,8 +19,11 @@ DESIGNS = ("Scattered", "Panel", "Clustered", "Counts")
 
 
 def planted(rng, points, times):
-    """Effects with a standard deviation of 1. That of ``both`` is a map that turns into another, and has no fixed part."""
-    phase, maps = np.pi * (rng.uniform(1, 2) * times + rng.random()), [random_field(rng, points, 0.35) for _ in range(2)]
+    """Effects with a standard deviation of 1. That of ``both`` is a map that turns into another."""
+    phase, maps = (
+        np.pi * (rng.uniform(1, 2) * times + rng.random()),
+        [random_field(rng, points, 0.35) for _ in range(2)],
+    )
     return {
         "spatial": random_field(rng, points, 0.2),
         "temporal": random_field(rng, times[:, None], 0.2),
@@ -65,7 +68,9 @@ def classed_on_lucas(n, seed):
     effects, y = pd.DataFrame(planted(rng, points, (sales["syear"].to_numpy() - 1993) / 5)), np.log(sales["price"])
     sales[TRUTH.index], sales["response"] = x, y + 0.2 * y.std() * (x * (1 + effects)).sum(axis=1).to_numpy()
     formula = f"response ~ s(age) + log(TLA) + log(lotsize) + {' + '.join(f'vary({name})' for name in TRUTH.index)}"
-    right = sv.MultiscaleRegressor(["x", "y"], time="syear", formula=formula).fit(sales).varies_over_[TRUTH.index] == TRUTH
+    right = (
+        sv.MultiscaleRegressor(["x", "y"], time="syear", formula=formula).fit(sales).varies_over_[TRUTH.index] == TRUTH
+    )
     return {**right, "all four": right.all()}
 
 
@@ -73,7 +78,9 @@ def classes(settings, designs=(*DESIGNS, "Lucas")):
     n = 400 if settings.quick else 1500
     for design in designs:
         one_run = partial(classed_on_lucas, n) if design == "Lucas" else partial(classed, design, n)
-        found = replicate(one_run, settings.count(1, 50 if design == "Lucas" else 100), settings, f"space-time-{design}")
+        found = replicate(
+            one_run, settings.count(1, 50 if design == "Lucas" else 100), settings, f"space-time-{design}"
+        )
         yield {"Design": design, "Runs": len(found), **found.apply(percent).rename(str.capitalize)}
 
 
@@ -92,7 +99,9 @@ def lucas(settings):
         assert model.certificate_.certified
         losses = np.abs(np.log(test["price"]) - model.predict(test)) / 2
         first = losses if label == "Neither" else first  # noqa: F821
-        change = f"{100 * (losses - first).mean() / first.mean():+.1f}% ({100 * (losses - first).sem() / first.mean():.1f})"
+        change = (
+            f"{100 * (losses - first).mean() / first.mean():+.1f}% ({100 * (losses - first).sem() / first.mean():.1f})"
+        )
         in_time = ", ".join(model.varies_over_.index[model.varies_over_.str.contains("time")])
         yield {"Added": label, "Held-out loss": f"{losses.mean():.4f}", "Change": change, "Varying over time": in_time}
 

@@ -35,6 +35,7 @@ def predict(
     from svcqr_cvx.inference.conformal import has_interval
     from svcqr_cvx.io.archive import FILE_NAME
     from svcqr_cvx.io.files import check_new_file, staged
+    from svcqr_cvx.io.table import Table
     from svcqr_cvx.io.writing import csv_text
 
     if out:
@@ -54,6 +55,9 @@ def predict(
     names = [*schema.columns_to_predict, *(schema.roles.get("trials", ()) if coverage else ())]
     frame = file.read(names if schema.has_names else file.names, labels, levels)
     rows = complete_rows(frame, "No prediction for")
+    for axes in (axes for axes in fits.first.axes if axes.labels):
+        if count := int((axes.read(Table(rows)) < 0).sum()):
+            click.echo(f"{count} rows have a new {axes.names[0]!r}, and are predicted at the groups' mean.", err=True)
     names = [f"quantile {each.quantile:g}" for each in fits.each] if fits.listed else ["prediction"]
     predictions = pd.DataFrame(estimator.predict(rows, link=link), rows.index, names)
     if coverage is not None:

@@ -41,6 +41,8 @@ class Lines(Panel):
         return [replace(self, lines=lines)]
 
     def draw(self, figure: Any, ax: Any) -> None:
+        from matplotlib.dates import ConciseDateFormatter
+
         for x, y, margin, label in self.lines:
             faint = {"color": "0.75", "linewidth": 0.7, "zorder": 1} if len(self.lines) > 10 and not label else {}
             (drawn,) = ax.plot(x, y, drawstyle="steps-mid" if self.steps else "default", label=plain(label), **faint)
@@ -58,7 +60,7 @@ class Lines(Panel):
             if np.ptp(np.log10(ax.get_xlim())) > 0.7:
                 ax.tick_params(axis="x", which="minor", labelbottom=False)
         if self.lines and self.lines[0].x.dtype.kind == "M":
-            ax.tick_params(axis="x", labelrotation=30)
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         ax.set_xlabel(self.x_name, parse_math=False)
         ax.set_ylabel(self.y_name, parse_math=False)
         if self.chosen or any(line.label for line in self.lines):

@@ -50,7 +50,7 @@ def with_added_levels(
 
 def added_by(found: reml.Round) -> Added:
     model, added = found.model, Added()
-    unit = model.level_of_unit_variance()
+    unit = model.level_of_added_variance()
     for part, df in zip(model.parts, found.df_by_part, strict=True):
         if isinstance(domain := part.domain, AddedDomain):
             variance = part.detail or float(np.exp(part.shape[0]))

@@ -119,8 +119,8 @@ class _Iterate:
         return model, max(tol * min(self._size / (size + 1e-300), 1.0), 1e-13)
 
     def move(self, goal: Coefs) -> float:
-        """Halve the step until it does no harm. Returns the relative change, or infinity if it says nothing."""
-        before, change = self.values.sum(), self.problem.residual(goal) - self.residual
+        """Halve the step until it does no harm. Returns the largest relative change, or infinity if unknown."""
+        change = self.problem.residual(goal) - self.residual
         lengths, coefs, residual = np.ones(len(self.values)), goal, self.residual + change
         is_blind = self._is_first or self.problem.violation(self.coefs) > 1e-6
         slack = 1e-9 * self.values + (np.inf if is_blind and self.problem.linear_constraints else 0.0)
@@ -137,6 +137,7 @@ class _Iterate:
             residual = self.residual + by_row * change
             values = self._values(coefs, residual)
         with np.errstate(invalid="ignore"):
-            moved = max(abs(before - values.sum()), float(np.sum(lengths * np.abs(self.values - whole))))
+            moves = np.maximum(np.abs(self.values - values), lengths * np.abs(self.values - whole))
+            moved = float(np.max(moves / np.maximum(values, self.problem.gap_floor())))
         self.coefs, self.residual, self.values, self._is_first = coefs, residual, values, False
-        return np.inf if is_blind or not np.isfinite(moved) else moved / self._size
+        return np.inf if is_blind or not np.isfinite(moved) else moved

@@ -11,6 +11,8 @@ MOST_SITES, BINS = 1500, 60
 
 def half_distance(sites: Sites, values: Array) -> Array:
     """For each column, where its semivariogram first reaches half its variance, so that the correlation is a half."""
+    if len(sites) < 2:
+        return np.full(values.shape[1], np.nan)
     chosen = np.random.default_rng(0).permutation(len(sites))[:MOST_SITES]
     distances = sites.distance(pdist(sites.points[chosen]))
     # Bins hold ever more pairs, so that short distances are told apart.

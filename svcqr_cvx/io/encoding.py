@@ -155,6 +155,18 @@ def labelled(column: pd.Series) -> tuple[Array, list[str]]:
     return codes, [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values.tolist()]
 
 
+def positions_among(known: Sequence[str], labels: Sequence[str]) -> Array:
+    """Of each label, or −1. A code such as "007" is the known 7 if it is not known itself, and the other way round."""
+    found, index = pd.Index(known).get_indexer(labels), pd.Series(range(len(known)), map(_without_zeros, known))
+    lacking, index = np.flatnonzero(found < 0), index[~index.index.duplicated(keep=False)]
+    found[lacking] = index.reindex([_without_zeros(labels[k]) for k in lacking.tolist()], fill_value=-1)
+    return found
+
+
+def _without_zeros(label: str) -> str:
+    return label.lstrip("0") or "0" if label.isdigit() else label
+
+
 def _levels(column: pd.Series) -> list[str]:
     levels = list(dict.fromkeys(labelled(column)[1]))
     if len(levels) > MOST_LEVELS:

@@ -11,7 +11,7 @@ from scipy import sparse
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, listing
 from svcqr_cvx.geometry.sites import distinct_rows
-from svcqr_cvx.io.encoding import Encoder, labelled
+from svcqr_cvx.io.encoding import Encoder, labelled, positions_among
 from svcqr_cvx.io.factors import Call, Factor
 from svcqr_cvx.io.formula import Formula
 from svcqr_cvx.io.responses import offset_of, read_trials, with_responses
@@ -64,7 +64,7 @@ class Axes:
             return dense(covariates[:, [self.covariate]])
         if self.labels is not None:
             codes, labels = labelled(self.factors[0].values(table))
-            return pd.Index(self.labels).get_indexer(labels)[codes, None].astype(float)
+            return positions_among(self.labels, labels)[codes, None].astype(float)
         found = [as_times(factor.values(table)) for factor in self.factors]
         for name, (_, has_dates) in zip(self.names, found, strict=True):
             if self.dates not in (None, has_dates):

@@ -1,4 +1,4 @@
-# Asks conquer and quantreg about data.csv, and prints their answers as lines of "name: numbers". Run by ask.py.
+# Asks R about data.csv and counts.csv, and prints its answers as lines of "name: numbers". Run by ask.py.
 suppressMessages({ library(conquer); library(quantreg) })
 d <- read.csv("data.csv"); x <- as.matrix(d[, 4:9]); y <- d$y; n <- length(y)
 say <- function(name, values) cat(name, ": ", paste(format(as.numeric(values), digits = 17), collapse = " "), "\n", sep = "")
@@ -30,3 +30,20 @@ say("rq local", sapply(1:n, function(t) {
   du <- d$u - d$u[t]; dv <- d$v - d$v[t]; w <- pmax(1 - (du^2 + dv^2) / 0.6^2, 0); z <- cbind(1, x[, 1:2])
   coef(rq(y ~ z + I(z * du) + I(z * dv) - 1, 0.3, weights = w, subset = w > 0))[1:3]
 }))
+g <- read.csv("counts.csv")
+for (name in c("poisson", "binomial", "trials")) {
+  formula <- list(poisson = count ~ x0 + x1 + offset(log(size)), binomial = yes ~ x0 + x1, trials = cbind(wins, size - wins) ~ x0 + x1)[[name]]
+  family <- if (name == "poisson") "poisson" else "binomial"
+  exact <- list(epsilon = 1e-14, maxit = 100)
+  fit <- glm(formula, family, g, control = exact)
+  say(paste("glm", name), c(coef(summary(fit))[, 1:2], deviance(fit), 1 - deviance(fit) / fit$null.deviance))
+  say(paste("quasi", name), coef(summary(glm(formula, paste0("quasi", family), g, control = exact)))[, 2])
+}
+say("glm without intercept", coef(glm(count ~ factor(group %% 3) + x0 - 1, poisson, g, control = exact)))
+fit <- lme4::lmer(level ~ x0 + (1 | group), g)
+say("lmer", c(coef(summary(fit))[, 1:2], sqrt(lme4::VarCorr(fit)$group[1]), lme4::ranef(fit)$group[, 1]))
+for (name in c("plain", "cyclic")) {
+  basis <- if (name == "plain") "cr" else "cc"
+  fit <- mgcv::gam(count ~ x0 + x1 + s(u, bs = basis, k = 20) + offset(log(size)), quasipoisson, g, knots = if (basis == "cc") list(u = 0:1), method = "REML")
+  say(paste("gam", name), predict(fit, type = "terms")[, "s(u)"])
+}

@@ -1,4 +1,4 @@
-"""Writes data.csv and the peers' answers about it. Needs R with conquer and quantreg, and the extra "peers"."""
+"""Writes two tables and the peers' answers. Needs R with conquer, quantreg, lme4 and mgcv, and the extra "peers"."""
 
 import json
 import subprocess
@@ -10,8 +10,20 @@ import pandas as pd
 from esda import Moran
 from libpysal.weights import KNN
 from mgwr.gwr import GWR
+from scipy.special import expit
+from spglm.family import Binomial, Poisson
 
 HERE = Path(__file__).parent
+
+
+def with_counts(frame):
+    rng = np.random.default_rng(1)
+    size, group, eta = rng.integers(5, 60, 150), np.arange(150) % 12, 0.5 * frame["x0"] - 0.4 * frame["x1"]
+    frame = frame.assign(
+        size=size, group=group, count=rng.poisson(size * np.exp(eta - 2 + 0.7 * np.sin(6.3 * frame["u"])))
+    )
+    frame = frame.assign(yes=1 * (rng.random(150) < expit(eta)), wins=rng.binomial(size, expit(eta + frame["v"] - 1)))
+    return frame.assign(level=frame["x0"] + rng.normal(size=12)[group] + rng.normal(size=150))
 
 
 def main():
@@ -20,6 +32,8 @@ def main():
     x, (u, v) = (x - x.mean()) / x.std(), rng.random((2, 150))  # conquer penalises standardised columns
     y = 1 + (1 + u) * x["x0"] - x["x1"] + 0.3 * x["x2"] + rng.standard_t(4, 150)
     pd.concat([pd.DataFrame({"y": y, "u": u, "v": v}), x], axis=1).to_csv(HERE / "data.csv", index=False)
+    counts = with_counts(x[["x0", "x1"]].assign(u=u, v=v))
+    counts.to_csv(HERE / "counts.csv", index=False)
     lines = subprocess.run(
         ["Rscript", "ask.R"], cwd=HERE, check=True, capture_output=True, text=True
     ).stdout.splitlines()
@@ -35,6 +49,13 @@ def main():
         found = {"std_error": fit.bse, "t": fit.tvalues, "vif": vif, "fit": np.c_[fit.localR2, condition]}
         whole = [fit.ENP, fit.aicc, np.sqrt(fit.sigma2), fit.adj_alpha[1], fit.critical_tval()]
         answers[f"report {kernel} {width}"] = {k: v[::5].ravel().tolist() for k, v in found.items()} | {"whole": whole}
+    for family, response, offset in ((Poisson(), "count", counts[["size"]].to_numpy()), (Binomial(), "yes", None)):
+        rows = np.c_[u, v], counts[[response]].to_numpy(float), x.to_numpy()[:, :2]
+        fit = GWR(*rows, 100, family=family, offset=offset, n_jobs=1).fit(tol=1e-12)
+        found = {"estimate": fit.params, "std_error": fit.bse}
+        answers[f"local {response}"] = {k: v[::5].ravel().tolist() for k, v in found.items()} | {
+            "whole": [fit.ENP, fit.aicc]
+        }
     moran = Moran((y - np.median(y)).to_numpy(), KNN(np.c_[u, v], k=8), permutations=0)
     answers |= {"esda": [moran.I, moran.p_rand], "versions": {name: version(name) for name in ("mgwr", "esda")}}
     (HERE / "answers.json").write_text(

@@ -89,3 +89,70 @@ def test_the_tests_across_quantiles_are_anova_rqs():
     found, (counts, statistic, p_value) = fit.quantile_tests("ker"), np.reshape(ANSWERS["anova ker"], (3, -1))
     assert list(found.index) == ["x0", "x1", "x2", "(all)"]
     np.testing.assert_allclose(found[["df", "statistic", "p_value"]].T, [counts, statistic, p_value], rtol=1e-4)
+
+
+COUNTS = pd.read_csv(Path(__file__).with_name("counts.csv"))
+GLMS = {
+    "poisson": {"formula": "count ~ x0 + x1 + offset(log(size))", "loss": "poisson"},
+    "binomial": {"formula": "yes ~ x0 + x1", "loss": "binomial"},
+    "trials": {"formula": "wins ~ x0 + x1", "loss": "binomial", "trials": "size"},
+}
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+@pytest.mark.parametrize("name", GLMS)
+def test_glm_and_its_errors(name, solver):
+    fit, wanted = sv.Model(**GLMS[name], solver=solver, tol=1e-8).fit(COUNTS), ANSWERS[f"glm {name}"]
+    np.testing.assert_allclose(coefficients(fit), wanted[:3], atol=1e-7 if solver == "auto" else 1e-4)
+    np.testing.assert_allclose(fit.standard_errors("glm")["std_error"], wanted[3:6], rtol=1e-5)
+    np.testing.assert_allclose(fit.diagnostics()[["deviance", "pseudo-R²"]], wanted[6:], rtol=1e-6)
+    np.testing.assert_allclose(fit.standard_errors("quasi")["std_error"], ANSWERS[f"quasi {name}"], rtol=1e-4)
+    assert sv.verify(fit.problem_, pd.Series(wanted[:3], ["(Intercept)", "x0", "x1"]))
+
+
+def test_shares_with_weights_are_successes_in_trials():
+    fit = sv.Model.from_formula("I(wins / size) ~ x0 + x1", loss="binomial").fit(COUNTS, sample_weight="size")
+    found = np.r_[coefficients(fit), fit.standard_errors("glm")["std_error"]]
+    np.testing.assert_allclose(found, ANSWERS["glm trials"][:6], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", GLMS)
+def test_the_presets_without_variation_are_glm(name):
+    for model in (
+        sv.MultiscaleRegressor(["u", "v"], levels={}, **GLMS[name]),
+        sv.TimeVaryingRegressor("u", varying=[], varying_intercept=False, alpha=0, **GLMS[name]),
+        sv.LocalLassoRegressor(["u", "v"], kernel="gaussian", bandwidth=1e4, degree=0, alpha=0, **GLMS[name]),
+    ):
+        np.testing.assert_allclose(coefficients(model.fit(COUNTS)), ANSWERS[f"glm {name}"][:3], atol=1e-6)
+
+
+def test_glm_without_an_intercept():
+    fit = sv.Model.from_formula("count ~ C(third) + x0 - 1", loss="poisson").fit(
+        COUNTS.assign(third=COUNTS["group"] % 3)
+    )
+    np.testing.assert_allclose(fit.coef_, ANSWERS["glm without intercept"], atol=1e-7)
+    assert fit.intercept_ == 0
+
+
+@pytest.mark.parametrize(("name", "response"), [("poisson", "count"), ("binomial", "yes")])
+def test_local_counts_and_shares_are_mgwrs(name, response):
+    fit = sv.LocalLassoRegressor(["u", "v"], kernel="bisquare", n_neighbors=100, degree=0, alpha=0, **GLMS[name])
+    report, wanted = fit.fit(COUNTS).local_report(), dict(ANSWERS[f"local {response}"])
+    np.testing.assert_allclose([report.effective_parameters, report.aicc], wanted.pop("whole"), rtol=1e-5)
+    rows = pd.MultiIndex.from_frame(report.sites).get_indexer(pd.MultiIndex.from_frame(COUNTS[["u", "v"]]))[::5]
+    for key, values in wanted.items():
+        np.testing.assert_allclose(getattr(report, key).to_numpy()[rows].ravel(), values, atol=1e-5, err_msg=key)
+
+
+def test_random_intercepts_are_lmers():
+    fit, wanted = sv.Model.from_formula("level ~ x0 + re(group)", loss="squared").fit(COUNTS), ANSWERS["lmer"]
+    np.testing.assert_allclose(coefficients(fit), wanted[:2], atol=2e-3)
+    np.testing.assert_allclose(fit.standard_errors()["std_error"], wanted[2:4], rtol=0.15)
+    np.testing.assert_allclose(fit.coef_at(np.arange(12))["re(group)"], wanted[5:], atol=0.02)
+    assert f"standard deviation {wanted[4]:.1f}"[:-1] in fit.summary().facts["re(group)"]
+
+
+@pytest.mark.parametrize(("name", "options"), [("plain", ""), ("cyclic", ", cyclic=1")])
+def test_a_smooth_curve_is_near_mgcvs(name, options):
+    fit = sv.Model.from_formula(f"count ~ x0 + x1 + s(u{options}) + offset(log(size))", loss="poisson").fit(COUNTS)
+    np.testing.assert_allclose(fit.coef_at(COUNTS)["s(u)"], ANSWERS[f"gam {name}"], atol=0.03)

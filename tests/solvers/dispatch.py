@@ -51,9 +51,14 @@ class Run(NamedTuple):
     hand_overs: set[str]
 
 
+def _chosen(path, problem):
+    """For counts and shares, the solver of the least-squares problems."""
+    return getattr(solver := path._choose(problem), "inner", solver)
+
+
 def run(problem, name, **options):
     path = PathSolver(name, **options)
-    chosen = path._choose(problem)
+    chosen = _chosen(path, problem)
     with patch.object(InteriorPoint, "solve", autospec=True, side_effect=InteriorPoint.solve) as spy:
         solution = path.solve(problem)
     given = [call.args[1] for call in spy.call_args_list if call.args[0] is not chosen]
@@ -67,7 +72,7 @@ def run(problem, name, **options):
 def accepting(problem):
     """The class that each name of a fast solver stands for on this problem, for those that take it."""
     paths = {name: PathSolver(name) for name in solver_names() if name not in OPTIONS}
-    return {name: type(path._choose(problem)).__name__ for name, path in paths.items() if path.accepts(problem)}
+    return {name: type(_chosen(path, problem)).__name__ for name, path in paths.items() if path.accepts(problem)}
 
 
 def certified_runs(problem, family, names=None):

@@ -104,7 +104,7 @@ def findings_at(
             if own := given.get(part):
                 into_part(own, part, unit / factor)
             else:
-                hold_at(part, levels[part.domain.name], unit)
+                hold_at(part, levels[part.domain.name], model.level_of_added_variance())
         (found := reml.Round(model)).absorb()
     test = ScoreTest(model, settings.random_state)
     outcomes = tested.by_column([test.inside(parts, found.system) for parts in groups])

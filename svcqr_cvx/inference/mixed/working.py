@@ -27,6 +27,7 @@ from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.smoothed import SmoothedLoss
+from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.terms.added import added_terms
 from svcqr_cvx.terms.scaling import Scaling, robust_scale, with_intercept
 
@@ -288,6 +289,15 @@ class WorkingModel:
         (values, slope), quantile = self.own_scores(self.intercepts), getattr(self.loss.judge, "quantile", 0.5)
         mean_square = np.mean((self.given * values) ** 2) / (4 * quantile * (1 - quantile))
         return float(self.mean_weight * mean_square / (2 * slope * self.noise))
+
+    def level_of_added_variance(self) -> float:
+        """The same for what a formula added. Under the squared loss, the fit is then exactly the mixed model's."""
+        if not isinstance(self.loss, SquaredLoss):
+            return self.level_of_unit_variance()
+        squares = (self.y - self.loo_fit) ** 2 + 1e-300
+        return float(
+            self.mean_weight * (self.given**2 @ squares) / (self.weights @ squares) * (1 + self.subject_variance)
+        )
 
     def as_fitted(self) -> Self:
         """A copy whose equations weigh the rows as the loss does, against the levels that the variances become."""

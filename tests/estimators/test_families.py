@@ -1,0 +1,266 @@
+"""Counts and shares in every estimator that takes them, and losses of one's own with two arguments."""
+
+import json
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import svcqr_cvx as sv
+
+UV = ["u", "v"]
+
+
+def sample(n=500, seed=0):
+    """The effect of ``a`` rises with ``u``, that of ``b`` is constant, and ``c`` has none."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(np.c_[rng.random((n, 2)), rng.normal(size=(n, 3))], columns=[*UV, *"abc"])
+    eta, size = (3 * data["u"] - 1.5) * data["a"] + 0.8 * data["b"], rng.integers(1, 30, n)
+    counts, wins = rng.poisson(size * np.exp(eta / 2 - 2)), rng.binomial(size, special.expit(eta / 2))
+    return data.assign(size=size, count=counts, wins=wins, yes=rng.random(n) < special.expit(1.5 * eta))
+
+
+DATA = sample()
+OUTCOMES = {
+    "count": {"loss": "poisson", "offset": "log(size)"},
+    "wins": {"loss": "binomial", "trials": "size"},
+    "yes": {"loss": "binomial"},
+}
+MODELS = {
+    "multiscale": lambda **params: sv.MultiscaleRegressor(UV, **params),
+    "time": lambda **params: sv.TimeVaryingRegressor("u", n_alphas=5, **params),
+    "local": lambda **params: sv.LocalLassoRegressor(UV, n_alphas=6, **params),
+    "model": lambda **params: sv.Model([sv.Curve("u", "a", sv.Smooth())], **params),
+}
+
+
+def fitted(method, response, data=DATA, **params):
+    return MODELS[method](formula=f"{response} ~ a + b + c", **OUTCOMES[response] | params).fit(data)
+
+
+@pytest.mark.parametrize("response", OUTCOMES)
+@pytest.mark.parametrize("method", MODELS)
+def test_tuned_fits_find_the_effects_and_are_saved_whole(method, response, tmp_path):
+    model, new = fitted(method, response), sample(300, 1)
+    truth = (3 * DATA["u"] - 1.5) * (1.5 if response == "yes" else 0.5)
+    assert model.certificate_.certified
+    assert np.corrcoef(model.coef_at(DATA)["a"], truth)[0, 1] > 0.9
+    assert model.variation_tests().loc["a", "p_value"] < 0.01
+    assert model.score(new) > sv.Model(formula=f"{response} ~ a + b + c", **OUTCOMES[response]).fit(DATA).score(new)
+    bands = model.bands(DATA)
+    assert ((bands.lower["a"] <= truth) & (truth <= bands.upper["a"])).mean() > 0.8
+    model.save(tmp_path / "fit.svcqr")
+    loaded = sv.load(tmp_path / "fit.svcqr")
+    np.testing.assert_allclose(loaded.predict(new), model.predict(new), rtol=1e-12)
+    assert (str(loaded.summary()), loaded.score(new)) == (str(model.summary()), pytest.approx(model.score(new)))
+    assert all(loaded.plot(kind).axes for kind in model._method.plots)
+
+
+@pytest.mark.parametrize("response", OUTCOMES)
+@pytest.mark.parametrize("method", ["multiscale", "time", "model"])
+def test_the_fast_and_the_conic_optimum_agree(method, response):
+    model = fitted(method, response, DATA[:200])
+    reference = sv.solve(model.problem_, "clarabel").certificate
+    assert reference.certified
+    assert model.objective_ == pytest.approx(reference.objective, rel=1e-6)
+
+
+def test_the_objective_is_the_likelihood_and_predictions_are_means():
+    counts, wins = (sv.Model(formula=f"{name} ~ a + b", **OUTCOMES[name]).fit(DATA) for name in ("count", "wins"))
+    mean, share, y, size = counts.predict(DATA), wins.predict(DATA), DATA["wins"], DATA["size"]
+    np.testing.assert_allclose(mean, size * np.exp(counts.intercept_ + DATA[["a", "b"]] @ counts.coef_))
+    np.testing.assert_allclose(
+        [counts.predict(DATA, link=True), wins.predict(DATA, link=True)], [np.log(mean), special.logit(share)]
+    )
+    poisson = stats.poisson.logpmf(DATA["count"], DATA["count"]) - stats.poisson.logpmf(DATA["count"], mean)
+    binomial = stats.binom.logpmf(y, size, y / size) - stats.binom.logpmf(y, size, share)
+    assert [counts.objective_, wins.objective_] == pytest.approx([poisson.sum(), binomial.sum()])
+    assert [counts.score(DATA), wins.score(DATA)] == pytest.approx([-poisson.mean(), -binomial.mean()])
+    assert wins.predict(DATA.drop(columns="size")).shape == (500,)
+
+
+def test_successes_are_the_same_as_their_single_trials():
+    rows = DATA.loc[DATA.index.repeat(DATA["size"])]
+    single = sv.Model(formula="won ~ a + b", loss="binomial").fit(
+        rows.assign(won=rows.groupby(level=0).cumcount() < rows["wins"])
+    )
+    pooled = sv.Model(formula="wins ~ a + b", **OUTCOMES["wins"]).fit(DATA)
+    pd.testing.assert_frame_equal(single.standard_errors("glm"), pooled.standard_errors("glm"), rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_bound_is_above_the_optimum_whatever_the_multipliers(seed):
+    rng, response = np.random.default_rng(seed), list(OUTCOMES)[seed % 3]
+    penalty = [None, sv.Lasso(2), sv.Ridge(3), sv.Group(4)][seed % 4]
+    model = sv.Model([sv.Linear(list("abc"), penalty)], response, tol=1e-10, **OUTCOMES[response]).fit(sample(60, seed))
+    coefs = {name: x + 0.1 * rng.normal(size=len(x)) for name, x in model.solution_.coefs.items()}
+    for noise in (0.01, 0.3, 10):
+        found = model.problem_.certify(coefs, model.solution_.dual.rows + noise * rng.normal(size=60))
+        assert found.lower_bound <= model.objective_ < found.objective
+
+
+def test_default_errors_allow_for_overdispersion():
+    rng, held = np.random.default_rng(0), []
+    for _ in range(100):
+        data = pd.DataFrame({"a": rng.normal(size=300)})
+        data["y"] = rng.poisson(np.exp(2 + 0.4 * data["a"]) * rng.gamma(2, 0.5, 300))
+        model = sv.Model.from_formula("y ~ a", loss="poisson").fit(data)
+        tables = (model.standard_errors(errors).loc["a"] for errors in (None, "glm"))
+        held.append([table["lower"] < 0.4 < table["upper"] for table in tables])
+    assert np.mean(held, axis=0)[0] >= 0.88 > 0.7 > np.mean(held, axis=0)[1]
+
+
+@pytest.mark.parametrize("response", ["count", "wins"])
+def test_prediction_intervals_cover(response):
+    model, new = fitted("multiscale", response), sample(2000, 1)
+    lower, upper = model.predict_interval(new, 0.8).T
+    y = new[response] / (new["size"] if response == "wins" else 1)
+    assert 0.72 < np.mean((lower <= y) & (y <= upper)) < 0.88
+    assert lower.min() >= 0
+
+
+def test_yes_and_no_may_be_words_and_have_no_interval():
+    model = fitted("multiscale", "yes", DATA.assign(yes=np.where(DATA["yes"], "Yes", "no")), levels={})
+    np.testing.assert_allclose(model.coef_, fitted("multiscale", "yes", levels={}).coef_)
+    with pytest.raises(ValueError, match="no prediction interval"):
+        model.predict_interval(DATA)
+
+
+@pytest.mark.parametrize("method", MODELS)
+@pytest.mark.parametrize(
+    ("response", "changes", "params", "words"),
+    [
+        ("count", {"count": -9}, {}, "negative in row 3"),
+        ("count", {"size": 0}, {}, "offset.*row 3.*no exposure"),
+        ("wins", {"wins": 99}, {}, "larger than the number of trials in row 3"),
+        ("wins", {"size": -1}, {}, "trials 'size' are negative in row 3"),
+        ("wins", {}, {"trials": None}, "above 1.*trials"),
+        ("count", {}, {"trials": "size"}, "trials needs loss='binomial'"),
+        ("count", {}, {"quantile": 0.9}, "fits no quantile"),
+        ("count", {}, {"loss": "poison"}, "Did you mean 'poisson'"),
+        ("count", {}, {"offset": np.ones(500)}, "offset must name a column"),
+    ],
+)
+def test_bad_input_is_named(method, response, changes, params, words):
+    data = DATA.copy()
+    data.loc[3, list(changes)] = list(changes.values())
+    with pytest.raises(ValueError, match=words):
+        fitted(method, response, data, **params)
+
+
+def test_labels_that_are_not_yes_or_no_are_refused_with_a_way_out():
+    data = DATA.assign(state=np.where(DATA["yes"], "ill", "well"))
+    with pytest.raises(ValueError, match=r"I\(state == '"):
+        sv.Model.from_formula("state ~ a", loss="binomial").fit(data)
+    assert sv.Model.from_formula("I(state == 'ill') ~ b", loss="binomial").fit(data).coef_[0] > 0
+    with pytest.raises(ValueError, match="Model and the multiscale"):
+        sv.FusedAdditiveRegressor("poisson", formula="count ~ a").fit(DATA)
+
+
+@pytest.mark.parametrize(
+    ("method", "params"), [("multiscale", {"varying": ["a"]}), ("model", {}), ("time", {"alpha": 0})]
+)
+def test_a_level_without_events_gets_a_finite_fit_and_a_reason(method, params):
+    data = DATA.assign(c=1.0 * (DATA.index < 60), count=DATA["count"] * (DATA.index >= 60))
+    with pytest.warns(UserWarning, match="'c'.* have no finite estimate.*60 rows"):
+        model = fitted(method, "count", data, **params)
+    assert model.certificate_.certified
+    assert np.isfinite(model.coef_).all() and model.predict(data)[:60].max() < 1e-3
+    assert "no finite estimate" in str(model.summary()) and "c" not in model.standard_errors().index
+
+
+def test_complete_separation_is_named_and_a_penalty_ends_it(recwarn):
+    data = DATA.assign(yes=DATA["a"] > 0.2)
+    assert sv.Model([sv.Linear(["a", "b"], sv.Ridge(0.1))], "yes", loss="binomial").fit(data).certificate_.certified
+    assert not recwarn
+    with pytest.warns(UserWarning, match="'a'.*no finite estimate"):
+        model = sv.Model.from_formula("yes ~ a + b", loss="binomial").fit(data)
+    assert model.certificate_.certified and ((model.predict(data) > 0.5) == data["yes"]).all()
+
+
+@pytest.mark.parametrize("method", MODELS)
+def test_no_events_at_all(method):
+    with pytest.warns(UserWarning, match="no finite estimate"):
+        model = fitted(method, "count", DATA[:100].assign(count=0))
+    assert model.predict(DATA[:100]).max() < 1e-4
+    assert str(model.summary())
+
+
+def test_windows_without_events_are_counted():
+    data = DATA.assign(count=DATA["count"] * (DATA["u"] > 0.5))
+    with pytest.warns(UserWarning, match=r"At \d+ of 500 sites.*wider bandwidth"):
+        model = fitted("local", "count", data, n_neighbors=60, degree=0)
+    assert model.certificate_.certified and np.isfinite(model.coef_at(data)).all().all()
+    assert model.predict(data)[data["u"] < 0.1].max() < 1e-6
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e7])
+def test_rates_and_huge_counts_only_move_the_intercept(factor):
+    plain, scaled = (
+        sv.Model.from_formula("count ~ a + b", loss="poisson").fit(DATA.assign(count=DATA["count"] * k))
+        for k in (1, factor)
+    )
+    np.testing.assert_allclose(
+        [scaled.intercept_ - np.log(factor), *scaled.coef_], [plain.intercept_, *plain.coef_], atol=1e-6
+    )
+    assert scaled.certificate_.certified
+
+
+def test_north_carolina():
+    sids = sv.datasets.load_sids()
+    formula = "deaths ~ I(nonwhite_births / births) + offset(log(births))"
+    model = sv.MultiscaleRegressor(["lon", "lat"], lonlat=True, loss="poisson", formula=formula).fit(sids)
+    assert model.certificate_.certified and model.predict(sids).sum() == pytest.approx(sids["deaths"].sum())
+    assert model.standard_errors()["lower"].iloc[1] > 0
+    first = sv.Model.from_formula("deaths ~ offset(log(births))", loss="poisson").fit(sids[sids["year"] == 1974])
+    assert np.exp(first.intercept_) == pytest.approx(667 / 329_962)
+
+
+def test_a_loss_of_two_arguments(tmp_path):
+    def logistic(y, eta):
+        return cp.logistic(eta) - cp.multiply(y, eta)
+
+    terms, built_in = [sv.Linear(list("abc"), sv.Lasso([8, 3]))], {"loss": "binomial"}
+    bound = {"conjugate": lambda y, v: -special.entr(y + v) - special.entr(1 - y - v), "domain": lambda y: (-y, 1 - y)}
+    wanted = sv.Model(terms, "yes", **built_in).fit(DATA)
+    for more in ({}, bound):
+        model = sv.Model(terms, "yes", loss=sv.CustomLoss(logistic, link="logit", **more)).fit(DATA)
+        assert (model.certificate_.certified, model.certificate_.independent) == (True, bool(more))
+        assert [model.objective_, model.score(DATA)] == pytest.approx([wanted.objective_, wanted.score(DATA)], rel=1e-4)
+    with pytest.warns(UserWarning, match="not saved"):
+        model.save(tmp_path / "fit.svcqr")
+    np.testing.assert_allclose(sv.load(tmp_path / "fit.svcqr").predict(DATA), wanted.predict(DATA), atol=1e-3)
+
+
+def test_one_with_a_prox_gets_the_fast_solver_and_may_be_negative():
+    loss = sv.CustomLoss(
+        lambda y, eta: cp.square(eta) / 2 - cp.multiply(y, eta),
+        prox=lambda y, v, t: (v + t * y) / (1 + t),
+        conjugate=lambda y, v: (v + y) ** 2 / 2,
+    )
+    model = sv.Model(formula="count ~ a + b + offset(u)", loss=loss).fit(DATA)
+    assert (model.solver_, model.certificate_.certified, model.objective_ < 0) == ("consensus", True, True)
+    np.testing.assert_allclose(
+        model.coef_, sv.Model(formula="I(count - u) ~ a + b", loss="squared").fit(DATA).coef_, atol=5e-3
+    )
+    with pytest.raises(ValueError, match="not convex"):
+        sv.Model(formula="count ~ a", loss=sv.CustomLoss(lambda y, eta: cp.log(eta))).fit(DATA)
+
+
+@pytest.mark.parametrize(
+    "flags", ["model", "multiscale --coords u v", "time --time u", "local --coords u v --neighbors 300"]
+)
+def test_the_command(flags, svcqr, tmp_path):
+    DATA.to_csv(path := tmp_path / "data.csv", index=False)
+    method, *rest = flags.split()
+    options = "--formula", "wins ~ a + b", "--loss", "binomial", "--trials", "size", "--coverage", 0.9, "--json"
+    status, out, err = svcqr("fit", method, path, *rest, *options, "--out", tmp_path / "fit")
+    assert status == 0, err
+    assert json.loads(out)["coefficients"]["b"] == pytest.approx(0.4, abs=0.1)
+    for name, flag in (("mean", ["--coverage", 0.9]), ("link", ["--link"])):
+        assert svcqr("predict", tmp_path / "fit", path, *flag, "--out", tmp_path / f"{name}.csv")[0] == 0
+    mean, link = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("mean", "link"))
+    np.testing.assert_allclose(mean["prediction"], special.expit(link["prediction"]))
+    assert mean["prediction"].between(mean["lower"], mean["upper"]).all()
