@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 from svcqr_cvx.checks import check_flag
@@ -59,9 +60,9 @@ def with_call_columns(roles: Roles, formula: Formula) -> Roles:
 def _offsets(offset: Any, table: Table) -> tuple[Factor, ...]:
     if offset is None:
         return ()
-    if not isinstance(offset, str | int):
+    if not isinstance(offset, str | Integral):
         raise ValueError(f"offset must name a column of X, or be such as 'log(births)'; got a {type(offset).__name__}.")
-    is_column = isinstance(offset, int) or offset in table.names
+    is_column = not isinstance(offset, str) or offset in table.names
     factor = Factor(table.resolve("offset", offset)[0]) if is_column else Factor.read(str(offset))
     table.resolve("offset", list(dict.fromkeys(factor.columns)))
     return (factor,)

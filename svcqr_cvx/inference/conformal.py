@@ -1,6 +1,7 @@
 """Prediction intervals by conformalised quantile regression.
 
 A model of the mean gets an interval of constant width. For counts and shares, that is on a scale of even noise.
+Rows of groups that random intercepts have not seen get a margin of their own.
 """
 
 import math
@@ -11,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.inference.dispersion import excess
 from svcqr_cvx.inference.held_out import held_out_predictions, held_out_residuals
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
-from svcqr_cvx.io.training import Places
+from svcqr_cvx.io.training import Axes, Places
 from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.paired import Paired
@@ -27,12 +29,32 @@ def prediction_interval(
     wanted = f"predict_interval(coverage={coverage})"
     known = remember(fit, f"interval {coverage!r}", wanted, lambda: _calibrate(fit, coverage))
     lower, upper = np.sort([end.predict(places, covariates) + offset for end in known["models"] or [fit] * 2], axis=0)
-    lower, upper = fit.loss.mean(lower), fit.loss.mean(upper)
+    margins = _margins(known, [places[axes][:, 0] < 0 for axes in _groups(fit)], len(lower))
     if isinstance(loss := fit.loss, Family):
-        reach = np.outer(known["margin"] / np.sqrt(np.maximum(trials, 1e-300)), [-1, 1])
-        return loss.unlevelled(loss.levelled(lower)[:, None] + reach)
-    middle = (lower + upper) / 2
-    return np.column_stack([np.minimum(lower - known["margin"], middle), np.maximum(upper + known["margin"], middle)])
+        reach = margins * _noise(loss, lower, trials, known.get("excess", 0.0))
+        return loss.unlevelled(loss.levelled(loss.mean(lower))[:, None] + np.outer(reach, [-1, 1]))
+    lower, upper = loss.mean(lower), loss.mean(upper)
+    middle, limits = (lower + upper) / 2, loss.mean(np.array([-np.inf, np.inf]))
+    return np.clip(np.column_stack([np.minimum(lower - margins, middle), np.maximum(upper + margins, middle)]), *limits)
+
+
+def _groups(fit: Fit) -> list[Axes]:
+    return [function.basis.axes for function in fit.added if function.basis.axes.labels]
+
+
+def _margins(known: dict[str, Any], are_new: list[Array], n_rows: int) -> Array:
+    """A row of a new group has the margin of that term, and a row that is new to several has that of all."""
+    margins = np.full(n_rows, known["margin"])
+    if are_new:
+        for is_new, own in zip(are_new, known["unseen"], strict=False):
+            margins[is_new] = own
+        margins[np.sum(are_new, axis=0) > 1] = known["unseen"][-1]
+    return margins
+
+
+def _noise(loss: Family, eta: Array, trials: Array, kappa: float) -> Array:
+    """How it differs between rows, on the levelled scale."""
+    return np.sqrt(1 / np.maximum(trials, 1e-300) + kappa * loss.variance(eta))
 
 
 def has_interval(fit: Fit, coverage: float) -> bool:
@@ -49,24 +71,35 @@ def _calibrate(fit: Fit, coverage: float) -> dict[str, Any]:
     data = fit.source.data
     if (n := round(data.counts.sum())) < (needed := math.ceil(coverage / (1 - coverage) - 1e-9)):
         raise NoInterval(f"A coverage of {coverage:g} needs at least {needed} rows to calibrate on, and there are {n}.")
-    if isinstance(loss := fit.loss, Paired):
-        return {"models": [], "margin": _paired_margin(fit, loss, coverage)}
-    if not hasattr(fit.loss, "quantile"):
-        mean = data.y - held_out_residuals(fit)
-        return {"models": [], "margin": margin(data.y, mean, mean, data.counts, coverage)}
-    ends = [_at_quantile(fit, quantile) for quantile in ((1 - coverage) / 2, (1 + coverage) / 2)]
-    lower, upper = (held_out_predictions(fit, **changes) for changes in ends)
+    known, groups, ends = dict[str, Any](), _groups(fit), list[dict[str, Any]]()
+    if isinstance(loss := fit.loss, Family):
+        if loss.is_yes_or_no:
+            raise NoInterval(
+                "An answer of yes or no has no prediction interval. Its probability says all that is known."
+            )
+        if (loss.trials != 1).any() and not data.schema.roles.get("trials"):
+            raise NoInterval("The interval of a share needs each new row's trials. Fit the successes, and name trials.")
+        residual = held_out_residuals(fit)
+        known["excess"] = excess(loss.curvature(residual) + 1e-300, loss.pearson(residual) ** 2, float(loss.is_whole))
+    elif hasattr(loss, "quantile"):
+        ends = [_at_quantile(fit, quantile) for quantile in ((1 - coverage) / 2, (1 + coverage) / 2)]
+
+    def margin_of(unseen: list[Axes]) -> float:
+        if ends:
+            lower, upper = (held_out_predictions(fit, unseen, **changes) for changes in ends)
+            return margin(data.y, lower, upper, data.counts, coverage)
+        residual = data.y - held_out_predictions(fit, unseen) if unseen else held_out_residuals(fit)
+        if isinstance(loss, Paired):
+            y, mean = loss.observed, loss.mean(eta := loss.anchor - residual)
+            residual = y - mean
+            if isinstance(loss, Family):
+                residual = (loss.levelled(y) - loss.levelled(mean)) / _noise(loss, eta, loss.trials, known["excess"])
+        return margin(residual, 0 * residual, 0 * residual, data.counts, coverage)
+
+    if groups:
+        known["unseen"] = [margin_of(own) for own in [*([axes] for axes in groups), *[groups] * (len(groups) > 1)]]
     models = [replace(fit.source.refit(data, **changes), source=None) for changes in ends]
-    return {"models": models, "margin": margin(data.y, lower, upper, data.counts, coverage)}
-
-
-def _paired_margin(fit: Fit, loss: Paired, coverage: float) -> float:
-    if isinstance(loss, Family) and loss.is_yes_or_no:
-        raise NoInterval("An answer of yes or no has no prediction interval. Its probability says all that is known.")
-    y, mean = loss.observed, loss.mean(loss.anchor - held_out_residuals(fit))
-    if isinstance(loss, Family):
-        y, mean = (np.sqrt(loss.trials) * loss.levelled(values) for values in (y, mean))
-    return margin(y, mean, mean, fit.source.data.counts, coverage)
+    return known | {"models": models, "margin": margin_of([])}
 
 
 def _at_quantile(fit: Fit, quantile: float) -> dict[str, Any]:

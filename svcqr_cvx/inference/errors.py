@@ -190,7 +190,7 @@ def by_likelihood(fit: Fit, n_boot: int, quasi: bool = False) -> Errors:
     refit = selected_model(fit, smooth=True)
     if refit.source.data.schema.grouping:
         raise NoInterval("the likelihood takes the rows as independent. With clusters, use the sandwich")
-    (sandwich, contrasts, positions), weights = sandwich_of(refit, False), refit.source.data.weighting
+    (sandwich, contrasts, positions), weights = sandwich_of(refit, False, not quasi), refit.source.data.weighting
     known, name = sandwich.determined(contrasts), "from the likelihood"
     variances = sandwich.curvature @ sandwich.influence(contrasts[known]) ** 2
     if quasi:
@@ -202,15 +202,15 @@ def by_likelihood(fit: Fit, n_boot: int, quasi: bool = False) -> Errors:
     return Errors(positions, refit.coef[positions], np.sqrt(variances), df, name, refit.source.support.is_refit)
 
 
-def sandwich_of(refit: Fit, wide: bool) -> tuple[Sandwich, Array, Array]:
+def sandwich_of(refit: Fit, wide: bool, is_known: bool = False) -> tuple[Sandwich, Array, Array]:
     """Of a :func:`selected_model`, with the contrasts and the positions of its constant effects.
 
-    ``wide`` asks for quantreg's density.
+    The options are those of :class:`Sandwich`.
     """
     source, support, data = refit.source, refit.source.support, refit.source.data
     problem, design, pieces = source.problem, support.design(), {piece.name: piece for piece in source.model.pieces}
     rows = design, data.y, problem.accurate_residual(source.coefs), problem.weights
-    sandwich = Sandwich(*rows, problem.loss, support.hessian(), repeats=data.repeats, wide=wide)
+    sandwich = Sandwich(*rows, problem.loss, support.hessian(), repeats=data.repeats, wide=wide, is_known=is_known)
     effects = np.concatenate(
         [
             np.full(term.size, -1)

@@ -18,7 +18,8 @@ from svcqr_cvx.inference.mixed.draws import Draws, draw_errors
 from svcqr_cvx.inference.mixed.parts import Part
 from svcqr_cvx.inference.mixed.selection import MOST_PARTS
 from svcqr_cvx.inference.variation import Tested
-from svcqr_cvx.io.training import Axes, Places
+from svcqr_cvx.io.training import Axes, Places, Training
+from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.results.fit import Candidate, Fit, Source
 
 ROWS_PER_COVARIATE, SLAB = 10, 2048
@@ -48,6 +49,14 @@ def reference_of(fit: Fit) -> "Reference":
     return _MADE[source]
 
 
+def _spans_one(data: Training) -> bool:
+    """Whether the covariates add up to a constant, as all the levels of a factor do."""
+    if not data.covariates.shape[1]:
+        return False
+    space, ones = ColumnSpace(data.covariates), np.ones(len(data.y))
+    return np.allclose(space.columns @ space.coefficients(ones), ones)
+
+
 class Reference:
     """Every effect that the fit draws may vary, and so may the intercept, which could else pass for any of them."""
 
@@ -62,7 +71,9 @@ class Reference:
         candidates += [c._replace(column=fit.names[0], effect=0) for c in shared if fit.has_intercept]
         is_narrow = ROWS_PER_COVARIATE * len(fit.names) <= len(data.y)
         used = (np.array(fit.structure[1:]) != "zero") | is_narrow
-        tested = Tested.of(data, fit.loss, candidates, used=used)
+        tested = Tested.of(
+            data, fit.loss, candidates, used=used, own_constant=fit.has_intercept or not _spans_one(data)
+        )
         model, parts = tested.model, list(dict.fromkeys(part for own in tested.groups.values() for part in own))
         if len(parts) > MOST_PARTS:
             raise NoInterval(f"{len(parts)} effects vary, and the limit is {MOST_PARTS}")

@@ -30,7 +30,8 @@ class Sandwich:
     """J⁻¹VJ⁻¹, where J is the loss's curvature along ``columns`` plus ``hessian``.
 
     Each row is ``repeats`` independent observations that share its weight. ``scores`` replace the loss's weighted
-    derivative, and ``wide`` asks for quantreg's density and degrees of freedom.
+    derivative, and ``wide`` asks for quantreg's density and degrees of freedom. If the noise ``is_known``, no rows
+    need be left to estimate it.
     """
 
     def __init__(
@@ -45,12 +46,15 @@ class Sandwich:
         repeats: Array,
         scores: Array | None = None,
         wide: bool = False,
+        is_known: bool = False,
     ) -> None:
         n, width, self.repeats = round(repeats.sum()), columns.shape[1], repeats
         check_width(width)
-        if n < 5 or (hessian is None and n < width + 2):
-            raise NoInterval(f"{n} rows are too few for {width} coefficients")
-        check_noise(y, residual)
+        if not is_known:
+            if n < 5 or (hessian is None and n < width + 2):
+                hint = "; errors='glm' takes the noise from the likelihood instead" * isinstance(loss, Family)
+                raise NoInterval(f"{n} rows are too few for {width} coefficients{hint}")
+            check_noise(y, residual)
         self.columns, self.loss, self.weights, self._wide = columns, loss, weights, wide
         self._separation = None
         if hessian is None and (found := separate(columns)).is_needed:
@@ -70,7 +74,7 @@ class Sandwich:
         self.root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
         self.inverse = self.root @ self.root.T
         self.df = n - float(np.sum(self.inverse * fitted))
-        if self.df < 1.9:
+        if self.df < 1.9 and not is_known:
             raise NoInterval(f"{n} rows are too few for {n - self.df:.0f} effective coefficients")
 
     def _density(self, residual: Array) -> Array:

@@ -40,8 +40,15 @@ class Tested(NamedTuple):
 
     @classmethod
     def of(
-        cls, data: Training, loss: Loss, candidates: Sequence[Candidate], standardize: bool = True, used: Any = True
+        cls,
+        data: Training,
+        loss: Loss,
+        candidates: Sequence[Candidate],
+        standardize: bool = True,
+        used: Any = True,
+        own_constant: bool = True,
     ) -> "Tested":
+        """Without an intercept, a function of its own brings one, unless ``own_constant`` is False."""
         effects = [candidate.effect for candidate in candidates]
         may_vary = np.isin(np.arange(data.covariates.shape[1]) + 1, effects)
         if loss.is_paired and not isinstance(loss, Family):
@@ -50,14 +57,14 @@ class Tested(NamedTuple):
         if not standardize:  # the units of a covariate only matter to the model if its effect may vary
             scaling = Scaling(np.where(may_vary, 0.0, scaling.centre), np.where(may_vary, 1.0, scaling.scale))
         kind = CountModel if isinstance(loss, Family) else WorkingModel
-        model = kind(data, scaling, loss, may_vary, used, data.schema.has_intercept or 0 in effects)
+        model = kind(data, scaling, loss, may_vary, used, data.schema.has_intercept or (own_constant and 0 in effects))
         intercepts, members = dict[Axes, Part](), dict[str, list[tuple[str, Part]]]()
         for candidate in candidates:
             if candidate.axes not in intercepts:
                 intercepts[candidate.axes] = Part(0, _domain(data, model, candidate), model.x[:, 0])
             j, domain = candidate.effect, intercepts[candidate.axes].domain
             is_line = candidate.axes.covariate is not None and not j and len(domain.sites) == 2
-            if len(domain.sites) > 1 and j in model.free and not is_line:
+            if len(domain.sites) > 1 and (j in model.free or not j) and not is_line:
                 term = data.schema.encoder.covariates[j - 1].term if j else f"1 over {candidate.axes.names}"
                 part = Part(j, domain, model.x[:, j]) if j else intercepts[candidate.axes]
                 own = members.setdefault(f"{term} {candidate.way}", [])

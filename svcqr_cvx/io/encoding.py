@@ -14,7 +14,7 @@ from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import listing, machine_memory, suggestion
 from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.formula import MOST_ADDED, Formula
-from svcqr_cvx.io.table import Table, as_numbers, is_categorical
+from svcqr_cvx.io.table import Table, as_numbers, is_categorical, labelled
 
 MOST_LEVELS = 2000
 COPIES = 4
@@ -144,15 +144,6 @@ def _check_size(table: Table, widths: dict[tuple[Factor, ...], int]) -> None:
             f"The terms expand to {total:,} columns{cause}. On {len(table):,} rows they need about {needed / 1e9:.1f} "
             f"GB, and there are {memory / 1e9:.1f}. Use fewer levels, or give X as a sparse matrix of indicators."
         )
-
-
-def labelled(column: pd.Series) -> tuple[Array, list[str]]:
-    """Codes and their labels in sorted order, as text, so that 1995, 1995.0 and "1995" are one level."""
-    codes, values = pd.factorize(column, sort=True)
-    if (codes < 0).any():
-        rows = listing(column.index[codes < 0].tolist())
-        raise ValueError(f"The column {column.name!r} has a missing value (NaN) in row {rows}.")
-    return codes, [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values.tolist()]
 
 
 def positions_among(known: Sequence[str], labels: Sequence[str]) -> Array:

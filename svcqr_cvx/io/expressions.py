@@ -47,6 +47,9 @@ class Expression:
         except (SyntaxError, RecursionError, OverflowError) as error:
             raise ValueError(f"formula cannot read {text!r}: {getattr(error, 'msg', error)}.") from None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expression, (self.text,)
+
     def __call__(self, table: Table) -> pd.Series:
         with np.errstate(all="ignore"):  # a log of zero is reported afterwards, with its rows
             return pd.Series(self._compute(table), index=table.labels, name=self.text, dtype=float)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import comb
 from typing import Any
 
-from svcqr_cvx.io.factors import CALLS, Call, Factor, outside_quotes
+from svcqr_cvx.io.factors import CALLS, Call, Factor, outside_quotes, split
 
 MOST_ADDED = 10_000
 """Terms, and columns of indicators and products, beyond the number of columns that the table has."""
@@ -37,7 +37,8 @@ class Formula:
     def labelled(self) -> list[str]:
         """The columns that are read as labels, whatever they look like."""
         factors = [factor for term in self.terms for factor in term if factor.as_labels]
-        return _columns([*factors, *(c.factor for c in self.calls if c.kind == "re" and not c.factor.computed)])
+        groups = (own for call in self.calls if call.kind == "re" for own in call.factor.crossed or [call.factor])
+        return _columns([*factors, *(factor for factor in groups if not factor.computed)])
 
 
 def parse_formula(text: str, available: Sequence[str]) -> Formula:
@@ -46,6 +47,8 @@ def parse_formula(text: str, available: Sequence[str]) -> Formula:
         raise ValueError(f"formula must have the form 'response ~ terms', got {text!r}.")
     if re.match(r"\s*cbind\s*\(", sides[0]):
         raise ValueError("formula takes no cbind(). Put the successes on its left, and name the trials in trials.")
+    if re.search(r"\(\s*1\s*\|", sides[1]):
+        raise ValueError("formula takes no (1 | group). Write re(group) for random intercepts.")
     responses = _terms(text[: len(sides[0])], [])
     if len(responses) != 1 or len(responses[0]) != 1:
         raise ValueError("formula must have one response. Put arithmetic inside I(), as in 'I(a / b) ~ x'.")
@@ -103,6 +106,10 @@ def _take_calls(text: str) -> tuple[str, dict[Factor, Call]]:
     calls = dict[Factor, Call]()
     while match := re.search(rf"(?<![\w.])({'|'.join(CALLS)})\s*\(", bare := outside_quotes(text)):
         end, name = _closing(bare, match.end(), match[1]), f"_call{len(calls)}_"
+        if match[1] == "re" and len(nested := split(text[match.end() : end], "/")) > 1:
+            each = (f"re({':'.join(nested[: depth + 1])})" for depth in range(len(nested)))
+            text = text[: match.start()] + " + ".join(each) + text[end + 1 :]
+            continue
         calls[Factor(name)] = call = Call.read(match[1], text[match.end() : end])
         before, after = bare[: match.start()], bare[end + 1 :].strip()
         if before.count("(") > before.count(")") or before.strip()[-1:] not in ("", "+") or after[:1] not in "+-":

@@ -162,3 +162,12 @@ def as_times(column: pd.Series) -> tuple[Array, bool]:
     is_date = column.dtype.kind == "M"
     since = column - pd.Timestamp(0, unit="s", tz=column.dt.tz and "UTC") if is_date else column
     return as_numbers(since / pd.Timedelta(days=1)), is_date
+
+
+def labelled(column: pd.Series) -> tuple[Array, list[str]]:
+    """Codes and their labels in sorted order, as text, so that 1995, 1995.0 and "1995" are one level."""
+    codes, values = pd.factorize(column, sort=True)
+    if (codes < 0).any():
+        rows = listing(column.index[codes < 0].tolist())
+        raise ValueError(f"The column {column.name!r} has a missing value (NaN) in row {rows}.")
+    return codes, [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values.tolist()]

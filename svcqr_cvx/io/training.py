@@ -11,11 +11,11 @@ from scipy import sparse
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, listing
 from svcqr_cvx.geometry.sites import distinct_rows
-from svcqr_cvx.io.encoding import Encoder, labelled, positions_among
+from svcqr_cvx.io.encoding import Encoder, positions_among
 from svcqr_cvx.io.factors import Call, Factor
 from svcqr_cvx.io.formula import Formula
 from svcqr_cvx.io.responses import offset_of, read_trials, with_responses
-from svcqr_cvx.io.table import Table, as_times
+from svcqr_cvx.io.table import Table, as_times, labelled
 from svcqr_cvx.io.weights import Weighting
 from svcqr_cvx.linalg.column_space import dense, side_by_side
 from svcqr_cvx.model.losses.families import BinomialLoss
@@ -51,7 +51,10 @@ class Axes:
         column = call.factor.values(table)
         if call.kind == "re":
             return cls((call.factor,), labels=tuple(dict.fromkeys(labelled(column)[1])))
-        return cls((call.factor,), as_times(column)[1])
+        values, has_dates = as_times(column)
+        if call.kind == "s" and len(np.unique(values)) < 3:
+            raise ValueError(f"{call.name} needs at least three distinct values. Give the column as a plain term.")
+        return cls((call.factor,), has_dates)
 
     @property
     def names(self) -> list[str]:
@@ -216,8 +219,14 @@ class Training:
         if not (weights > 0).any():
             raise ValueError("sample_weight is zero in every row. At least one weight must be non-zero.")
         counts, trials = y, read_trials(given, roles.get("trials", []))
-        if isinstance(loss, BinomialLoss) and not roles.get("trials") and ((y > 0) & (y < 1)).any() and y.max() <= 1:
-            counts, trials, weights = y * weights, weights, 1.0 * (weights > 0)  # the weights of shares are trials
+        if isinstance(loss, BinomialLoss) and ((y > 0) & (y < 1)).any() and y.max() <= 1:
+            if trials.max() > 1:
+                raise ValueError(
+                    "The response holds shares, but with trials it must count successes. Multiply it by the trials, or "
+                    "give those as sample_weight (--weights) instead."
+                )
+            if not roles.get("trials"):  # the weights of shares are trials
+                counts, trials, weights = y * weights, weights, 1.0 * (weights > 0)
         if not (kept := (weights > 0) & ((trials > 0) | (counts != 0))).any():
             raise ValueError("The number of trials is zero in every row.")
         table = given if kept.all() else given.take(np.flatnonzero(kept))

@@ -99,9 +99,11 @@ class Source(ABC):
     def refit(self, data: Training, **changes: Any) -> "Fit":
         return self.settings.method.fit(self.settings.for_refit(**changes), data)
 
-    def predict_held_out(self, train: Array, test: Array, **changes: Any) -> Array:
+    def predict_held_out(self, train: Array, test: Array, unseen: Sequence[Axes] = (), **changes: Any) -> Array:
+        """The rows are taken to be of new groups on the axes ``unseen``."""
         held = self.data.take(test)
-        return self.refit(self.data.take(train), **changes).predict(held.places, held.covariates)
+        places = held.places | {axes: np.full((len(test), 1), -1.0) for axes in unseen}
+        return self.refit(self.data.take(train), **changes).predict(places, held.covariates)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

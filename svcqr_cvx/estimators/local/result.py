@@ -92,7 +92,7 @@ class Separate(Source):
         settings = self.settings.for_refit()
         return fit_separately(settings, self.data, self.fitter.reweighted(multipliers, settings.tol), None)
 
-    def predict_held_out(self, train: Array, test: Array, **changes: Any) -> Array:
+    def predict_held_out(self, train: Array, test: Array, unseen: Any = (), **changes: Any) -> Array:
         """The training sites need no fit."""
         settings, held, loss = (
             self.settings.for_refit(**changes),

@@ -19,13 +19,15 @@ def observations(data: Training) -> tuple[Array, Array, Array]:
     """The training row behind each observation, the observation of each training row, and each one's weight.
 
     Equal rows are copies, and count once. But where a response with few values takes several at the same covariates and
-    place, they are chance ties, whose numbers are the whole signal. A weight next to nothing leaves its row out.
+    place, they are chance ties, whose numbers are the whole signal. So they are if rows that differ otherwise tie as often.
+    A weight next to nothing leaves its row out.
     """
     keys, y = data.keys + [data.groups] * bool(data.schema.grouping), data.response if data.loss else data.y
     groups = row_groups(data.covariates, data.y, *keys, *[y] * bool(data.loss))
     weights, first = np.bincount(groups, data.weights), np.unique(groups, return_index=True)[1]
     counts = 1 * (weights > 1e-6 * np.quantile(weights, 0.9))
-    if 2 * len(np.unique(y)) <= len(first) < data.repeats.sum():
+    copies, ties = data.repeats.sum() - len(first), len(first) - len(np.unique(y))
+    if copies > 0 and ties >= min(copies, len(first) / 2):
         cells = row_groups(data.covariates, np.zeros_like(data.y), *keys).max() + 1
         if 4 * cells <= 3 * len(first):
             share = min(MOST_TIES / data.repeats.sum(), 1)

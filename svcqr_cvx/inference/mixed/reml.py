@@ -20,6 +20,8 @@ FIRST_SIZE, SMALLEST_SIZE, MOST_COEFFICIENTS = 64, 16, 2400
 DAMPING, LONGEST_STEP = 0.2, 1.5
 SETTLED, NEARLY_SETTLED, MOST_ROUNDS = 0.1, 2.0, 30
 """In units of the log likelihood that one more step would gain."""
+EXACT = 1e-5
+"""The same for a formula's terms alone, whose steps are cheap and whose variances are reported."""
 FAINT = 0.03
 """Of the noise's variance."""
 ENTERS, LEAVES = 2.0, 1.0
@@ -195,6 +197,8 @@ def _log_slopes(part: Part) -> Array:
 def estimate(model: WorkingModel, adapt: bool = True) -> Round:
     """Step until the variances settle. With ``adapt``, bases grow and shrink, and details enter and leave."""
     left, grown, steps = set[Part](), set[Part](), 0
+    is_cheap = bool(model.parts) and all(part.domain.is_added and not part.detail for part in model.parts)
+    settled, most_steps = (EXACT, 20) if is_cheap else (SETTLED, 10)
     for remaining in range(MOST_ROUNDS, -1, -1):
         found = Round(model)
         found.absorb()
@@ -203,7 +207,7 @@ def estimate(model: WorkingModel, adapt: bool = True) -> Round:
         nearly = gain < NEARLY_SETTLED or steps >= 5
         if adapt and nearly and remaining > 3 and _adapt(found, [detail for _, detail in before[0]], left, grown):
             steps = 0
-        elif not remaining or (nearly and (gain < SETTLED or not adapt) and steps > 1) or steps >= 10:
+        elif not remaining or (nearly and (gain < settled or not adapt) and steps > 1) or steps >= most_steps:
             for part, (shape, detail) in zip(model.parts, before[0], strict=True):
                 part.shape, part.detail = shape, detail
             model.subject_variance = before[1]

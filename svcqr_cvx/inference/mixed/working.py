@@ -104,6 +104,7 @@ class WorkingModel:
         self.leverage, self._spread = 0.0, robust_scale(self.y, self.weights)
         self.usual_order = USUAL_ORDER
         self.domains: list[Domain] = []
+        self.has_row_intercepts = any(len(axes.labels or ()) == len(self.y) for axes in data.added.values())
         self._table, self.z = Tabulated(space.columns), self.y
         self._begin()
         self.added = [self._added_part(name, *own, data) for name, own in added_terms(data).items()]

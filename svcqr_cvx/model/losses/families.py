@@ -55,7 +55,7 @@ class Family(Paired):
     def is_whole(self) -> bool:
         """Whether the responses are counts, and not rates or amounts whose variance may be on any scale."""
         counts = self.trials * self.observed
-        return bool(np.abs(counts - np.round(counts)).max() < 1e-3)
+        return bool((np.abs(counts - np.round(counts)) <= 1e-3 * np.minimum(counts, 1)).all())
 
     @property
     def least(self) -> float:
