@@ -13,6 +13,7 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.mixed import reml
+from svcqr_cvx.inference.mixed.added import WIDE, AddedDomain
 from svcqr_cvx.inference.mixed.averages import Averages
 from svcqr_cvx.inference.mixed.draws import Draws, draw_errors
 from svcqr_cvx.inference.mixed.parts import Part
@@ -57,6 +58,15 @@ def _spans_one(data: Training) -> bool:
     return np.allclose(space.columns @ space.coefficients(ones), ones)
 
 
+def _let_curves_bend(found: reml.Round) -> None:
+    """Weak data often make a formula's curve straight, and its band would then deny that it may bend. So its variance
+    is taken as at least twice its own standard error."""
+    for part, place in zip(found.model.parts, found.blocks.parts[1:], strict=True):
+        if isinstance(part.domain, AddedDomain) and not part.domain.are_groups:
+            followed = found.df[place][part.variances() < WIDE]
+            part.shape = part.shape + np.array([max(np.log(8 / (followed @ followed + 1e-20)) / 2, 0), 0, 0])
+
+
 class Reference:
     """Every effect that the fit draws may vary, and so may the intercept, which could else pass for any of them."""
 
@@ -89,7 +99,7 @@ class Reference:
         if model.sharing is not None and model.sharing.max() < 4:
             raise NoInterval(f"{model.sharing.max() + 1} subjects or sites are too few to show what their rows share")
         model.vary([reml.start(model, part, len(parts)) for part in parts])
-        reml.estimate(model)
+        _let_curves_bend(reml.estimate(model))
         if not model.is_as_fitted:  # the weights say what is to be estimated, as in a survey
             model, noise = model.as_fitted(), model.noise
             for _ in range(5):

@@ -147,3 +147,25 @@ def test_a_fit_with_computed_terms_can_be_pickled():
     data = unequal(9, 50)
     model = formula("y ~ sqrt(z) + offset(log(e))", loss="poisson").fit(data)
     assert pickle.loads(pickle.dumps(model)).predict(data) == pytest.approx(model.predict(data))
+
+
+def test_intervals_of_log_odds_allow_for_the_pull_of_shrunken_groups():
+    held = []
+    for seed in range(12):
+        rng, g = np.random.default_rng(seed), np.repeat(np.arange(250), 12)
+        x = rng.normal(size=len(g))
+        data = pd.DataFrame({"g": g, "x": x, "y": 1.5 * x + rng.normal(size=250)[g] + rng.logistic(size=len(g)) > 0})
+        found = formula("y ~ x + re(g)", loss="binomial").fit(data).standard_errors().loc["x"]
+        held.append(found["lower"] < 1.5 < found["upper"])
+    assert sum(held) >= 10
+
+
+def test_the_band_of_a_curve_that_weak_data_straighten_still_holds_its_bends():
+    held = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"age": rng.uniform(0, 6, 200)})
+        curve = 0.3 * (np.sin(data.age) - np.sin(data.age).mean())
+        bands = formula("y ~ s(age)", loss="squared").fit(data.assign(y=curve + rng.normal(size=200))).bands(data)
+        held.append(curve.between(bands.lower["s(age)"], bands.upper["s(age)"]).mean())
+    assert np.mean(held) > 0.9

@@ -98,7 +98,7 @@ class Averages:
     def in_user_units(self, errors: Array) -> tuple[Array, Spread]:
         """The estimates and their spread. ``errors`` are as in :meth:`covariance`."""
         model, contrasts = self.model, self.model.scaling.contrasts(self.effects)
-        estimates = contrasts @ (model.z @ self.influence) + model.level * (self.effects == 0)
+        estimates = contrasts @ ((model.z - model.bias) @ self.influence) + model.level * (self.effects == 0)
         std = np.sqrt(np.einsum("ij,ij->i", contrasts @ self.covariance(errors), contrasts))
         shares = (self.influence @ contrasts.T) ** 2 / model.weights[:, None]
         rows = effective_count(shares)

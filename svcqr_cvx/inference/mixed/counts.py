@@ -93,6 +93,11 @@ class CountModel(WorkingModel):
         step = np.sign(step) * np.where(size > 1, 1 + np.log(np.maximum(size, 1)), size)
         self.fit, self._longest_step = self.fit + step, float(np.abs(step).max())
         self.unsettled = float(self.weights @ step**4) / (8 * self.noise)
+        # Breslow and Lin's first-order term. Under the logit link it draws constant effects towards zero.
+        loads = (df * part.by**2 / (self.weights @ part.by**2) for part, df in zip(self.parts, df_by_part, strict=True))
+        self.bias = (
+            self.noise * sum(loads) * (0.5 - self.loss.mean(self.loss.anchor - self.y + self.fit) / self.loss.highest)
+        )
         if self._may_temper and self._longest_step < 1:
             # A row's residual is too small and its held-out one too large, but their product is about right.
             squares = np.abs((self.z - self.fit) * (self.z - self.loo_fit)) * self._own * self.unit * self._precisions

@@ -55,6 +55,7 @@ class WorkingModel:
         collinear with ``preferred`` or earlier ones.
     weights, given : the rows' precisions, and their weights in the loss. Both have a mean of about 1.
     variances : how much noisier than usual each row is by its mean alone, as a count is
+    bias : how far the pseudo-observations are off on average, because the link bends within the doubt about the fit
     least_noise, unsettled : what the loss says of the noise, and how much the likelihood is off by its expansion
     added : the parts that a formula added, which ``parts`` always holds
     loss : that of the fit, at a milder quantile if too few rows lie beyond its own
@@ -68,6 +69,7 @@ class WorkingModel:
     """
 
     variances: Array | float = 1.0
+    bias: Array | float = 0.0
     least_noise = unsettled = weighted_leverage = 0.0
 
     def __init__(
