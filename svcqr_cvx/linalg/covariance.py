@@ -20,7 +20,7 @@ class Covariance:
     def __init__(self, weights: Sparse, root: Sparse) -> None:
         factors = ShiftedSystem(root.T @ root).factors(0.0)
         self._root, self._order, self._triangle = root, factors.order, triangle_of(factors)
-        ordered = sparse.csr_array(weights[:, factors.order])
+        self.size, ordered = len(factors.order), sparse.csr_array(weights[:, factors.order])
         self._weights = ordered.indptr.astype(np.uint64), ordered.indices.astype(np.uint32), ordered.data
 
     def _solved(self, vectors: Array) -> Array:

@@ -249,7 +249,8 @@ def _adapt(found: Round, variances: list[float], left: set[Part], grown: set[Par
             left.add(part)
     # The intercept's roughness would pass for that of any effect, and so would what a larger basis is about to take.
     waiting = [p for p, variance in zip(model.parts, variances, strict=True) if not variance and p not in left]
-    waiting = [] if model.is_saturated else [part for part in waiting if part.domain.may_be_rough]
+    waiting = [part for part in waiting if part.domain.may_be_rough and part.size < len(part.domain.sites)]
+    waiting = [] if model.is_saturated else waiting
     for group in ([part for part in waiting if not part.effect], [] if growing else waiting):
         scored = {part: found.score_of(part.sparse_block()) for part in group}
         if entering := {part: s for part, s in scored.items() if s.score > ENTERS * s.std}:

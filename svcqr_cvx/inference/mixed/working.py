@@ -219,6 +219,8 @@ class WorkingModel:
         u, theta = start or system.solve(a[None], b, tol=1.0)[:2]
         u = u.reshape(a.shape)
         (blocks,), enough = system.fits, TOL * np.sqrt(np.mean((u / self.weights[:, None]) ** 2, axis=0))
+        # What is left over may all lie along the few directions of a detail whose sites have many rows each.
+        enough *= np.sqrt(min(4 * min(block.covariance.size for block in blocks.sparse) / len(self.y), 1))
         a = a - u / self.weights[:, None] - blocks.covariance(u) - blocks.apply(theta)
         change = system.solve(a[None], b - blocks.adjoint(u) + blocks.precision[:, None] * theta, enough=enough)
         return u + change.u[0], theta + change.theta
