@@ -5,7 +5,7 @@ import matplotlib
 import pytest
 
 from svcqr_cvx.cli.main import run
-from svcqr_cvx.tuning.parallel import serial_blas
+from svcqr_cvx.linalg.threads import serial_blas
 
 matplotlib.use("agg")
 

@@ -10,6 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 from joblib import parallel_config
 
+import svcqr_cvx as sv
 from svcqr_cvx.tuning.parallel import parallel_map
 from tests.cases import CASES
 
@@ -40,6 +41,12 @@ def test_the_cluster(client, svcqr, tmp_path):
         np.testing.assert_allclose(predictions, serial[0], rtol=1e-9)
         if errors is not None:
             pd.testing.assert_frame_equal(errors, serial[1])
+    X, y, _ = sv.datasets.make_spatial(300, random_state=0)
+    several = sv.MultiscaleRegressor(["u", "v"], quantile=[0.01, 0.5], n_jobs=-1)
+    with parallel_config(backend="dask"), pytest.warns(UserWarning, match="too few lie beyond"):
+        predictions = several.fit(X, y).predict(X)
+    with pytest.warns(UserWarning, match="too few lie beyond"):
+        np.testing.assert_allclose(predictions, several.set_params(n_jobs=1).fit(X, y).predict(X), atol=1e-6)
     assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] > 0
 
     X, y = CASES["linear"].data()

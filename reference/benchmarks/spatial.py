@@ -30,7 +30,12 @@ def hot_loop(case, problem):
     fields = Fields(problem)
     iterate = Splitting(fields, Smoother(fields.roughness, fields.terms[0].constraint), fields.curvature(), None)
     arrays = [iterate.state, iterate.smooth, iterate.x, iterate.columns, iterate.site, iterate.share, iterate.y]
-    arrays += [iterate.low, iterate.high, iterate.u, *(part for factor in iterate.factors for part in factor.triangle)]
+    arrays += [
+        iterate.low,
+        iterate.high,
+        iterate.u,
+        *(part for factor in iterate.factors for part in factor.triangle.arrays),
+    ]
     stream = np.ones(sum(array.nbytes for array in arrays) // 8)
 
     def fastest(work):

@@ -17,7 +17,8 @@ def random_field(rng, points, reach, rough=False):
     """Of variance 1, with the covariance exp(−(d/reach)²) or, if ``rough``, exp(−d/reach). It is a sum of waves."""
     frequencies = rng.normal(size=(points.shape[1], 1000)) / reach
     frequencies = frequencies / np.abs(rng.normal(size=1000)) if rough else np.sqrt(2) * frequencies
-    values = np.cos(points @ frequencies + rng.uniform(0, 2 * np.pi, 1000)).sum(axis=1)
+    phases, slabs = rng.uniform(0, 2 * np.pi, 1000), np.array_split(points, 1 + len(points) // 10_000)
+    values = np.concatenate([np.cos(slab @ frequencies + phases).sum(axis=1) for slab in slabs])
     return (values - values.mean()) / values.std()
 
 

@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
-
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.compiling import helper
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.smoothed import SmoothedLoss
 from svcqr_cvx.model.losses.squared import SquaredLoss
@@ -20,7 +18,7 @@ def loss_code(loss: Loss) -> tuple[int, float, float] | None:
     return (0, 0.5, 1.0) if isinstance(loss, SquaredLoss) else None
 
 
-@compiled
+@helper
 def _kernel(kind: int, t: float) -> tuple[float, float, float]:
     """Excess, tail and density, as in :class:`Kernel`."""
     if kind == 1:
@@ -39,7 +37,7 @@ def _kernel(kind: int, t: float) -> tuple[float, float, float]:
     return s * s * s * (3 + t) / 16, s * s * (2 + t) / 4, 0.75 * s * (1 + t)
 
 
-@compiled
+@helper
 def evaluate(code: tuple[int, float, float], r: Array, weights: Array, slope: Array, curvature: Array) -> float:
     """Σ wℓ(r). Fills in wℓ'(r) and wℓ''(r)."""
     kind, quantile, h = code
@@ -56,8 +54,8 @@ def evaluate(code: tuple[int, float, float], r: Array, weights: Array, slope: Ar
     return total
 
 
-@compiled
+@helper
 def damp(code: tuple[int, float, float], r: Array, weights: Array, damping: float, curvature: Array) -> None:
     """Keep the curvature above ``damping`` times that of a parabola that majorises the loss, which is flat far out."""
     for i in range(len(r) if code[0] else 0):
-        curvature[i] = np.maximum(curvature[i], damping * weights[i] / (code[2] + 2 * abs(r[i])))
+        curvature[i] = max(curvature[i], damping * weights[i] / (code[2] + 2 * abs(r[i])))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.linalg.tabulated import Tabulated
 
 EARTH_RADIUS_KM = 6371.0088
 # Distances this close are equal, so that a change of units cannot change who is a neighbour on a lattice.
@@ -37,7 +38,9 @@ def embed(coords: Array, lonlat: bool) -> Array:
 
 def distinct_rows(table: Array) -> tuple[Array, Array]:
     """One row number for each distinct row, in sorted order, and each row's position among those."""
-    order = np.lexsort(table.T[::-1])
+    order = np.argsort(table[:, 0])
+    if not (np.diff(table[order, 0]) > 0).all():
+        order = np.lexsort(table.T[::-1])
     ordered = table[order]
     is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
     position = np.empty(len(table), dtype=np.intp)
@@ -66,9 +69,14 @@ class Sites:
     def tree(self) -> KDTree:
         return KDTree(self.points)
 
-    def mean(self, by_row: Matrix) -> Array:
-        """Of each column, with every site counting once however many rows it has."""
-        return (1 / np.bincount(self.of_row))[self.of_row] @ by_row / len(self)
+    @property
+    def shares(self) -> Array:
+        """Of each row in a mean over the sites, where each counts once however many rows it has."""
+        return (1 / np.bincount(self.of_row))[self.of_row] / len(self)
+
+    def mean(self, by_row: Matrix | Tabulated) -> Array:
+        """Of each column, by those shares."""
+        return by_row.sums(self.shares[None])[0] if isinstance(by_row, Tabulated) else self.shares @ by_row
 
     def distance(self, chord: Array) -> Array:
         """True distances from straight-line ones: along the sphere for longitude and latitude."""

@@ -14,9 +14,9 @@ from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import draws, remember
 from svcqr_cvx.inference.reference import Errors, reference_of
 from svcqr_cvx.io.training import Places
+from svcqr_cvx.linalg.threads import serial_blas
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.terms.bases import FieldBasis, StepBasis
-from svcqr_cvx.tuning.parallel import serial_blas
 
 METHODS, POSTERIOR, LAST = ("posterior", "bootstrap"), "posterior bands", "last bands"
 BOOTSTRAP_NOTE = "Bootstrap bands leave out the bias of smoothing, and cover far less often than their level says."

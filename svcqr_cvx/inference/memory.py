@@ -6,9 +6,9 @@ from typing import Any
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count
 from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.linalg.threads import serial_blas
 from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.results.fit import Fit
-from svcqr_cvx.tuning.parallel import serial_blas
 
 N_BOOT = 100
 

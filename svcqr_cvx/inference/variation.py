@@ -74,9 +74,9 @@ class Tested(NamedTuple):
         model.domains = [part.domain for part in intercepts.values()]
         return cls(model, groups, [part for part in intercepts.values() if len(part.domain.sites) > 1])
 
-    def select(self, significance: float, seed: int | None) -> dict[str, Outcome]:
+    def select(self, significance: float, seed: int | None, n_jobs: int | None = 1) -> dict[str, Outcome]:
         """Leaves in the model the nuisance and the groups that pass."""
-        outcomes = select(self.model, list(self.groups.values()), self.nuisance, significance, seed)
+        outcomes = select(self.model, list(self.groups.values()), self.nuisance, significance, seed, n_jobs)
         return self.by_column(outcomes)
 
     def caveat(self, loss: Loss, significance: float) -> str | None:
@@ -131,7 +131,7 @@ def variation_tests(fit: Fit) -> pd.DataFrame:
         tested = Tested.of(fit.source.data, fit.loss, candidates)
         if caveat := tested.caveat(fit.loss, SIGNIFICANCE):
             warnings.warn(caveat, UserWarning, stacklevel=6)
-        return as_known(candidates, tested.select(SIGNIFICANCE, fit.options.random_state))
+        return as_known(candidates, tested.select(SIGNIFICANCE, fit.options.random_state, fit.options.n_jobs))
 
     try:
         known = fit.method.tests(fit) if fit.method.tests else remember(fit, TESTS, "variation_tests()", work)

@@ -1,7 +1,9 @@
 """From a column of text to numbers, dates or labels. What could be read in two ways is an error that names the flag."""
 
+import contextlib
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,8 +84,8 @@ class Column:
         if labels and _are_codes(cells):
             return cells.reindex(self.all.index)
         if decimal != "," and (plain := _plain_numbers(cells)) is not None:
-            unsure = (plain.abs() >= 1).all() and cells.str.fullmatch(r"[-+]?\d{1,3}(?:\.\d{3})?").all()
-            if decimal or not unsure or not cells.str.contains(".", regex=False).any():
+            is_sure = decimal or not _may_have_thousands(cells, plain)
+            if is_sure or not cells.str.contains(".", regex=False).any():
                 return self._whole(plain)
         is_date = cells.str.fullmatch(_DATE)
         if not labels and 2 * is_date.sum() > len(cells):
@@ -95,10 +97,7 @@ class Column:
         return self._whole(self._numbers(cells, text, is_number, decimal or self._decimal(cells, text, elsewhere)))
 
     def _whole(self, numbers: pd.Series) -> pd.Series:
-        numbers = numbers.reindex(self.all.index)
-        return (
-            numbers.astype(np.int64) if numbers.abs().max() < 2**53 and (numbers == numbers.round()).all() else numbers
-        )
+        return whole_if_possible(numbers.reindex(self.all.index))
 
     def _decimal(self, cells: pd.Series, text: pd.Series, elsewhere: Callable[[], str | None]) -> str:
         marked, shown = text[text.str.contains(r"[.,]") & ~text.str.contains(r"\.\d{17}e")], decimal_marks(cells)
@@ -146,6 +145,33 @@ class Column:
         if dates.isna().any():
             raise self._fail(cells[dates.isna()], "is not a date like the rest.")
         return dates
+
+
+def whole_if_possible(numbers: pd.Series) -> pd.Series:
+    is_whole = (numbers == numbers.round()).all() and numbers.abs().max() < 2**53
+    return numbers.astype(np.int64) if is_whole else numbers
+
+
+def is_surely_numbers(first: pd.Series) -> bool:
+    """Whether these first cells leave only one reading of later ones that look like plain numbers."""
+    cells = first[~first.str.lower().isin(MISSING)]
+    return (plain := _plain_numbers(cells)) is not None and not _may_have_thousands(cells, plain)
+
+
+def typed_once_each(cells: pd.Series, where: str, *options: Any) -> pd.Series:
+    """As :meth:`Column.typed`, for cells that are categories. Each is read once, unless their numbers could matter."""
+    distinct = pd.Series(cells.cat.categories, dtype=object, name=cells.name)
+    with contextlib.suppress(ValueError):  # an error names the lines
+        found = (column := Column(distinct, where)).typed(*options)
+        if found.dtype.kind != "O" or not (
+            column.cells.str.fullmatch(_DATE).any() or _bare(column.cells).str.fullmatch(_NUMBER).any()
+        ):
+            return found.take(cells.cat.codes.to_numpy()).set_axis(cells.index)
+    return Column(cells.astype(object), where).typed(*options)
+
+
+def _may_have_thousands(cells: pd.Series, plain: pd.Series) -> bool:
+    return bool((plain.abs() >= 1).all() and cells.str.fullmatch(r"[-+]?\d{1,3}(?:\.\d{3})?").all())
 
 
 def _are_codes(cells: pd.Series) -> bool:

@@ -12,7 +12,8 @@ from pathlib import Path
 import pandas as pd
 
 from svcqr_cvx.checks import listing, suggestion
-from svcqr_cvx.io.cells import Column, decimal_marks
+from svcqr_cvx.io.cells import Column, decimal_marks, typed_once_each, whole_if_possible
+from svcqr_cvx.io.clean_text import FEWEST_BYTES, CleanText, first_lines
 from svcqr_cvx.io.decoding import Rows, decode, text_rows
 from svcqr_cvx.io.headers import header_line, join_headers
 from svcqr_cvx.io.labels import merged
@@ -49,16 +50,35 @@ class DataFile:
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
         self._is_typed, self._longer = raw.startswith(b"PAR1"), list[str]()
+        self._clean: CleanText | None = None
         if self._is_typed:
             self._cells = _read_parquet(path)
         elif raw.startswith(b"PK\x03\x04"):
             self._cells = self._frame(workbook_rows(path, self.dialect.sheet))
-        else:
-            rows, self._delimiter = text_rows(path, decode(path, raw, self.dialect.encoding), self.dialect.delimiter)
+        elif not self._read_quickly(text := decode(path, raw, self.dialect.encoding)):
+            rows, self._delimiter = text_rows(path, text, self.dialect.delimiter)
             self._cells = self._frame(rows)
         self.columns = {position: str(name) for position, name in enumerate(self._cells.columns) if name}
         """The names, by position. A column without one is left out."""
         self.names = list(self.columns.values())
+
+    def _read_quickly(self, text: str) -> bool:
+        """Whether the file is long and clean. Its first lines, and its last, are still read with every care."""
+        if len(text) < FEWEST_BYTES or re.search(r"\r(?!\n)", first := first_lines(text)):
+            return False
+        try:
+            rows, self._delimiter = text_rows(self.path, first, self.dialect.delimiter)
+            last = text_rows(self.path, text[-100_000:].rstrip().rpartition("\n")[2], self._delimiter)[0].values()
+            ends = [*last, *list(rows.values())[-1:]]
+            if any(_is_note(cells) or _is_total(cells) for cells in ends):
+                return False
+            self._first = self._frame(rows)
+        except ValueError:
+            return False
+        clean = CleanText(text, self._delimiter, self._first.index[0] - 1, self._first)
+        if (cells := clean.cells(has_points=self.dialect.decimal != ",")) is not None:
+            self._cells, self._clean = cells, clean
+        return cells is not None
 
     def _frame(self, rows: Rows) -> pd.DataFrame:
         if not rows:
@@ -72,7 +92,7 @@ class DataFile:
         body = {line: row for line, row in rows.items() if line > header}
         while len(body) > 1 and sum(map(bool, names)) > 2 and _is_note(body[max(body)]):
             del body[max(body)]
-        if len(body) > 2 and re.fullmatch(_TOTAL, next(filter(None, body[max(body)])), re.IGNORECASE):
+        if len(body) > 2 and _is_total(body[max(body)]):
             labels = [next(filter(None, cells)).casefold() for cells in body.values()]
             if labels.count(labels[-1]) == 1:
                 warnings.warn(
@@ -120,13 +140,22 @@ class DataFile:
         columns = {}
         for name in dict.fromkeys(names):
             column, known = self._cells.iloc[:, self.find(name)], (levels or {}).get(name, [])
+            if self._clean and column.dtype == float and (known or name in labels):
+                column = self._clean.text(self.find(name))
             if self._is_typed:
                 column = self._from_typed(column, name in labels)
+            elif column.dtype == float:
+                column = whole_if_possible(column)
             elif not (known and column.isin([*known, ""]).all()):
                 options = self.dialect.decimal, lambda: self._decimal, self.dialect.date_order, name in labels
-                column = Column(column.astype(object), str(self.path)).typed(*options)
+                where = str(self.path)
+                column = (
+                    typed_once_each(column, where, *options)
+                    if self._clean
+                    else Column(column.astype(object), where).typed(*options)
+                )
             else:
-                column = column.mask(column == "")
+                column = column.astype(object).mask(column == "")
             columns[name] = column if self.dialect.exact_labels else self._with_one_spelling(column, known)
         return pd.DataFrame(columns, index=self._cells.index)
 
@@ -160,9 +189,18 @@ class DataFile:
     @cached_property
     def _decimal(self) -> str | None:
         """What the file as a whole shows. A file with semicolons may well have points between thousands."""
-        sample = self._cells.head(1 + 50_000 // self._cells.shape[1]).to_numpy(dtype=object).ravel()
+        sample = (
+            (self._first if self._clean else self._cells)
+            .head(1 + 50_000 // self._cells.shape[1])
+            .to_numpy(dtype=object)
+            .ravel()
+        )
         shown = decimal_marks(pd.Series([cell for cell in sample if isinstance(cell, str)], dtype=object))
         return next(iter(shown)) if len(shown) == 1 else None if self._delimiter == ";" else "maybe ."
+
+
+def _is_total(cells: list[str]) -> bool:
+    return bool(re.fullmatch(_TOTAL, next(filter(None, cells)), re.IGNORECASE))
 
 
 def _is_note(cells: list[str]) -> bool:

@@ -1,17 +1,28 @@
-"""How the hot loops are compiled, and how their machine code is kept from one run to the next."""
+"""How the hot loops are compiled, and how their machine code is kept from one run to the next.
+
+A first fit waits for its loops, so they are written to compile quickly. Assigning an array to a slice, arithmetic on
+whole arrays, ``np.diff`` and ``np.linalg`` each cost from half a second to three, and plain loops next to nothing.
+"""
 
 import contextlib
 import hashlib
+import logging
 import re
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import register_jitable
 
 PACKAGE = Path(__file__).parents[1]
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+PATIENCE = 1.5
+"""Seconds of compiling, after which the user is told."""
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -19,10 +30,22 @@ def compiled(function: Callable[..., Any]) -> Any:
 
     Sums may be reordered, so that they vectorise. Infinities keep their meaning, and dividing by zero gives one.
     """
-    dispatcher = njit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
+    dispatcher = njit(nogil=True, **OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # neither the install folder nor the user's cache can be written
         dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """For a loop that only compiled code calls, and that makes no array.
+
+    It gets no entry from Python and counts no references, which between them are most of the code to compile.
+    """
+    return register_jitable(_nrt=False, no_cpython_wrapper=True, **OPTIONS)(function)
+
+
+def allocating_helper(function: Callable[..., Any]) -> Any:
+    return register_jitable(no_cpython_wrapper=True, **OPTIONS)(function)
 
 
 @cache
@@ -69,3 +92,32 @@ class _Cache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(sig, data)
+
+
+class _Notice(event.Listener):
+    """Numba reports each function that it compiles, and within that each one that it calls."""
+
+    def __init__(self) -> None:
+        self._depth, self._spent, self._since, self._has_spoken = 0, 0.0, 0.0, False
+
+    def on_start(self, started: Any) -> None:
+        if self._depth:
+            self._count(1)
+        elif str(started.data["dispatcher"].py_func.__module__).startswith(PACKAGE.name):
+            self._depth, self._since = 1, time.perf_counter()
+
+    def on_end(self, ended: Any) -> None:
+        if self._depth:
+            self._count(-1)
+
+    def _count(self, step: int) -> None:
+        now = time.perf_counter()
+        self._depth, self._spent, self._since = self._depth + step, self._spent + now - self._since, now
+        if self._spent > PATIENCE and not self._has_spoken:
+            self._has_spoken = True
+            logging.getLogger(PACKAGE.name).warning(
+                "svcqr-cvx is compiling its solver for this machine. That takes some seconds, and later runs skip it."
+            )
+
+
+event.register("numba:compile", _Notice())

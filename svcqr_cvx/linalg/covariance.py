@@ -9,6 +9,7 @@ from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.linalg.cholesky import ShiftedSystem
 from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store
+from svcqr_cvx.linalg.threads import shared
 from svcqr_cvx.linalg.triangular import solve_in_place, triangle_of
 
 DRAWS = 32
@@ -32,8 +33,8 @@ class Covariance:
     def times(self, vectors: Array) -> Array:
         """The product with each row of ``vectors``, as rows."""
         out = np.empty(vectors.shape)
-        for first in range(0, len(vectors), WIDTH):
-            _scatter(*self._weights, self._solved(vectors[first : first + WIDTH]), out[first : first + WIDTH])
+        packs = [slice(first, first + WIDTH) for first in range(0, len(vectors), WIDTH)]
+        shared(lambda own: _scatter(*self._weights, self._solved(vectors[own]), out[own]), packs, vectors.shape[1])
         return out
 
     def coefs(self, u: Array) -> Array:

@@ -70,6 +70,17 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def times_i(typing: Any, value: Any) -> Any:
+    """For lanes that hold two real parts, and then the imaginary parts that go with them."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        swapped = builder.shuffle_vector(args[0], args[0], ir.VectorType(_INDEX, WIDTH)([2, 3, 0, 1]))
+        return builder.fmul(swapped, _VECTOR([-1.0, -1.0, 1.0, 1.0]))
+
+    return LANES(LANES), build
+
+
+@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """One number in every lane."""
 

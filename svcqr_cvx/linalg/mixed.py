@@ -9,8 +9,8 @@ The preconditioner solves them with K replaced by its diagonal, so without spars
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import pairwise, product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -18,6 +18,7 @@ from scipy.linalg import blas, lapack
 from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.tabulated import Tabulated
+from svcqr_cvx.linalg.threads import shared, threaded_blas
 
 MOST_STEPS = 500
 
@@ -55,43 +56,67 @@ class Blocks:
         self.dense, self.sparse, self.n_rows = dense, sparse, len(dense[0].by)
         self.precision = np.concatenate([block.precision for block in dense])
         self.parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *(block.table.size for block in dense)]))]
-        self._by_table: dict[Tabulated, list[int]] = {}
-        for k, block in enumerate(dense):
-            self._by_table.setdefault(block.table, []).append(k)
+        tables = dict.fromkeys(block.table for block in dense)
+        self._sharing = [[k for k, block in enumerate(dense) if block.table is table] for table in tables]
 
     def apply(self, theta: Array) -> Array:
-        fit = np.zeros((theta.shape[1], self.n_rows))
-        for table, members in self._by_table.items():
-            values = table.combine(np.vstack([theta[self.parts[k]].T for k in members]))
-            for k, own in zip(members, values.reshape(len(members), *fit.shape), strict=True):
-                fit += self.dense[k].by * own
-        return fit.T
+        def part(members: list[int]) -> Array:
+            values = self.dense[members[0]].table.combine(np.vstack([theta[self.parts[k]].T for k in members]))
+            values = values.reshape(len(members), theta.shape[1], self.n_rows)
+            for k, own in zip(members, values, strict=True):
+                own *= self.dense[k].by
+            return _added(values)
+
+        return _added(shared(part, self._sharing, self.n_rows)).T
 
     def adjoint(self, u: Array) -> Array:
         out, rows = np.empty((len(self.precision), u.shape[1])), np.ascontiguousarray(u.T)
-        for table, members in self._by_table.items():
-            sums = table.sums(np.concatenate([self.dense[k].by * rows for k in members]))
+
+        def part(members: list[int]) -> None:
+            sums = self.dense[members[0]].table.sums(_each_times([self.dense[k].by for k in members], rows))
             for k, own in zip(members, sums.reshape(len(members), len(rows), -1), strict=True):
                 out[self.parts[k]] = own.T
+
+        shared(part, self._sharing, self.n_rows)
         return out
 
     def covariance(self, u: Array) -> Array:
         """Ku. Blocks with one covariance share its solves."""
         out, rows = np.zeros(u.shape[::-1]), np.ascontiguousarray(u.T)
-        for shared in dict.fromkeys(block.covariance for block in self.sparse):
-            own = [block for block in self.sparse if block.covariance is shared]
-            images = shared.times(np.concatenate([block.by * rows for block in own]))
+        for covariance in dict.fromkeys(block.covariance for block in self.sparse):
+            own = [block for block in self.sparse if block.covariance is covariance]
+            images = covariance.times(_each_times([block.by for block in own], rows))
             for block, image in zip(own, images.reshape(len(own), *out.shape), strict=True):
-                out += block.variance * block.by * image
+                image *= block.variance * block.by
+                out += image
         return out.T
 
     def gram(self, other: "Blocks", weights: Array) -> Array:
         out = np.empty((len(self.precision), len(other.precision)))
-        for j, (a, rows) in enumerate(zip(self.dense, self.parts, strict=True)):
-            for k, (b, columns) in enumerate(zip(other.dense, other.parts, strict=True)):
-                is_known = other is self and k < j
-                out[rows, columns] = out[columns, rows].T if is_known else a.table.gram(b.table, weights * a.by * b.by)
+
+        def part(pair: tuple[int, int]) -> None:
+            (a, rows), (b, columns) = ((fit.dense[k], fit.parts[k]) for fit, k in zip((self, other), pair, strict=True))
+            out[rows, columns] = found = a.table.gram(b.table, weights * a.by * b.by)
+            if other is self and rows != columns:
+                out[columns, rows] = found.T
+
+        pairs = product(range(len(self.dense)), range(len(other.dense)))
+        shared(part, [(j, k) for j, k in pairs if other is not self or j <= k], self.n_rows)
         return out
+
+
+def _each_times(factors: list[Array], rows: Array) -> Array:
+    out = np.empty((len(factors), *rows.shape))
+    for factor, own in zip(factors, out, strict=True):
+        np.multiply(factor, rows, out=own)
+    return out.reshape(-1, rows.shape[1])
+
+
+def _added(arrays: Any) -> Array:
+    """Into the first."""
+    for other in arrays[1:]:
+        arrays[0] += other
+    return arrays[0]
 
 
 class Solved(NamedTuple):
@@ -136,7 +161,8 @@ class MixedSystem:
         for nudge in (1e-14, 1e-12, 1e-9, 1e-6):  # collinear free columns make it singular
             matrix = gram.copy()
             np.fill_diagonal(matrix, (1 + nudge) * np.where(diagonal > 0, diagonal, 1.0))
-            self._factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+            with threaded_blas(len(matrix)):
+                self._factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
             if not failed:
                 return
         raise ValueError("The mixed-model equations are not positive definite.")
@@ -149,7 +175,8 @@ class MixedSystem:
 
     def dense_variances(self) -> Array:
         """The diagonal of the inverse of that matrix."""
-        inverse = lapack.dtrtri(self._factor)[0]
+        with threaded_blas(len(self._factor)):
+            inverse = lapack.dtrtri(self._factor)[0]
         return np.einsum("ij,ij->i", inverse, inverse)
 
     def apply(self, theta: Array) -> Array:

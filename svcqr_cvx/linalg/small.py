@@ -3,10 +3,10 @@
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.compiling import helper
 
 
-@compiled
+@helper
 def dot(a: Array, b: Array, n: int) -> float:
     total = 0.0
     for i in range(n):
@@ -14,13 +14,33 @@ def dot(a: Array, b: Array, n: int) -> float:
     return total
 
 
-@compiled
+@helper
 def add_multiple(out: Array, factor: float, a: Array, n: int) -> None:
     for i in range(n):
         out[i] += factor * a[i]
 
 
-@compiled
+@helper
+def copy(out: Array, a: Array, n: int) -> None:
+    for i in range(n):
+        out[i] = a[i]
+
+
+@helper
+def fill(out: Array, value: float, n: int) -> None:
+    for i in range(n):
+        out[i] = value
+
+
+@helper
+def longest_run(starts: Array) -> int:
+    longest = 0
+    for k in range(len(starts) - 1):
+        longest = max(longest, starts[k + 1] - starts[k])
+    return longest
+
+
+@helper
 def cholesky(a: Array, n: int, floor: float) -> None:
     """Overwrite the lower triangle of ``a[:n, :n]`` with its factor, the diagonal holding reciprocals.
 
@@ -42,7 +62,7 @@ def cholesky(a: Array, n: int, floor: float) -> None:
             a[p, j], a[q, j], a[r, j] = first * reciprocal, second * reciprocal, third * reciprocal
 
 
-@compiled
+@helper
 def forward(factor: Array, n: int, b: Array) -> None:
     for i in range(n):
         total = b[i]
@@ -51,7 +71,7 @@ def forward(factor: Array, n: int, b: Array) -> None:
         b[i] = total * factor[i, i]
 
 
-@compiled
+@helper
 def backward(factor: Array, n: int, b: Array) -> None:
     for i in range(n - 1, -1, -1):
         value = b[i] * factor[i, i]

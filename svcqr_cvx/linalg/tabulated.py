@@ -1,13 +1,13 @@
 """The values of some functions at the rows, and weighted products of two such tables."""
 
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.linalg.column_space import dense, rows_times
+from svcqr_cvx.linalg.column_space import dense, rows_times, summing
 from svcqr_cvx.linalg.compiling import compiled
 
 SLAB, RUN = 8192, 512
@@ -17,15 +17,24 @@ FEWEST_PRODUCTS = 500_000
 
 
 class Tabulated:
-    """``values`` has a column for each function."""
+    """``values`` has a column for each function. Unless it ``is_stored``, it is made only when asked for."""
+
+    is_stored = True
 
     def __init__(self, values: Matrix) -> None:
-        self.values, self.size = values, values.shape[1]
+        self.values, (self.n_rows, self.size), self.is_sparse = values, values.shape, sparse.issparse(values)
+
+    def begins_with(self, other: "Tabulated") -> bool:
+        """Whether both hold cosines, and the other's are the first of these."""
+        return False
 
     def gram(self, other: "Tabulated", weights: Array) -> Array:
         """Σᵢ weightsᵢ aᵢbᵢ', for the rows a of this table and b of the other."""
-        if self.size > other.size:
+        if (not self.is_stored, self.size) > (not other.is_stored, other.size):
             return Tabulated.gram(other, self, weights).T
+        if not other.is_stored:
+            slabs = (dense(self.values[:, first : first + 8]).T * weights for first in range(0, self.size, 8))
+            return np.vstack([np.empty((0, other.size)), *map(other.sums, slabs)])
         return dense(rows_times(self.values, weights).T @ other.values)
 
     def combine(self, coefs: Array) -> Array:
@@ -42,6 +51,17 @@ class Tabulated:
             else vectors @ self.values
         )
 
+    def sums_by_group(self, groups: Array, vector: Array) -> Array:
+        """A row for each group of rows."""
+        return summing(groups) @ sparse.diags_array(vector) @ self.values
+
+    def squares(self, weights: Array) -> Array:
+        """The diagonal of the Gram matrix."""
+        if self.is_sparse:
+            return weights @ self.values**2
+        slabs = (slice(start, start + 1024) for start in range(0, len(weights), 1024))
+        return np.sum([weights[rows] @ self.values[rows] ** 2 for rows in slabs], axis=0)
+
     def _is_thin(self, count: int) -> bool:
         """For a few vectors, BLAS spends longer rearranging the table than our own loops take to read it once."""
         is_large = self.values.size > FEWEST_PRODUCTS and not sparse.issparse(self.values)
@@ -57,23 +77,32 @@ class Cosines(Tabulated):
 
     def __init__(self, unit: Array, orders: Array) -> None:
         self.unit, self.orders, self._scale = unit, orders, np.sqrt(2.0) ** (orders > 0).sum(axis=1)
-        self._waves = [
-            np.cos(np.pi * np.outer(np.arange(2 * o.max() + 1), u)) for o, u in zip(orders.T, unit.T, strict=True)
-        ]
-        values = self._scale[:, None] * self._waves[0][orders[:, 0]]
-        for waves, along in zip(self._waves[1:], orders.T[1:], strict=True):
+        self.n_rows, self.size, self.is_sparse, self._places = len(unit), len(orders), False, dict[bytes, Array]()
+
+    @cached_property
+    def _waves(self) -> list[Array]:
+        pairs = zip(self.orders.T, self.unit.T, strict=True)
+        return [np.cos(np.pi * np.outer(np.arange(2 * orders.max() + 1), places)) for orders, places in pairs]
+
+    @cached_property
+    def values(self) -> Array:
+        values = self._scale[:, None] * self._waves[0][self.orders[:, 0]]
+        for waves, along in zip(self._waves[1:], self.orders.T[1:], strict=True):
             values *= waves[along]
-        super().__init__(values.T)
-        self._places: dict[bytes, Array] = {}
+        return values.T
+
+    def begins_with(self, other: Tabulated) -> bool:
+        if not isinstance(other, Cosines):
+            return False
+        return np.array_equal(self.orders[: other.size], other.orders) and np.array_equal(self.unit, other.unit)
 
     def gram(self, other: Tabulated, weights: Array) -> Array:
         if not isinstance(other, Cosines) or len(weights) * self.size * other.size < FEWEST_PRODUCTS:
             return super().gram(other, weights)
-        if self.size < other.size:
+        if self.size < other.size and other.begins_with(self):
             return other.gram(self, weights).T
         shape = self.orders.max(axis=0) + other.orders.max(axis=0) + 1
-        alike = np.array_equal(self.unit, other.unit) and np.array_equal(self.orders[: other.size], other.orders)
-        if not alike or len(shape) > 4 or 4 * np.prod(shape) > self.size * other.size:
+        if not self.begins_with(other) or len(shape) > 4 or 4 * np.prod(shape) > self.size * other.size:
             return super().gram(other, weights)
         sums = np.zeros((np.prod(shape[:-1], dtype=int), shape[-1]))
         for rows in (slice(first, first + SLAB) for first in range(0, len(weights), SLAB)):

@@ -14,6 +14,15 @@ def triangle_of(factors: Factors) -> tuple[Array, Array, Array, Array]:
     return lower.indptr.astype(np.uint64), lower.indices.astype(np.uint32), lower.data, 1 / factors.pivots
 
 
+class RealFactor:
+    def __init__(self, factors: Factors) -> None:
+        self.arrays = triangle_of(factors)
+
+    def solve_in_place(self, b: Array, count: int = 4) -> None:
+        """Fewer than four columns cost as much as all."""
+        solve_in_place(*self.arrays, b)
+
+
 @compiled
 def solve_in_place(starts: Array, below: Array, values: Array, reciprocals: Array, b: Array) -> None:
     """Solve (I + L) D (I + L)' x = b, with L stored by column."""

@@ -4,12 +4,11 @@ There, basis values are taken three at a time, which is all of them for a local 
 """
 
 import numpy as np
-from numba import njit
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.compiling import compiled, helper
 from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store, total
-from svcqr_cvx.linalg.small import add_multiple, dot
+from svcqr_cvx.linalg.small import add_multiple, dot, fill, longest_run
 
 SLAB = 16
 
@@ -20,11 +19,11 @@ def padded(values: Array) -> Array:
     return out
 
 
-@compiled
-def gather(x: Array, rows: Array, basis: Array, first: int, count: int, out: Array) -> None:
+@helper
+def gather(x: Array, rows: Array, basis: Array, first: int, count: int, out: Array, factors: Array) -> None:
     """One window's design, transposed: a row of ``out`` for each coefficient."""
     p = x.shape[1]
-    own, factors = rows[first : first + count], np.empty(count)
+    own = rows[first:]
     for j in range(p):
         for i in range(count):
             out[j, i] = x[np.uint64(own[i]), j]
@@ -78,7 +77,6 @@ def adjoint(x: Array, starts: Array, rows: Array, basis: Array, u: Array) -> Arr
     return out
 
 
-@compiled
 def grams(x: Array, starts: Array, rows: Array, basis: Array, weights: Array, p: int, out: Array) -> None:
     """The Gram matrix is a sum of Kronecker products, so only the distinct products of each factor are formed.
 
@@ -88,8 +86,26 @@ def grams(x: Array, starts: Array, rows: Array, basis: Array, weights: Array, p:
     pairs = np.array([(k, h) for k in range(d) for h in range(k + 1)])
     entries = [(a, b) for a in range(p) for b in range(a + 1)]
     columns = np.array(entries + entries[-1:] * (-len(entries) % WIDTH)).astype(np.uint64).reshape(-1, WIDTH, 2)
-    moments, sums = np.zeros(((len(pairs) + 5) // 6, longest, 6)), np.empty((6, WIDTH))
+    moments, sums = np.zeros(((len(pairs) + 5) // 6, 6 * longest)), np.empty((6, WIDTH))
     products = np.empty((min(len(columns), SLAB), len(x), WIDTH))
+    _grams(x, starts, rows, basis, weights, p, pairs, columns, moments, sums, products, out)
+
+
+@compiled
+def _grams(
+    x: Array,
+    starts: Array,
+    rows: Array,
+    basis: Array,
+    weights: Array,
+    p: int,
+    pairs: Array,
+    columns: Array,
+    moments: Array,
+    sums: Array,
+    products: Array,
+    out: Array,
+) -> None:
     for begin in range(0, len(columns), SLAB):
         slab = columns[begin : begin + SLAB]
         for pack in range(len(slab)):
@@ -107,9 +123,9 @@ def grams(x: Array, starts: Array, rows: Array, basis: Array, weights: Array, p:
                     np.uint64(s % 6),
                 )
                 for i in range(m):
-                    moments[six, i, slot] = own_weights[i] * terms[i, one] * terms[i, other]
+                    moments[six, np.uint64(6 * i) + slot] = own_weights[i] * terms[i, one] * terms[i, other]
             for s in range(0, len(pairs), 6):
-                six_moments = moments[s // 6].ravel()
+                six_moments = moments[s // 6]
                 for pack in range(len(slab)):
                     _six_sums(products, pack * len(x), own, m, six_moments, sums)
                     for k in range(min(6, len(pairs) - s)):
@@ -120,7 +136,7 @@ def grams(x: Array, starts: Array, rows: Array, basis: Array, weights: Array, p:
                             gram[left + c, top + r] = gram[left + r, top + c] = value
 
 
-@njit(inline="always")
+@helper
 def _six_sums(products: Array, offset: int, rows: Array, m: int, moments: Array, out: Array) -> None:
     a = b = c = d = e = f = splat(0.0)
     for i in range(m):
@@ -139,10 +155,13 @@ def _six_sums(products: Array, offset: int, rows: Array, m: int, moments: Array,
 @compiled
 def constant_columns(x: Array, starts: Array, rows: Array, weights: Array) -> Array:
     """Which columns have one value over the rows that count in each window."""
-    constant = np.ones((len(starts) - 1, x.shape[1]), np.bool_)
+    constant = np.empty((len(starts) - 1, x.shape[1]), np.bool_)
     for t in range(len(constant)):
-        heaviest = starts[t] + np.argmax(weights[starts[t] : starts[t + 1]])
+        heaviest = starts[t]
+        for i in range(starts[t], starts[t + 1]):
+            heaviest = i if weights[i] > weights[heaviest] else heaviest
         for j in range(x.shape[1]):
+            constant[t, j] = True
             for i in range(starts[t], starts[t + 1]):
                 if x[rows[i], j] != x[rows[heaviest], j] and weights[i] > 1e-6 * weights[heaviest]:
                     constant[t, j] = False
@@ -158,18 +177,21 @@ def least_squares(
 
     Gram–Schmidt, twice over, tells dependent columns from nearly dependent ones where the Gram matrix cannot.
     """
-    q, longest = free.shape[1], np.diff(starts).max()
-    out = np.zeros(len(rows) if adjoint else free.size)
+    q, longest = free.shape[1], longest_run(starts)
+    out, spare = np.empty(len(rows) if adjoint else free.size), np.empty(longest)
+    fill(out, 0.0, len(out))
     z, triangle, kept, solved = np.empty((q, longest)), np.empty((q, q)), np.empty(q, np.intp), np.empty(q)
     for t in range(len(free)):
         first, m, rank = starts[t], starts[t + 1] - starts[t], 0
-        gather(x, rows, basis, first, m, z)
-        for j in np.flatnonzero(free[t]):
+        gather(x, rows, basis, first, m, z, spare)
+        for j in range(q):
+            if not free[t, j]:
+                continue
             column = z[j]
             for i in range(m):
                 column[i] *= scale[first + i]
             before = dot(column, column, m)
-            triangle[rank] = 0.0
+            fill(triangle[rank], 0.0, q)
             for _ in range(2):
                 for k in range(rank):
                     share = dot(z[kept[k]], column, m)

@@ -124,27 +124,23 @@ class Multiplied(Design):
     """Each column of a table times ``by``. Several effects share the table."""
 
     def __init__(self, by: Array, table: Tabulated) -> None:
-        self.by, self.table, self.shape = np.ascontiguousarray(by, dtype=float), table, table.values.shape
+        self.by, self.table, self.shape = np.ascontiguousarray(by, dtype=float), table, (table.n_rows, table.size)
 
     def apply(self, x: Array) -> Array:
-        return self.by * (self.table.values @ x)
+        return self.by * self.table.combine(x[None])[0]
 
     def adjoint(self, u: Array) -> Array:
-        return (self.by * u) @ self.table.values
+        return self.table.sums((self.by * u)[None])[0]
 
     def matrix(self) -> Matrix:
         return rows_times(self.table.values, self.by)
 
     @property
     def nnz(self) -> int:
-        return int(self.table.values.size)
+        return int(self.table.values.nnz) if self.table.is_sparse else self.shape[0] * self.shape[1]
 
     def squares(self, weights: Array) -> Array:
-        values, weights = self.table.values, weights * self.by**2
-        if sparse.issparse(values):
-            return weights @ values**2
-        slabs = (slice(start, start + 1024) for start in range(0, len(weights), 1024))
-        return np.sum([weights[rows] @ values[rows] ** 2 for rows in slabs], axis=0)
+        return self.table.squares(weights * self.by**2)
 
 
 class GroupMeans:

@@ -1,6 +1,7 @@
 """What an estimator holds: a fit for each quantile. Each is tuned on its own, and then all are solved together."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Certificate, Solution
 from svcqr_cvx.results.fit import Fit, Method
 from svcqr_cvx.solving import PathSolver, warn_unless_certified
+from svcqr_cvx.tuning.parallel import parallel_map_with_warnings
 from svcqr_cvx.tuning.settings import Settings
 
 CLASSES = ["zero", "constant", "varying"]
@@ -36,7 +38,11 @@ class Fits:
         if not quantiles or (np.diff(quantiles) <= 0).any():
             raise ValueError(f"quantile must list its levels in rising order, each once; got {settings.quantile!r}.")
         own = [settings.changed(quantile=q, position=(k, len(quantiles))) for k, q in enumerate(quantiles)]
-        each = [method.fit(replace(one, quiet=k > 0), data) for k, one in enumerate(own)]
+        own = [replace(one, quiet=k > 0) for k, one in enumerate(own)]
+        if method.joins_quantiles and "cv" not in settings.params:
+            each = parallel_map_with_warnings(partial(method.fit, data=data), own, settings.options.n_jobs)
+        else:  # its folds or its windows are the tasks
+            each = [method.fit(one, data) for one in own]
         if not method.joins_quantiles:
             return cls(data.schema, tuple(each), True)
         joint = Joint([fit.source.problem for fit in each], [f"{quantile:g}" for quantile in quantiles])

@@ -57,6 +57,10 @@ class Basis(ABC):
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         """Draw ``values``, which are a constant plus the function with these ``coefs``, with any ``band``."""
 
+    def combine(self, points: Array, coefs: Array) -> Array:
+        """For each row of ``coefs``, that function at the points."""
+        return (self.at(points) @ coefs.T).T
+
     def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
         """The function times the column ``by``. Only curves that deviate take several columns, or ``means``."""
         if is_training and self.index is not None:
@@ -64,7 +68,7 @@ class Basis(ABC):
         return Columns(self.at(points) * by)
 
     def _offset(self, points: Array, values: Array, coefs: Array) -> float:
-        return float(np.mean(values - self.at(points) @ coefs))
+        return float(np.mean(values - self.combine(points, coefs[None])))
 
 
 class StepBasis(Basis):

@@ -12,6 +12,9 @@ from svcqr_cvx.io.training import Places
 from svcqr_cvx.linalg.column_space import dense
 from svcqr_cvx.terms.bases import Basis
 
+SLAB = 65_536
+"""Points at which a basis is evaluated at a time."""
+
 
 class FittedFunction(NamedTuple):
     """It multiplies the effect at position ``by``, 0 being the intercept, and is reported in ``column``."""
@@ -72,8 +75,10 @@ class Estimates:
         """Of the functions that are not zero. Each basis is evaluated once."""
         functions = [function for function in self.functions if function.coefs.any() and function.basis.axes in places]
         for basis in dict.fromkeys(function.basis for function in functions):
-            weights = basis.at(places[basis.axes])
-            yield from ((function, weights @ function.coefs) for function in functions if function.basis is basis)
+            own, points = [function for function in functions if function.basis is basis], places[basis.axes]
+            coefs = np.array([function.coefs for function in own])
+            slabs = [basis.combine(points[first : first + SLAB], coefs) for first in range(0, len(points) or 1, SLAB)]
+            yield from zip(own, np.hstack(slabs), strict=True)
 
 
 def classify(varies: Array, present: Array) -> tuple[str, ...]:

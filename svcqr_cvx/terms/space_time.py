@@ -61,7 +61,7 @@ class DriftBasis(SurfaceBasis):
         time = CourseBasis.learn(Course(None, n_basis=in_time), axes, points[:, -1:], weights, rows)
         basis = cls(axes, space.export(), time.export(), pairs, None)
         basis.geometry, basis.table = DriftGeometry(space.geometry, time.geometry, pairs), basis.tabulate(points)
-        basis.mean = Sites(points).mean(basis.table.values)
+        basis.mean = Sites(points).mean(basis.table)
         return basis
 
     def tabulate(self, points: Array) -> Tabulated:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
@@ -12,13 +13,16 @@ from svcqr_cvx.geometry.sites import Sites, embed
 from svcqr_cvx.geometry.spectra import Box, eigenvectors
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.linalg.column_space import rows_times
-from svcqr_cvx.linalg.tabulated import Cosines, Tabulated
+from svcqr_cvx.linalg.gridded import cosines
+from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.model.designs import Columns, Design, GroupMeans, Multiplied
 from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.geometry import DetailGeometry, SpectralGeometry
 from svcqr_cvx.terms.kinds import Detail, Function, Surface
 
 MOST_FUNCTIONS = 2048
+MOST_SITES = 150_000
+"""Beyond this, detail is held at a sample of the sites, since its factor would outgrow everything else."""
 OWN_SHARE = 0.4
 """Of the detail at a site. With a larger share, fits of tail quantiles begin to follow single rows."""
 
@@ -58,7 +62,7 @@ class SurfaceBasis(FieldBasis):
             basis.vectors, frequencies = eigenvectors(_graph(term, sites, rows), sites, min(term.n_basis, len(sites)))
         basis.sites, basis.geometry = sites, SpectralGeometry(frequencies)
         basis.table = basis.tabulate(points)
-        basis.mean = sites.mean(basis.table.values)
+        basis.mean = sites.mean(basis.table)
         return basis
 
     table: Tabulated
@@ -67,7 +71,7 @@ class SurfaceBasis(FieldBasis):
     def tabulate(self, points: Array) -> Tabulated:
         if self.box is None:
             return Tabulated(shepard_weights(self.sites, points) @ self.vectors)
-        return Cosines(self.box.unit(embed(points, self.lonlat)), self.orders)
+        return cosines(self.box.unit(embed(points, self.lonlat)), self.orders)
 
     def nearness(self, points: Array) -> Array:
         """The share of the waves that has not faded."""
@@ -75,6 +79,9 @@ class SurfaceBasis(FieldBasis):
 
     def at(self, points: Array) -> Matrix:
         return (self.tabulate(points).values - self.mean) * self.nearness(points)[:, None]
+
+    def combine(self, points: Array, coefs: Array) -> Array:
+        return (self.tabulate(points).combine(coefs) - (coefs @ self.mean)[:, None]) * self.nearness(points)
 
     def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
         return Multiplied(by[:, 0], self.table) if is_training else Columns((self.at(points) + self.mean) * by)
@@ -86,7 +93,8 @@ class SurfaceBasis(FieldBasis):
 class DetailBasis(FieldBasis):
     """The value at a site is a blend of its own coefficient and the mean of its neighbours'. ``averaging`` does it.
 
-    Values that were free to differ from site to site could not be told from noise, and would fit it.
+    Values that were free to differ from site to site could not be told from noise, and would fit it. If it
+    ``is_sampled``, every point takes the value of its nearest site.
     """
 
     kind = "detail"
@@ -94,20 +102,27 @@ class DetailBasis(FieldBasis):
     geometry: Any
     table: Tabulated
 
-    def __init__(self, axes: Axes, coords: Array, lonlat: bool, averaging: Any) -> None:
+    def __init__(self, axes: Axes, coords: Array, lonlat: bool, averaging: Any, is_sampled: bool = False) -> None:
         super().__init__(axes, coords, lonlat)
-        self.averaging = sparse.csr_array(tuple(averaging), shape=(len(coords),) * 2)
+        self.averaging, self.is_sampled = sparse.csr_array(tuple(averaging), shape=(len(coords),) * 2), is_sampled
 
     @classmethod
     def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
-        graph = _graph(term, sites := Sites(points, term.lonlat), rows)
+        sites = Sites(points, term.lonlat)
+        if is_sampled := term.graph is None and len(sites) > MOST_SITES:
+            sites = Sites(np.random.default_rng(0).choice(sites.coords, MOST_SITES, replace=False), term.lonlat)
+        graph = _graph(term, sites, rows)
         near = rows_times(graph.adjacency, (1 - OWN_SHARE) / graph.degree) + OWN_SHARE * sparse.eye_array(len(sites))
         near = sparse.csr_array(rows_times(near, 1 / near.sum(axis=1)))
-        basis = cls(axes, sites.coords, term.lonlat, (near.data, near.indices, near.indptr))
-        basis.sites, basis.geometry, basis.table = sites, DetailGeometry(graph), Tabulated(near[sites.of_row])
+        basis = cls(axes, sites.coords, term.lonlat, (near.data, near.indices, near.indptr), is_sampled)
+        basis.sites, basis.geometry = sites, DetailGeometry(graph)
+        basis.table = Tabulated(basis.at(points) if is_sampled else near[sites.of_row])
         return basis
 
     def at(self, points: Array) -> Matrix:
+        if self.is_sampled:
+            nearest = self.sites.tree.query(embed(points, self.lonlat))[1]
+            return rows_times(self.averaging[nearest], nearness(self.sites, points))
         return rows_times(shepard_weights(self.sites, points), nearness(self.sites, points)) @ self.averaging
 
     def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
@@ -115,7 +130,8 @@ class DetailBasis(FieldBasis):
 
     def export(self) -> dict[str, Any]:
         near = self.averaging
-        return {"coords": self.coords, "lonlat": self.lonlat, "averaging": [near.data, near.indices, near.indptr]}
+        state = {"coords": self.coords, "lonlat": self.lonlat, "averaging": [near.data, near.indices, near.indptr]}
+        return state | ({"is_sampled": True} if self.is_sampled else {})
 
 
 def _graph(term: Any, sites: Sites, rows: Array) -> SiteGraph:

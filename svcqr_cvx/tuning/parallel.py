@@ -1,16 +1,17 @@
 """The one parallel map that folds, bootstraps, batches of sites and replications go through."""
 
+import os
 import pickle
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
-from functools import cache
+from functools import partial
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from svcqr_cvx.linalg.threads import serial_blas
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -46,6 +47,24 @@ def parallel_map(
     return results
 
 
+def parallel_map_with_warnings(
+    function: Callable[[Task], Result], tasks: Iterable[Task], n_jobs: int | None
+) -> list[Result]:
+    """The same, and warnings that were raised in other processes are raised again here."""
+    found = parallel_map(partial(_recording, function, os.getpid()), tasks, n_jobs)
+    for message in (message for _, messages in found for message in messages):
+        warnings.warn(message, stacklevel=2)
+    return [result for result, _ in found]
+
+
+def _recording(function: Callable[[Task], Result], home: int, task: Task) -> tuple[Result, list[Any]]:
+    if os.getpid() == home:
+        return function(task), []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = function(task)
+    return result, [each.message for each in caught or ()]
+
+
 def _share(client: Any, function: Callable[..., Any]) -> Any:
     """The function as the result of a Dask task. Each worker fetches it once, and unlike scattered data it can be
     made again when the worker that held it dies."""
@@ -61,15 +80,3 @@ def _call(function: Any, task: Any) -> Any:
         function = function.result()
     with serial_blas():
         return function(task)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-
-    return ThreadpoolController()
-
-
-def serial_blas() -> AbstractContextManager[Any]:
-    """Our products are too small to gain from BLAS threads, which would also compete with the tasks."""
-    return _thread_pools().limit(limits=1, user_api="blas")

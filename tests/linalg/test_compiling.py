@@ -6,8 +6,12 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from numba import njit
+from numba.core import event
 
+from svcqr_cvx.linalg import compiling, small
 from svcqr_cvx.linalg.compiling import PACKAGE, compiled_sources
 
 CALLEE = "from svcqr_cvx.linalg.compiling import compiled\n@compiled\ndef inner(): return {}\n"
@@ -74,3 +78,13 @@ def test_compiled_code_reads_no_name_from_a_file_that_the_key_leaves_out():
             assert not used & foreign, (path.name, function.name)
             checked += 1
     assert checked > 50
+
+
+def test_a_long_compilation_says_so_once(monkeypatch, caplog):
+    monkeypatch.setattr(compiling, "PATIENCE", 0.0)
+    with event.install_listener("numba:compile", compiling._Notice()):
+        assert njit(lambda: 1)() == 1
+        assert not caplog.records  # the user's own code is not ours to announce
+        assert njit(small.dot)(np.ones(2), np.ones(2), 2) == 2
+        assert njit(small.longest_run)(np.array([0, 3, 4])) == 3
+    assert 1 <= sum("is compiling" in record.message for record in caplog.records) <= 2  # with the package's listener

@@ -34,7 +34,7 @@ def test_products(p, d):
     grams, gathered = np.full((3, p * d, p * d), np.nan), np.empty((p * d, 45))
     windowed.grams(*arrays, weights, p, grams)
     np.testing.assert_allclose(linalg.block_diag(*grams), whole.T * weights @ whole, atol=1e-12)
-    windowed.gather(x, rows, basis, starts[1], 45, gathered)
+    windowed.gather(x, rows, basis, starts[1], 45, gathered, np.empty(45))
     np.testing.assert_array_equal(gathered, blocks[1].T)
 
 

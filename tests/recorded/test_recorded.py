@@ -1,6 +1,7 @@
 """Every estimator still gives the recorded answers: when fitted, saved and loaded, and from version 1 files."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -14,9 +15,15 @@ TODAY = RECORDED | json.loads(CORRECTED.read_text(encoding="utf-8"))
 TOLERANCES = {"objective": 2e-6, "tuning": 1e-4, "estimates": 1e-3, "candidates": 1e-2, "errors": 1e-2}
 
 
+def keys(mapping):
+    """A path is keyed by its levels, whose last digits are rounding."""
+    return [f"{float(key):.10g}" if re.fullmatch(r"\d\.\d+(e-\d+)?", key) else key for key in mapping]
+
+
 def differences(found, wanted, tolerance, place=""):
-    if isinstance(wanted, dict) and isinstance(found, dict) and list(found) == list(wanted):
-        return [d for key in wanted for d in differences(found[key], wanted[key], tolerance, f"{place}/{key}")]
+    if isinstance(wanted, dict) and isinstance(found, dict) and keys(found) == keys(wanted):
+        pairs = zip(found.values(), wanted.items(), strict=True)
+        return [d for own, (key, value) in pairs for d in differences(own, value, tolerance, f"{place}/{key}")]
     if isinstance(wanted, list) and isinstance(found, list) and len(found) == len(wanted):
         pairs = enumerate(zip(found, wanted, strict=True))
         return [d for k, pair in pairs for d in differences(*pair, tolerance, f"{place}/{k}")]

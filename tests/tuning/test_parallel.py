@@ -7,7 +7,8 @@ import pytest
 from joblib import parallel_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from svcqr_cvx.tuning.parallel import parallel_map, progress_bar, serial_blas
+from svcqr_cvx.linalg.threads import serial_blas
+from svcqr_cvx.tuning.parallel import parallel_map, progress_bar
 
 
 @pytest.mark.parametrize("n_jobs", [None, 1, 2, -1])

@@ -35,7 +35,8 @@ def choose_levels(
     """A level is multiplied by ``factor`` in the problem. An effect's ways of varying share its significance."""
     tested, names = Tested.of(data, loss, candidates, settings.standardize), data.schema.effect_names
     significance = settings.significance / (_count_ways(candidates) if settings.significance < 1 else 1)
-    model, outcomes = tested.model, tested.select(significance, settings.random_state)
+    n_jobs = 1 if "position" in settings.params else settings.n_jobs  # several quantiles are the tasks themselves
+    model, outcomes = tested.model, tested.select(significance, settings.random_state, n_jobs)
     settings.warn(tested.caveat(loss, significance))
     if idle := [part for part in tested.nuisance if not _stays(part, tested, outcomes, significance)]:
         model.vary([part for part in model.parts if part not in idle])

@@ -94,7 +94,7 @@ def _tested(
         return {}, settings.params.get("field_weights", 1.0)
     try:
         tested = Tested.of(data, loss, candidates)
-        tests = as_known(candidates, tested.select(settings.significance, settings.random_state))
+        tests = as_known(candidates, tested.select(settings.significance, settings.random_state, settings.n_jobs))
     except NoInterval as reason:
         settings.warn(UNTESTED.format(reason))
         return {TESTS: str(reason)}, np.inf

@@ -20,6 +20,8 @@ from svcqr_cvx.tuning.settings import Settings
 SMOOTHNESS_STEP, MOST_STEPS = 3.0, 7
 SMALLEST_ALPHA, SMALLEST_ALPHA_CONSTANT = 1e-3, 1e-4
 """The ends of the automatic grids, as fractions of their starts."""
+MANY_SITES = 2500
+"""With as many, fields that passed their test gain little from a norm. So the smoothness is chosen at the least one."""
 ERRORS, MARGIN = 2.0, 0.03
 """A simpler candidate wins within this many standard errors. A field of pure noise softens the loss's corner and
 so predicts a percent or two better, reliably enough to pass any test of significance: hence the margin for fields."""
@@ -49,6 +51,10 @@ def choose_levels(
     # Without a field to fit, or with nothing left for one to explain, all candidates are the same fit.
     differ = not fields.is_out.all() and fields.geometry.size > 1 and fields.constant_fit.dual.rows.any()
     if differ and (smoothnesses is None or len(alphas) * len(smoothnesses) > 1):
+        if tested and smoothnesses is None and fields.geometry.size >= MANY_SITES:
+            results, held_out = _search(search, [levels._replace(alpha=alphas[-1])], None, centre)
+            smoothnesses = np.array([_levels(results, held_out.best).smoothness])
+            tables.append(results.drop(index=held_out.best).assign(chosen=False))
         results, held_out = _search(search, [levels._replace(alpha=alpha) for alpha in alphas], smoothnesses, centre)
         levels = _mark(results, _fewest_fields(results, held_out, fit_at) if sparse and not tested else held_out.best)
         tables.append(results)

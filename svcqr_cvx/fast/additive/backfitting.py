@@ -13,8 +13,9 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.anderson import Anderson
 from svcqr_cvx.fast.smooth_losses import damp, evaluate, loss_code
-from svcqr_cvx.linalg.compiling import compiled
+from svcqr_cvx.linalg.compiling import compiled, helper
 from svcqr_cvx.linalg.dynamic_programme import fuse
+from svcqr_cvx.linalg.small import copy, fill, longest_run
 from svcqr_cvx.model.designs import Indexed
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.penalties.variation import Fused
@@ -105,25 +106,44 @@ def _sweep(
     steps: Array,
     u: Array,
 ) -> None:
-    n, residual, curvature = len(target), target.copy(), np.empty(len(target))
+    n, widest = len(target), longest_run(ends)
+    residual, moved, curvature = np.empty(n), np.empty(n), np.empty(n)
+    stiffness, wanted = np.empty(widest), np.empty(widest)
+    copy(residual, target, n)
     for j in range(len(index)):
         for i in range(n):
             residual[i] -= steps[ends[j] + index[j, i]]
     loss = evaluate(code, residual, weights, u, curvature)
     for j in range(len(index)):
         x, damping = steps[ends[j] : ends[j + 1]], 0.05
-        before = loss + levels[j] * np.abs(np.diff(x)).sum()
+        before = loss + levels[j] * _variation(x)
         while True:
             damp(code, residual, weights, damping, curvature)
-            stiffness, negative_gradient = np.full(len(x), 1e-12 * curvature.mean()), np.zeros(len(x))
+            fill(stiffness, 0.0, len(x))
+            fill(wanted, 0.0, len(x))
+            floor = 0.0
             for i in range(n):
                 stiffness[index[j, i]] += curvature[i]
-                negative_gradient[index[j, i]] += u[i]
-            new = fuse(x + negative_gradient / stiffness, stiffness, levels[j])
-            moved = residual - (new - x)[index[j]]
+                wanted[index[j, i]] += u[i]
+                floor += 1e-12 * curvature[i] / n
+            for k in range(len(x)):
+                stiffness[k] += floor
+                wanted[k] = x[k] + wanted[k] / stiffness[k]
+            new = fuse(wanted[: len(x)], stiffness, levels[j])
+            for i in range(n):
+                moved[i] = residual[i] - (new[index[j, i]] - x[index[j, i]])
             loss = evaluate(code, moved, weights, u, curvature)
-            if loss + levels[j] * np.abs(np.diff(new)).sum() <= before * (1 + 1e-13) or damping > 100:
+            if loss + levels[j] * _variation(new) <= before * (1 + 1e-13) or damping > 100:
                 break
             evaluate(code, residual, weights, u, curvature)
             damping *= 6
-        x[:], residual = new, moved
+        copy(x, new, len(x))
+        residual, moved = moved, residual
+
+
+@helper
+def _variation(x: Array) -> float:
+    total = 0.0
+    for k in range(1, len(x)):
+        total += abs(x[k] - x[k - 1])
+    return total

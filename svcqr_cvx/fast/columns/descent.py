@@ -7,15 +7,21 @@ from ``starts[b]``. The negative gradient g − H(x − x₀) is kept up to date
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.linalg.compiling import compiled
-from svcqr_cvx.linalg.small import add_multiple, backward, cholesky, dot, forward
+from svcqr_cvx.linalg.compiling import allocating_helper, helper
+from svcqr_cvx.linalg.native import factorise
+from svcqr_cvx.linalg.small import add_multiple, backward, cholesky, copy, dot, fill, forward, longest_run
 
 # From this many coefficients on, LAPACK factorises faster than a plain loop.
 LAPACK_FROM = 48
 MOST_TURNS = 100
 
 
-@compiled
+def block_work(widest: int) -> Array | None:
+    """Room to solve a block in. It is None if all are single, and the code for blocks is then not compiled."""
+    return np.empty((widest + 1, widest)) if widest > 1 else None
+
+
+@helper
 def norm_value(x: Array, starts: Array, single: Array, joint: Array) -> float:
     total = 0.0
     for b in range(len(joint)):
@@ -28,7 +34,7 @@ def norm_value(x: Array, starts: Array, single: Array, joint: Array) -> float:
     return total
 
 
-@compiled
+@helper
 def solve_block(
     h: Array, at: int, size: int, target: Array, single: Array, joint: float, z: Array, work: Array
 ) -> None:
@@ -39,14 +45,15 @@ def solve_block(
     """
     excess, lasso, bound = 0.0, False, 0.0
     for i in range(size):
-        excess += max(abs(target[i]) - single[at + i], 0.0) ** 2
+        beyond = max(abs(target[i]) - single[at + i], 0.0)
+        excess += beyond * beyond
         lasso |= single[at + i] > 0
         row_sum = 0.0
         for j in range(size):
             row_sum += abs(h[at + i, at + j])
         bound = max(bound, row_sum)
-    if excess <= joint**2 or bound == 0:
-        z[:size] = 0.0
+    if excess <= joint * joint or bound == 0:
+        fill(z, 0.0, size)
         return
     spare = work[size]
     for _ in range(8 if lasso else 0):
@@ -72,27 +79,34 @@ def solve_block(
         length = np.sqrt(dot(z, z, size))
         if abs(mu * length - joint) <= 1e-11 * joint or length == 0:
             return
-        spare[:size] = z[:size]
+        copy(spare, z, size)
         forward(work, size, spare)
-        slope = dot(spare, spare, size) / length**3 - 1 / joint
+        slope = dot(spare, spare, size) / (length * length * length) - 1 / joint
         wanted = mu - (1 / length - mu / joint) / slope if slope < 0 else 10 * mu
         mu = min(max(wanted, mu / 100), highest)
 
 
-@compiled
+@helper
 def _sweep(
-    h: Array, negative_gradient: Array, x: Array, starts: Array, single: Array, joint: Array, work: Array
+    h: Array,
+    negative_gradient: Array,
+    x: Array,
+    starts: Array,
+    single: Array,
+    joint: Array,
+    target: Array,
+    z: Array,
+    work: Array | None,
 ) -> float:
     """One pass over the blocks. Returns about twice the decrease."""
     k, moved = starts[-1], 0.0
-    target, z = work[-1], work[-2]
     for b in range(len(joint)):
         at, size = starts[b], starts[b + 1] - starts[b]
         if size == 1:
             wanted = negative_gradient[at] + h[at, at] * x[at]
             shrunk = max(abs(wanted) - single[at] - joint[b], 0.0)
             z[0] = np.sign(wanted) * shrunk / h[at, at] if h[at, at] > 0 else 0.0
-        else:
+        elif work is not None:
             for i in range(size):
                 z[i], target[i] = x[at + i], negative_gradient[at + i]
                 for j in range(size):
@@ -107,7 +121,7 @@ def _sweep(
     return moved
 
 
-@compiled
+@allocating_helper
 def _newton(h: Array, negative_gradient: Array, x: Array, starts: Array, single: Array, joint: Array) -> float:
     """A Newton step on the coefficients at which the norms are smooth. Returns the decrease."""
     k = starts[-1]
@@ -133,43 +147,44 @@ def _newton(h: Array, negative_gradient: Array, x: Array, starts: Array, single:
         if joint[b] > 0:
             for c in range(max(a - starts[b + 1] + starts[b], 0), min(a + starts[b + 1] - starts[b], count)):
                 if block[c] == b:
-                    matrix[a, c] += joint[b] / lengths[b] * ((a == c) - x[i] * x[free[c]] / lengths[b] ** 2)
+                    matrix[a, c] += joint[b] / lengths[b] * ((a == c) - x[i] * x[free[c]] / (lengths[b] * lengths[b]))
         matrix[a, a] *= 1 + (1e-10 if h.itemsize == 8 else 1e-5)
     if count < LAPACK_FROM:
         cholesky(matrix, count, 1e-13)
-    else:
-        try:
-            matrix[:] = np.linalg.cholesky(matrix)
-        except Exception:
-            return 0.0
-        for a in range(count):
-            matrix[a, a] = 1 / matrix[a, a]
+    elif not factorise(matrix):
+        return 0.0
     forward(matrix, count, slope)
     backward(matrix, count, slope)
-    step = _stop_at_zeros(matrix, slope[:count], x[free[:count]], single[free[:count]] > 0)
-    return _search(h, negative_gradient, x, starts, single, joint, free[:count], block, step)
+    at, cornered, step = np.empty(count), np.empty(count), np.empty(count)
+    for a in range(count):
+        at[a], cornered[a], step[a] = x[free[a]], single[free[a]], 0.0
+    _stop_at_zeros(
+        matrix, slope, at, cornered, step, np.empty((min(count, MOST_TURNS), count)), np.empty(count, np.intp)
+    )
+    return _search(h, negative_gradient, x, starts, single, joint, free[:count], block, step, np.empty((3, k)))
 
 
-@compiled
-def _stop_at_zeros(factor: Array, direction: Array, x: Array, cornered: Array) -> Array:
+@helper
+def _stop_at_zeros(
+    factor: Array, direction: Array, x: Array, cornered: Array, step: Array, held: Array, places: Array
+) -> None:
     """Follow a Newton direction. Each coefficient that reaches its corner stays there, and the rest turn to the
     minimum that is left. A turn takes one solve with the same factor."""
     n = len(x)
-    step, held, places = np.zeros(n), np.empty((min(n, MOST_TURNS), n)), np.empty(MOST_TURNS, np.intp)
     for turn in range(len(held) + 1):
         length, first = 1.0, -1
         for j in range(n):
-            if cornered[j] and x[j] * direction[j] < 0 and -(x[j] + step[j]) / direction[j] < length:
+            if cornered[j] > 0 and x[j] * direction[j] < 0 and -(x[j] + step[j]) / direction[j] < length:
                 length, first = max(-(x[j] + step[j]) / direction[j], 0.0), j
         add_multiple(step, length, direction, n)
         if first < 0:
             break
-        step[first], cornered[first] = -x[first], False
+        step[first], cornered[first] = -x[first], 0.0
         if turn == len(held):
             break
         column = held[turn]
-        column[:], places[turn] = 0.0, first
-        column[first] = 1.0
+        fill(column, 0.0, n)
+        column[first], places[turn] = 1.0, first
         forward(factor, n, column)
         backward(factor, n, column)
         for earlier in range(turn):
@@ -177,12 +192,13 @@ def _stop_at_zeros(factor: Array, direction: Array, x: Array, cornered: Array) -
         if not column[first] > 0:
             break
         add_multiple(direction, -direction[first] / column[first], column, n)
-        direction *= 1 - length
-        direction[places[: turn + 1]] = 0.0
-    return step
+        for j in range(n):
+            direction[j] *= 1 - length
+        for earlier in range(turn + 1):
+            direction[places[earlier]] = 0.0
 
 
-@compiled
+@helper
 def _search(
     h: Array,
     negative_gradient: Array,
@@ -193,12 +209,14 @@ def _search(
     free: Array,
     block: Array,
     step: Array,
+    spare: Array,
 ) -> float:
     """Go along ``step`` while it pays. A coefficient or group that would pass through zero stops there."""
     k, before, length = starts[-1], norm_value(x, starts, single, joint), 1.0
-    trial, bent, turned = np.empty(k), np.empty(k), np.empty(len(joint))
+    trial, bent, turned = spare[0], spare[1], spare[2]
     for _ in range(10):
-        trial[:], bent[:], turned[:] = x[:k], 0.0, 0.0
+        for j in range(k):
+            trial[j], bent[j], turned[j] = x[j], 0.0, 0.0
         for a in range(len(free)):
             j = free[a]
             trial[j] += length * step[a]
@@ -206,7 +224,7 @@ def _search(
         gain = 0.0
         for a in range(len(free)):
             j = free[a]
-            if (single[j] > 0 and trial[j] * x[j] < 1e-12 * x[j] ** 2) or (
+            if (single[j] > 0 and trial[j] * x[j] < 1e-12 * x[j] * x[j]) or (
                 joint[block[a]] > 0 and turned[block[a]] < 0
             ):
                 trial[j] = 0.0
@@ -215,14 +233,14 @@ def _search(
             gain += (trial[j] - x[j]) * (negative_gradient[j] - bent[j] / 2)
         gain += before - norm_value(trial, starts, single, joint)
         if gain > 0:
-            x[:k] = trial
+            copy(x, trial, k)
             add_multiple(negative_gradient, -1.0, bent, k)
             return gain
         length /= 3
     return 0.0
 
 
-@compiled
+@allocating_helper
 def minimise(
     h: Array,
     negative_gradient: Array,
@@ -232,13 +250,17 @@ def minimise(
     joint: Array,
     enough: float,
     share: float,
+    work: Array | None,
 ) -> None:
-    """Update ``x`` and its gradient until the gain left is below ``enough``, or ``share`` of what was gained."""
-    k, widest = starts[-1], np.diff(starts).max()
-    work = np.empty((widest + 3, widest))
+    """Update ``x`` and its gradient until the gain left is below ``enough``, or ``share`` of what was gained.
+
+    ``work`` comes from :func:`block_work`.
+    """
+    k, widest = starts[-1], longest_run(starts)
+    target, z = np.empty(widest), np.empty(widest)
     gained, last, since = 0.0, np.inf, 0
     for _ in range(3000):
-        moved = _sweep(h, negative_gradient, x, starts, single, joint, work)
+        moved = _sweep(h, negative_gradient, x, starts, single, joint, target, z, work)
         gained, since = gained + moved / 2, since + 1
         goal, rate = max(enough, share * gained), min(moved / last, 0.999)
         if moved == 0 or (since > 1 and moved * rate / (1 - rate) <= goal) or moved <= 1e-3 * goal:
@@ -252,7 +274,7 @@ def minimise(
             gained, last, since = gained + gain, np.inf, 0
 
 
-@compiled
+@allocating_helper
 def minimise_by_rows(
     columns: Array,
     curvature: Array,
@@ -263,16 +285,20 @@ def minimise_by_rows(
     single: Array,
     joint: Array,
     enough: float,
+    blocks: Array,
 ) -> None:
     """The same without a Gram matrix, for more columns than one could hold. The gradient stays as it is."""
     n, widest = len(curvature), rough.shape[1]
-    work, blocks, begun = np.empty((widest + 3, widest)), rough[: starts[-1]].copy(), x[: starts[-1]].copy()
-    target, z, bent = work[-1], work[-2], np.zeros(n)
+    work, begun, weighted, bent = np.empty((widest + 3, widest)), np.empty(len(x)), np.empty(n), np.empty(n)
+    target, z = work[-1], work[-2]
+    copy(begun, x, len(x))
+    fill(bent, 0.0, n)
     for b in range(len(joint)):
         for i in range(starts[b], starts[b + 1]):
-            weighted = curvature * columns[i]
+            for m in range(n):
+                weighted[m] = curvature[m] * columns[i, m]
             for j in range(starts[b], starts[b + 1]):
-                blocks[i, j - starts[b]] += dot(weighted, columns[j], n)
+                blocks[i, j - starts[b]] = rough[i, j - starts[b]] + dot(weighted, columns[j], n)
     gained = 0.0
     for _ in range(500):
         moved = 0.0

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.fast.columns.descent import block_work
 from svcqr_cvx.fast.columns.steps import LEAST_DAMPING, add_rough, newton_steps
 from svcqr_cvx.fast.columns.working_columns import WorkingColumns, blocks_of
 from svcqr_cvx.fast.smooth_losses import loss_code
@@ -76,6 +77,7 @@ class ProximalNewton(Solver):
         chosen.admit(np.unique(chosen.shape.groups[free | (x != 0)]))
         chosen.x[:] = x[chosen.index]
         chosen.rows[0] -= chosen.x @ chosen.columns[: len(chosen.x)]
+        self._lowest = 1e-30 * problem.loss_of(problem.y)
         self._negative_gradient: Array | None = None
         self._checked_at = np.zeros((2, len(problem.terms)))
         return chosen
@@ -100,10 +102,11 @@ class ProximalNewton(Solver):
                 with_rough = len(chosen.gram) and levels[1].any()
                 if with_rough:
                     add_rough(chosen.gram, rough, chosen.starts, 1.0)
-                state = chosen.columns, chosen.coarse, chosen.gram, chosen.rows, chosen.x, hint
+                room = (chosen.gram, None) if len(chosen.gram) else (None, np.empty_like(rough))
+                state = chosen.columns, chosen.coarse, *room, block_work(rough.shape[1]), chosen.rows, chosen.x, hint
                 goal = max(tol, SCOUTING_TOL) if scouting else tol
                 steps, self._damping, converged = newton_steps(
-                    code, problem.weights, *state, *penalties, self._damping, goal, limit - n_iter
+                    code, problem.weights, *state, *penalties, self._lowest, self._damping, goal, limit - n_iter
                 )
                 if with_rough:
                     add_rough(chosen.gram, rough, chosen.starts, -1.0)

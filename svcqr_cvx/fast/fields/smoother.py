@@ -10,7 +10,8 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.fields import kernels
 from svcqr_cvx.linalg.cholesky import Factors
 from svcqr_cvx.linalg.lanes import WIDTH
-from svcqr_cvx.linalg.triangular import solve_in_place, triangle_of
+from svcqr_cvx.linalg.squared import SquaredFactor
+from svcqr_cvx.linalg.triangular import RealFactor
 from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.penalties.quadratic import Roughness
 
@@ -19,7 +20,7 @@ KEPT_ENTRIES = 10_000_000
 
 
 class Factor(NamedTuple):
-    triangle: tuple[Array, Array, Array, Array]
+    triangle: RealFactor | SquaredFactor
     along: Array
 
 
@@ -41,27 +42,35 @@ class Smoother:
     def factor(self, shift: float | None) -> Factor:
         """For a shift of None, the factor of the identity: fields that have no roughness penalty."""
         if shift not in self._factors:
-            while sum(len(f.triangle[1]) for f in self._factors.values()) > KEPT_ENTRIES:
+            while sum(len(f.triangle.arrays[1]) for f in self._factors.values()) > KEPT_ENTRIES:
                 self._factors.popitem(last=False)
             self._factors[shift] = self._factorise(shift)
         self._factors.move_to_end(shift)
         return self._factors[shift]
 
-    def solve_in_place(self, factor: Factor, b: Array) -> None:
-        solve_in_place(*factor.triangle, b)
+    def solve_in_place(self, factor: Factor, b: Array, count: int) -> None:
+        """The first ``count`` columns hold fields."""
+        factor.triangle.solve_in_place(b, count)
         kernels.centre_in_place(self._normal, factor.along, self._parts, self._n_parts, b)
 
     def _factorise(self, shift: float | None) -> Factor:
-        n = len(self.order)
-        if self.roughness is None:
-            factors = Factors(sparse.csc_array((n, n)), np.ones(n), self.order)
-        else:
-            factors = self.roughness.system.factors(shift or 1.0)
-            if shift is None:
-                factors = Factors(sparse.csc_array((n, n)), np.ones(n), factors.order)
-        self.order = factors.order.astype(np.intp)
+        triangle, order = self._triangle(shift)
+        self.order = order.astype(np.intp)
         self._normal, self._parts = self.centring.normal[self.order], self.centring.parts[self.order]
-        triangle = triangle_of(factors)
-        solved = np.repeat(self._normal[:, None], WIDTH, axis=1)
-        solve_in_place(*triangle, solved)
+        solved = self._normal[:, None] * np.eye(1, WIDTH)
+        triangle.solve_in_place(solved, 1)
         return Factor(triangle, solved[:, 0] / np.bincount(self._parts, self._normal * solved[:, 0])[self._parts])
+
+    def _triangle(self, shift: float | None) -> tuple[RealFactor | SquaredFactor, Array]:
+        """With the order of elimination, which is the same for every shift."""
+        order, n = self.order, len(self.order)
+        if self.roughness and (squared := self.roughness.squared):
+            if shift:
+                return squared.factor(shift), squared.order
+            order = squared.order
+        elif self.roughness:
+            factors = self.roughness.system.factors(shift or 1.0)
+            if shift:
+                return RealFactor(factors), factors.order
+            order = factors.order
+        return RealFactor(Factors(sparse.csc_array((n, n)), np.ones(n), order)), order

@@ -57,6 +57,7 @@ class Splitting:
             members = np.flatnonzero(levels == level)
             self.slot[members] = WIDTH * len(self.levels) + np.arange(len(members))
             self.levels += [float(level)] * -(-len(members) // WIDTH)
+        self.counts = np.bincount(self.slot // WIDTH).tolist()
 
     def _packed(self, by_field: Array) -> Array:
         packed = np.zeros((len(self.levels), by_field.shape[1], WIDTH))
@@ -101,7 +102,7 @@ class Splitting:
     def graph_half(self) -> None:
         for pack, (factor, shift) in enumerate(zip(self.factors, self.shifts, strict=True)):
             kernels.site_sums(self.copies[pack], self.site, self.share, shift or 1.0, self.smooth[pack])
-            self.smoother.solve_in_place(factor, self.smooth[pack])
+            self.smoother.solve_in_place(factor, self.smooth[pack], self.counts[pack])
         whitener = self.fields.space.whitener
         self.free_part = self.columns @ (whitener @ ((self.columns.T @ self.free_copy) @ whitener))
 
@@ -163,6 +164,6 @@ class Splitting:
         """Solve with the factor at hand, where ρ stands in for the norms' curvature."""
         packed = self._packed(imbalance.take(self.smoother.order, axis=1))
         for pack, (factor, shift) in enumerate(zip(self.factors, self.shifts, strict=True)):
-            self.smoother.solve_in_place(factor, packed[pack])
+            self.smoother.solve_in_place(factor, packed[pack], self.counts[pack])
             packed[pack] *= shift or 1.0
         return self._unpacked(packed) / np.maximum(self.rho * self.scale**2, curvature)[:, None]

@@ -8,10 +8,10 @@ Without a group lasso that is x + G⁻¹g, and repeating it is iterative refinem
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.fast.columns.descent import minimise
+from svcqr_cvx.fast.columns.descent import block_work, minimise
 from svcqr_cvx.fast.local.structure import WindowSolver, windows_of
 from svcqr_cvx.linalg.compiling import compiled
-from svcqr_cvx.linalg.small import backward, cholesky, forward
+from svcqr_cvx.linalg.small import backward, cholesky, copy, forward
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.penalties.separable import GroupNorm
 from svcqr_cvx.model.problem import Problem
@@ -84,19 +84,40 @@ class LocalLeastSquares(WindowSolver):
         levels = np.zeros((windows.n_sites, windows.layout[2]))
         if isinstance(term.norm, GroupNorm):
             levels += term.norm.level * term.norm.weights.reshape(levels.shape)
-        _solve_sites(self._grams, self._negative_gradient, self._x, levels, accuracy * 1e-2 * self._sizes)
+        state, size = (self._grams, self._negative_gradient, self._x), windows.layout[1]
+        _solve_free_sites(*state, ~levels.any(axis=1))
+        if (penalised := np.flatnonzero(levels.any(axis=1))).size:
+            penalties = np.arange(0, windows.width + 1, size), np.zeros(windows.width), levels
+            _solve_sites(*state, penalised, *penalties, accuracy * 1e-2 * self._sizes, block_work(size))
         return {term.name: self._x[:, np.argsort(self._order)].ravel()}
 
 
 @compiled
-def _solve_sites(grams: Array, negative_gradient: Array, x: Array, levels: Array, enough: Array) -> None:
+def _solve_sites(
+    grams: Array,
+    negative_gradient: Array,
+    x: Array,
+    sites: Array,
+    starts: Array,
+    single: Array,
+    levels: Array,
+    enough: Array,
+    work: Array | None,
+) -> None:
+    for t in sites:
+        minimise(grams[t], negative_gradient[t], x[t], starts, single, levels[t], enough[t], 0.0, work)
+
+
+@compiled
+def _solve_free_sites(grams: Array, negative_gradient: Array, x: Array, is_free: Array) -> None:
     q = x.shape[1]
-    starts, single, factor = np.arange(0, q + 1, q // levels.shape[1]), np.zeros(q), np.empty((q, q))
+    factor, step = np.empty((q, q)), np.empty(q)
     for t in range(len(x)):
-        if levels[t].any():
-            minimise(grams[t], negative_gradient[t], x[t], starts, single, levels[t], enough[t], 0.0)
+        if not is_free[t]:
             continue
-        factor[:], step = grams[t], negative_gradient[t].copy()
+        for i in range(q):
+            copy(factor[i], grams[t, i], q)
+        copy(step, negative_gradient[t], q)
         cholesky(factor, q, 1e-13)
         forward(factor, q, step)
         backward(factor, q, step)

@@ -10,8 +10,8 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.fast.local.structure import WindowSolver, windows_of
-from svcqr_cvx.linalg.compiling import compiled
-from svcqr_cvx.linalg.small import add_multiple, dot
+from svcqr_cvx.linalg.compiling import compiled, helper
+from svcqr_cvx.linalg.small import add_multiple, dot, fill
 from svcqr_cvx.linalg.windowed import gather
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.problem import Problem
@@ -38,41 +38,65 @@ class LocalSimplex(WindowSolver):
     def _run(self, problem: Problem, max_iter: int | None) -> tuple[Coefs, Array, int]:
         windows = windows_of(problem)
         limit = max_iter or 200 + 50 * windows.width
-        beta, u, pivots = _solve_sites(*windows.arrays, problem.y, *problem.box, limit)
+        q, longest = windows.width, int(np.diff(windows.starts).max())
+        beta, u, by_row = np.zeros((windows.n_sites, q)), np.empty(len(problem.y)), np.empty((3, longest))
+        room = np.empty((q, longest)), np.empty((q, q)), np.empty((4, q)), by_row, by_row[2].view(np.int64)
+        places = np.empty(q, np.intp), np.full(len(windows.arrays[0]), -2, np.intp)
+        pivots = _solve_sites(*windows.arrays, problem.y, *problem.box, limit, beta, u, *room, *places)
         return {problem.terms[0].name: beta.ravel()}, u, pivots
 
 
 @compiled
 def _solve_sites(
-    x: Array, starts: Array, rows: Array, basis: Array, y: Array, low: Array, high: Array, limit: int
-) -> tuple[Array, Array, int]:
-    """Returns the coefficients, the multipliers, and the most pivots that a site took."""
-    q, longest = x.shape[1] * basis.shape[1], np.diff(starts).max()
-    beta, u, z = np.zeros((len(starts) - 1, q)), np.empty(len(y)), np.empty((q, longest))
-    inverse, corners, scale = np.empty((q, q)), np.empty(q, np.intp), np.empty(q)
-    was_corner, most = np.full(len(x), -2), 0
+    x: Array,
+    starts: Array,
+    rows: Array,
+    basis: Array,
+    y: Array,
+    low: Array,
+    high: Array,
+    limit: int,
+    beta: Array,
+    u: Array,
+    z: Array,
+    inverse: Array,
+    by_column: Array,
+    by_row: Array,
+    bits: Array,
+    corners: Array,
+    was_corner: Array,
+) -> int:
+    """Fills in the coefficients and the multipliers, and returns the most pivots that a site took.
+
+    The arrays from ``z`` on are room to work in. ``bits`` is the last of ``by_row``, read as integers.
+    """
+    q, most, scale = beta.shape[1], 0, np.empty(beta.shape[1])
     for t in range(len(beta)):
         a, b = starts[t], starts[t + 1]
-        gather(x, rows, basis, a, b - a, z)
+        gather(x, rows, basis, a, b - a, z, by_row[0])
+        has_intercept = True
         for j in range(q):
             size, moves = 0.0, 0.0
             for i in range(b - a):
                 size, moves = size + abs(z[j, i]), moves + abs(z[j, i] - z[j, 0])
             # A column that is constant here is held at zero, slopes and all, and the intercept does its work.
-            idle = scale[j % x.shape[1]] == 0 if j >= x.shape[1] else j > 0 and not moves and (z[0, : b - a] == 1).all()
+            idle = scale[j % x.shape[1]] == 0 if j >= x.shape[1] else j > 0 and not moves and has_intercept
+            if not j:
+                has_intercept = not moves and z[0, 0] == 1
             scale[j] = factor = (b - a) / size if size > 0 and not idle else 0.0
             for i in range(b - a):
                 z[j, i] *= factor
-        _start(z, np.flatnonzero(was_corner[rows[a:b]] == t - 1), inverse, corners)
-        most = max(most, _pivot(z, y[a:b], low[a:b], high[a:b], inverse, corners, beta[t], u[a:b], limit))
-        beta[t] *= scale
-        for i in corners:
-            if i >= 0:
-                was_corner[rows[a + i]] = t
-    return beta, u, most
+        _start(z, rows[a:b], was_corner, t - 1, inverse, corners, by_column[0], by_column[1])
+        own = y[a:b], low[a:b], high[a:b], inverse, corners, beta[t], u[a:b]
+        most = max(most, _pivot(z, *own, limit, by_column, by_row, bits))
+        for j in range(q):
+            beta[t, j] *= scale[j]
+            if corners[j] >= 0:
+                was_corner[rows[a + corners[j]]] = t
+    return most
 
 
-@compiled
+@helper
 def _exchange(inverse: Array, k: int, entries: Array) -> None:
     """Put a row in the k-th place of the basis. ``entries`` are its products with the rows of ``inverse``."""
     q = len(entries)
@@ -86,7 +110,7 @@ def _exchange(inverse: Array, k: int, entries: Array) -> None:
                 inverse[j, c] -= factor * inverse[k, c]
 
 
-@compiled
+@helper
 def _entries(inverse: Array, row: Array, out: Array) -> None:
     q = len(row)
     # Three sums at a time, which do not wait for one another. Near the end the last is taken again.
@@ -100,16 +124,23 @@ def _entries(inverse: Array, row: Array, out: Array) -> None:
         out[j], out[k], out[h] = first, second, third
 
 
-@compiled
-def _start(z: Array, inherited: Array, inverse: Array, corners: Array) -> None:
+@helper
+def _start(
+    z: Array, rows: Array, was_corner: Array, last: int, inverse: Array, corners: Array, entries: Array, row: Array
+) -> None:
     """A basis of the rows that the last site fitted exactly. A place marked −1 holds a coefficient at zero instead.
 
     Row k of ``inverse`` is the change of coefficients that moves the fit of the k-th place alone, by 1.
     """
     q = len(corners)
-    inverse[:], corners[:], entries, row = np.eye(q), -1, np.empty(q), np.empty(q)
-    for i in inherited:
-        row[:] = z[:, i]
+    for k in range(q):
+        fill(inverse[k], 0.0, q)
+        inverse[k, k], corners[k] = 1.0, -1
+    for i in range(len(rows)):
+        if was_corner[rows[i]] != last:
+            continue
+        for k in range(q):
+            row[k] = z[k, i]
         _entries(inverse, row, entries)
         best, size = -1, 1e-3
         for k in range(q):
@@ -120,11 +151,12 @@ def _start(z: Array, inherited: Array, inverse: Array, corners: Array) -> None:
             corners[best] = i
 
 
-@compiled
-def _interpolate(z: Array, y: Array, inverse: Array, corners: Array, beta: Array) -> None:
+@helper
+def _interpolate(z: Array, y: Array, inverse: Array, corners: Array, beta: Array, misfit: Array) -> None:
     """The coefficients that fit the basis rows exactly, refined once."""
     q = len(beta)
-    beta[:], misfit = 0.0, np.zeros(q)
+    for k in range(q):
+        beta[k] = misfit[k] = 0.0
     for _ in range(2):
         for k in range(q):
             if corners[k] >= 0:
@@ -135,23 +167,33 @@ def _interpolate(z: Array, y: Array, inverse: Array, corners: Array, beta: Array
             add_multiple(beta, misfit[k], inverse[k], q)
 
 
-@compiled
+@helper
 def _pivot(
-    z: Array, y: Array, low: Array, high: Array, inverse: Array, corners: Array, beta: Array, u: Array, limit: int
+    z: Array,
+    y: Array,
+    low: Array,
+    high: Array,
+    inverse: Array,
+    corners: Array,
+    beta: Array,
+    u: Array,
+    limit: int,
+    by_column: Array,
+    by_row: Array,
+    bits: Array,
 ) -> int:
     """Barrodale and Roberts' long steps: release the row whose multiplier is furthest out, and go along that edge
     past as many corners as it pays to."""
     q, m = len(beta), len(y)
-    spread = 0.0
+    negative_gradient, entries, row, stuck = by_column[0], by_column[1], by_column[2], by_column[3]
+    residual, speed, ahead, spread, slack, count = by_row[0], by_row[1], by_row[2], 0.0, 0.0, 0
     for i in range(m):
-        spread += abs(y[i] - y[0])
-    spread = 4 * spread / m or 1.0
-    residual = np.empty(m)
+        spread, slack = spread + abs(y[i] - y[0]), slack + high[i] - low[i]
+    spread, slack = 4 * spread / m or 1.0, 1e-12 * slack / m
     for i in range(m):
-        turns = (i * 0.6180339887498949) ** 2
+        turns = (i * 0.6180339887498949) * (i * 0.6180339887498949)
         residual[i] = y[i] + JITTER * spread * (turns - np.floor(turns) - 0.5)
-    _interpolate(z, residual, inverse, corners, beta)
-    negative_gradient, entries, row, speed, ahead = np.empty(q), np.empty(q), np.empty(q), np.empty(m), np.empty(m)
+    _interpolate(z, residual, inverse, corners, beta, row)
     for j in range(q):
         add_multiple(residual, -beta[j], z[j], m)
     for i in range(m):
@@ -160,9 +202,7 @@ def _pivot(
         if i >= 0:
             u[i] = residual[i] = 0.0
     for j in range(q):
-        negative_gradient[j] = dot(z[j], u, m)
-    slack, stuck, count = 1e-12 * (high - low).mean(), np.zeros(q, np.bool_), 0
-    ahead_bits = ahead.view(np.int64)
+        negative_gradient[j], stuck[j] = dot(z[j], u, m), 0.0
     while count < limit:
         _entries(inverse, negative_gradient, entries)
         k, steepest, gain = -1, 0.0, 0.0
@@ -177,7 +217,7 @@ def _pivot(
             break
         leaving = corners[k]
         sign = 1.0 if entries[k] + (low[leaving] + high[leaving] if leaving >= 0 else 0.0) / 2 >= 0 else -1.0
-        _combine(z, inverse[k], sign, speed)
+        _combine(z, inverse[k], sign, speed, m)
         for i in corners:
             if i >= 0:
                 speed[i] = 0.0
@@ -188,7 +228,7 @@ def _pivot(
             ahead[i] = distance if closing else np.inf
         entering, length = -1, 0.0
         while gain > 3 * slack or entering < 0:
-            nearest = _least(ahead_bits)
+            nearest = _least(bits, m)
             if not ahead[nearest] < np.inf:
                 break
             if entering >= 0:
@@ -196,18 +236,20 @@ def _pivot(
             entering, length, ahead[nearest] = nearest, ahead[nearest], np.inf
             gain -= (high[nearest] - low[nearest]) * abs(speed[nearest])
         if entering < 0:  # no row feels this direction: the window is singular
-            stuck[k] = True
+            stuck[k] = 1.0
             continue
         add_multiple(residual, -length, speed, m)
         if leaving >= 0:
             residual[leaving] = -sign * length
             _set(z, u, negative_gradient, leaving, low[leaving] if sign > 0 else high[leaving])
         _set(z, u, negative_gradient, entering, 0.0)
-        row[:], residual[entering], corners[k] = z[:, entering], 0.0, entering
+        residual[entering], corners[k] = 0.0, entering
+        for j in range(q):
+            row[j] = z[j, entering]
         _entries(inverse, row, entries)
         _exchange(inverse, k, entries)
         count += 1
-    _interpolate(z, y, inverse, corners, beta)
+    _interpolate(z, y, inverse, corners, beta, row)
     for _ in range(2):
         for j in range(q):
             negative_gradient[j] = dot(z[j], u, m)
@@ -218,33 +260,34 @@ def _pivot(
     return count
 
 
-@compiled
-def _combine(z: Array, factors: Array, sign: float, out: Array) -> None:
+@helper
+def _combine(z: Array, factors: Array, sign: float, out: Array, m: int) -> None:
     """``sign`` times the sum of the rows of ``z``, each by its factor. Four at a time saves passes over ``out``."""
-    q, out[:] = len(factors), 0.0
+    q = len(factors)
+    fill(out, 0.0, m)
     for j in range(0, q - 3, 4):
         a, b, c, d = sign * factors[j], sign * factors[j + 1], sign * factors[j + 2], sign * factors[j + 3]
-        for i in range(len(out)):
+        for i in range(m):
             out[i] += a * z[j, i] + b * z[j + 1, i] + c * z[j + 2, i] + d * z[j + 3, i]
     for j in range(q - q % 4, q):
         a = sign * factors[j]
-        for i in range(len(out)):
+        for i in range(m):
             out[i] += a * z[j, i]
 
 
-@compiled
-def _least(bits: Array) -> int:
+@helper
+def _least(bits: Array, m: int) -> int:
     """Where the least of some non-negative floats is. Their bits sort as integers, whose minimum vectorises."""
     least = bits[0]
-    for i in range(len(bits)):
+    for i in range(m):
         least = min(least, bits[i])
     place = 0
-    for i in range(len(bits)):
+    for i in range(m):
         place = max(place, i if bits[i] == least else 0)
     return place
 
 
-@compiled
+@helper
 def _set(z: Array, u: Array, negative_gradient: Array, i: int, value: float) -> None:
     for j in range(len(negative_gradient)):
         negative_gradient[j] += (value - u[i]) * z[j, i]

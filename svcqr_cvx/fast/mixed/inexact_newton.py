@@ -75,7 +75,7 @@ def _is_dense(term: Term) -> bool:
 
 def _is_sparse(term: Term) -> bool:
     definite = term.quadratic is not None and not term.quadratic.roughness.null_space.shape[1]
-    return definite and isinstance(term.design, Multiplied) and sparse.issparse(term.design.table.values)
+    return definite and isinstance(term.design, Multiplied) and term.design.table.is_sparse
 
 
 class _Iterate:

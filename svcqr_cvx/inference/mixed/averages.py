@@ -46,10 +46,10 @@ class Averages:
         contrasts = np.eye(len(blocks.precision), count)
         for part, block, place in zip(model.parts, blocks.dense[1:], blocks.parts[1:], strict=True):
             if part.effect in model.free and not part.domain.is_added:
-                contrasts[place, np.searchsorted(model.free, part.effect)] = part.domain.sites.mean(block.table.values)
+                contrasts[place, np.searchsorted(model.free, part.effect)] = part.domain.sites.mean(block.table)
             elif not (part.effect or part.domain.is_added):  # a factor with all its levels stands for the intercept
                 ones = np.linalg.lstsq(model.x[:, model.free], model.x[:, 0])[0]
-                contrasts[place] = np.outer(part.domain.sites.mean(block.table.values), ones)
+                contrasts[place] = np.outer(part.domain.sites.mean(block.table), ones)
         u, theta = model.solve(system, np.zeros((len(model.y), count)), contrasts)
         groups = []
         for part, block, place in zip(model.parts, blocks.dense[1:], blocks.parts[1:], strict=True):

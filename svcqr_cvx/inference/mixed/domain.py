@@ -58,10 +58,11 @@ class Domain:
     def most_waves(self) -> int:
         """A power of 2. It is small enough for memory, and for the sites to tell the waves apart."""
         limit = MOST_EIGENVECTORS if self.graph is not None else 64 if self.points.shape[1] == 1 else MOST_WAVES
+        is_gridded = self.graph is None and self.sites.points.shape[1] == 2
         limit = min(
             limit,
             len(self.sites) if self.graph is not None else max(len(self.sites) // 2, 8),
-            MOST_ENTRIES // len(self.points),
+            MOST_WAVES if is_gridded else MOST_ENTRIES // len(self.points),
         )
         return 2 ** int(np.log2(limit))
 

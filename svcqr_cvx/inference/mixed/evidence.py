@@ -19,8 +19,8 @@ def observations(data: Training) -> tuple[Array, Array, Array]:
     """The training row behind each observation, the observation of each training row, and each one's weight.
 
     Equal rows are copies, and count once. But where a response with few values takes several at the same covariates and
-    place, they are chance ties, whose numbers are the whole signal. So they are if rows that differ otherwise tie as often.
-    A weight next to nothing leaves its row out.
+    place, they are chance ties, whose numbers are the whole signal. So they are if rows that differ otherwise tie as
+    often. A weight next to nothing leaves its row out.
     """
     keys, y = data.keys + [data.groups] * bool(data.schema.grouping), data.response if data.loss else data.y
     groups = row_groups(data.covariates, data.y, *keys, *[y] * bool(data.loss))

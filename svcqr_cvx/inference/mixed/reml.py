@@ -17,6 +17,7 @@ from svcqr_cvx.inference.mixed.working import WorkingModel
 from svcqr_cvx.linalg.mixed import SparseBlock
 
 FIRST_SIZE, SMALLEST_SIZE, MOST_COEFFICIENTS = 64, 16, 2400
+MANY_ROWS = 5000
 DAMPING, LONGEST_STEP = 0.2, 1.5
 SETTLED, NEARLY_SETTLED, MOST_ROUNDS = 0.1, 2.0, 30
 """In units of the log likelihood that one more step would gain."""
@@ -224,16 +225,20 @@ def _adapt(found: Round, variances: list[float], left: set[Part], grown: set[Par
     for part in sorted(
         (part for part in model.parts if not part.domain.is_added), key=lambda part: -edge[part] / part.size
     ):
-        # Beside detail, each wave is read in every step of conjugate gradients, and must be worth that.
-        least = max(len(model.y) / 1000, part.size / 50, 1.0) if any(variances) else 1.0
+        # Beside detail, each stored wave is read in every step of conjugate gradients, and must be worth that.
+        reading = len(model.y) / 1000 * part.domain.waves(part.size)[0].is_stored
+        least = max(reading, part.size / 50, 1.0) if any(variances) else 1.0
         # The fastest quarter of the waves still carries much of the surface, so the next ones would too.
         if (
             edge[part] > max(0.08 * dfs[part].sum(), least)
             and part.size <= room
             and 2 * part.size <= part.domain.most_waves
         ):
-            room, changed = room - part.size, True
-            grown.add(_resized(part, 2 * part.size))
+            # With many rows, a basis whose fastest waves are followed all but wholly is far too small.
+            is_full = len(model.y) >= MANY_ROWS and edge[part] > 0.8 * part.size / 4
+            factor = 4 if is_full and 3 * part.size <= room and 4 * part.size <= part.domain.most_waves else 2
+            room, changed = room - (factor - 1) * part.size, True
+            grown.add(_resized(part, factor * part.size))
         elif (
             part not in grown
             and part.size > SMALLEST_SIZE

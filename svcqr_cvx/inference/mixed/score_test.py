@@ -10,13 +10,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.inference.mixed.domain import MOST_BLOCKS, Domain
 from svcqr_cvx.inference.mixed.parts import Part
 from svcqr_cvx.inference.mixed.working import WorkingModel
-from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.linalg.mixed import MixedSystem
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.terms.geometry import SpectralGeometry
@@ -85,8 +83,8 @@ class ScoreTest:
             power = np.zeros((len(signs), table.size), np.float32)
             for column in x.T:
                 t = column * u / np.abs(u).max()
-                mean = (self.model.weights * column**2) @ table.values  # which the constant effect takes up
-                sums = summing(blocks) @ sparse.diags_array(t) @ table.values - np.outer(np.bincount(blocks, t), mean)
+                (mean,) = table.sums((self.model.weights * column**2)[None])  # which the constant effect takes up
+                sums = table.sums_by_group(blocks, t) - np.outer(np.bincount(blocks, t), mean)
                 power += (signs @ sums.astype(np.float32)) ** 2
             patterns.append(power @ _kernels(geometry.frequencies))
         # A cube root makes sums of squares about normal, so that the scales compete on equal terms.

@@ -1,17 +1,25 @@
 """Which effects vary: each is tested in the model of the others that do."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from svcqr_cvx.inference.mixed import reml
 from svcqr_cvx.inference.mixed.parts import Part
 from svcqr_cvx.inference.mixed.score_test import Outcome, ScoreTest
 from svcqr_cvx.inference.mixed.working import WorkingModel
+from svcqr_cvx.linalg.mixed import MixedSystem
+from svcqr_cvx.tuning.parallel import parallel_map
 
 MOST_PASSES, MOST_PARTS = 6, 100
 
 
 def select(
-    model: WorkingModel, candidates: Sequence[list[Part]], always: list[Part], significance: float, seed: int | None
+    model: WorkingModel,
+    candidates: Sequence[list[Part]],
+    always: list[Part],
+    significance: float,
+    seed: int | None,
+    n_jobs: int | None = 1,
 ) -> list[Outcome]:
     """Leave in the model the parts of ``always``, and the candidates that pass. Returns every candidate's last test.
 
@@ -27,13 +35,13 @@ def select(
         system, before = reml.estimate(model, adapt=not is_rough).system, list(inside)
         if count == MOST_PASSES:
             break
-        outcomes |= {k: test.inside(candidates[k], system) for k in inside}
+        outcomes |= _test_each(test, candidates, system, inside, n_jobs)
         while failing := [k for k in inside if outcomes[k].p_value > significance]:
             worst = max(failing, key=lambda k: (outcomes[k].p_value, -outcomes[k].statistic))
             system, exits[worst] = model.without(system, candidates[worst]), exits[worst] + 1
             model.parts = [part for part in model.parts if part not in candidates[worst]]
             inside.remove(worst)
-            outcomes |= {k: test.inside(candidates[k], system) for k in failing if k != worst}
+            outcomes |= _test_each(test, candidates, system, [k for k in failing if k != worst], n_jobs)
         # One that has left twice stays out, or two could take turns for ever.
         outside = [k for k in movable if k not in before and exits[k] < 2]
         outcomes |= zip(outside, test.outside([candidates[k] for k in outside], system) if outside else [], strict=True)
@@ -42,7 +50,19 @@ def select(
         inside += entering
         if inside == before and not is_rough:
             break
-    return [outcomes[k] if k in movable else test.inside(parts, system) for k, parts in enumerate(candidates)]
+    outcomes |= _test_each(test, candidates, system, [k for k in range(len(candidates)) if k not in movable], n_jobs)
+    return [outcomes[k] for k in range(len(candidates))]
+
+
+def _test_each(
+    test: ScoreTest, candidates: Sequence[list[Part]], system: MixedSystem, chosen: list[int], n_jobs: int | None
+) -> dict[int, Outcome]:
+    work = partial(_test_one, test, candidates, system)
+    return dict(zip(chosen, parallel_map(work, chosen, n_jobs) if len(chosen) > 1 else map(work, chosen), strict=True))
+
+
+def _test_one(test: ScoreTest, candidates: Sequence[list[Part]], system: MixedSystem, k: int) -> Outcome:
+    return test.inside(candidates[k], system)
 
 
 def _enter(model: WorkingModel, parts: list[Part]) -> None:

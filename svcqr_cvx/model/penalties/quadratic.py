@@ -9,7 +9,10 @@ from scipy import sparse
 from svcqr_cvx.arrays import Array, Matrix, Sparse
 from svcqr_cvx.linalg.cholesky import ShiftedSystem
 from svcqr_cvx.linalg.column_space import column_norms
+from svcqr_cvx.linalg.squared import SquaredSystem
 from svcqr_cvx.model.penalties.base import Penalty
+
+FEWEST_SQUARED = 1000
 
 
 class Roughness:
@@ -43,6 +46,16 @@ class Roughness:
     @cached_property
     def system(self) -> ShiftedSystem:
         return ShiftedSystem(self.matrix)
+
+    @cached_property
+    def squared(self) -> SquaredSystem | None:
+        """A quicker way to the same factors, if B is large, symmetric and has the rows of a Laplacian."""
+        root = self.root
+        if not root.shape[0] == root.shape[1] >= FEWEST_SQUARED or self.is_diagonal:
+            return None
+        is_symmetric = abs(root - root.T).max() <= 1e-14 * abs(root).max()
+        is_dominant = (abs(root).sum(axis=1) <= (2 + 1e-9) * root.diagonal()).all()
+        return SquaredSystem(root) if is_symmetric and is_dominant else None
 
     @property
     def is_diagonal(self) -> bool:

@@ -1,0 +1,150 @@
+"""The time to a tuned answer: whole fits with the defaults, beside peers that also estimate their own smoothness."""
+
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import svcqr_cvx as sv
+from reference.benchmarks.harness import Timed, measure
+from reference.benchmarks.r import has_r, in_r
+from reference.replications import multiscale_peers as peers
+from reference.replications.multiscale_designs import UV, rough, several_scales
+from svcqr_cvx.datasets.bundled import lucas_split
+
+LUCAS_EFFECTS = ["age", "TLA", "lotsize"]
+
+
+def ours(X, y, **params):
+    def fit():
+        model = sv.MultiscaleRegressor(UV, **params).fit(X, y)
+        assert model.certificate_.certified
+        return model
+
+    found = measure(fit)
+    return Timed(found.answer.coef_at(X).to_numpy(), found.seconds, found.megabytes)
+
+
+def bam(X, y, knots, threads):
+    """Only the fit is timed, as ours is."""
+    names = list(X.columns[2:])
+    smooths = " + ".join([f"s(u, v, k = {knots[0]})", *(f"s(u, v, by = {name}, k = {knots[1]})" for name in names)])
+    code = f"""
+        d <- setNames(data.frame(x, y), c({", ".join(map(repr, X.columns))}, 'y'))
+        took <- system.time(fit <- bam(y ~ {smooths}, data = d, discrete = TRUE, nthreads = {threads}))[3]
+        d[3:ncol(x)] <- 1
+        terms <- predict(fit, d, type = 'terms')
+        terms[, 1] <- terms[, 1] + coef(fit)[1]
+        c(took, terms)"""
+    found = in_r("mgcv", code, x=X.to_numpy(), y=y)
+    return Timed(found.answer[1:].reshape(-1, len(y)).T, found.answer[0], found.megabytes)
+
+
+def rows(case, results, error, label="Error"):
+    first = next(iter(results.values()))
+    for name, found in results.items():
+        times = {"Seconds": found.seconds, "Times ours": found.seconds / first.seconds}
+        yield {"Case": case * (found is first), "Solver": name, **times, label: error(found.answer)}
+
+
+def error_of(truth):
+    return lambda effects: np.sqrt(np.mean((effects - truth.to_numpy()) ** 2, axis=0)).sum()
+
+
+def against_bam(settings):
+    cases = [
+        ("Several scales", several_scales, 10_000),
+        ("Rough", rough, 10_000),
+        ("Several scales", several_scales, 100_000),
+    ]
+    for name, design, n in [(*cases[0][:2], 600)] if settings.quick else cases:
+        X, y, truth = design(0, n)
+        results = {"svcqr-cvx, median": ours(X, y), "svcqr-cvx, median, two cores": ours(X, y, n_jobs=2)}
+        results["svcqr-cvx, mean"] = ours(X, y, loss="squared")
+        if has_r("mgcv"):
+            small, large = [(20, 20)] * 2 if settings.quick else [(200, 150), (400, 400)]
+            results[f"bam, k = {small[0]} and {small[1]}"] = bam(X, y, small, 1)
+            results["the same, two cores"] = bam(X, y, small, 2)
+            if design is several_scales and n <= 10_000:
+                results[f"bam, k = {large[0]}, two cores"] = bam(X, y, large, 2)
+        yield from rows(f"{name}, n = {n:,}", results, error_of(truth))
+
+
+def against_mgwr(settings):
+    X, y, truth = several_scales(0, 100 if settings.quick else 1500)
+    columns = truth.columns[1 : 2 if settings.quick else None]
+    X, truth = X[[*UV, *columns]], truth[["intercept", *columns]]
+    results = {"svcqr-cvx": ours(X, y)}
+    results["mgwr's MGWR"] = measure(partial(peers.mgwr, X[UV].to_numpy(), X[columns].to_numpy(), y.to_numpy()))
+    yield from rows(f"Several scales, n = {len(y):,}", results, error_of(truth))
+
+
+def against_gpboost(settings):
+    """Vecchia's approximation, without which it cannot take this many rows."""
+    import gpboost
+
+    parts = lucas_split(rows=400 if settings.quick else None)
+    (points, new_points), (y, new_y) = ([part[key].to_numpy(float) for part in parts] for key in (["x", "y"], "price"))
+    x, new_x = (np.column_stack([part["age"], np.log(part[LUCAS_EFFECTS[1:]])]) for part in parts)
+    x, new_x = ((values - x.mean(axis=0)) / x.std(axis=0) for values in (x, new_x))
+    points, new_points = ((values - points.mean(axis=0)) / 1000 for values in (points, new_points))
+
+    def by_us():
+        model, start = sv.MultiscaleRegressor([0, 1], n_jobs=2), time.perf_counter()
+        seconds = model.fit(np.c_[points, x], np.log(y)) and time.perf_counter() - start
+        return Timed(model.predict(np.c_[new_points, new_x]), seconds)
+
+    def by_them():
+        options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_parallel_threads": 2}
+        start, model = time.perf_counter(), gpboost.GPModel(gp_coords=points, gp_rand_coef_data=x, **options)
+        model.fit(np.log(y), np.c_[np.ones(len(y)), x])
+        seconds, new = time.perf_counter() - start, {"gp_coords_pred": new_points, "gp_rand_coef_data_pred": new_x}
+        return Timed(model.predict(**new, X_pred=np.c_[np.ones(len(new_y)), new_x])["mu"], seconds)
+
+    results = {"svcqr-cvx": measure(by_us), "GPBoost": measure(by_them)}
+    return rows(f"Lucas, n = {len(y):,}", results, lambda fit: np.abs(np.log(new_y) - fit).mean(), "Held-out error")
+
+
+def growth(settings):
+    """Each fit runs once."""
+    for n in (300, 3000) if settings.quick else (10_000, 100_000, 1_000_000):
+        X, y, _ = sv.datasets.make_spatial(n, random_state=0)
+        found = measure(partial(sv.MultiscaleRegressor(UV, n_jobs=2).fit, X, y))
+        varying = ", ".join(found.answer.structure_.index[found.answer.structure_ == "varying"])
+        gap = f"{found.answer.certificate_.relative_gap:.0e}"
+        yield {
+            "Rows": n,
+            "Seconds": found.seconds,
+            "Peak MB": found.megabytes,
+            "Certified gap": gap,
+            "Varying": varying,
+        }
+
+
+def spatial(settings):
+    """The solves are at the tuned levels of the smaller sample, grown as those grow with the rows."""
+    n, fields = 300 if settings.quick else 10_000, ["x1", "x2", "x3", "x4"]
+    X, y, _ = sv.datasets.make_spatial(n, random_state=0)
+    for cores in (1, 2):
+        found = measure(partial(sv.SpatialQuantileRegressor(UV, fields, n_jobs=cores).fit, X, y))
+        yield {"Work": "Default fit, with tests and tuning", "Rows": n, "Cores": cores, "Seconds": found.seconds}
+    for factor in (1, 10):
+        levels = {"alpha": found.answer.alpha_ * factor**0.5, "smoothness": found.answer.smoothness_ * factor**0.7}
+        model = sv.SpatialQuantileRegressor(UV, fields, adaptive=False, varying_intercept=False, **levels)
+        one = measure(partial(model.fit, *sv.datasets.make_spatial(factor * n, random_state=0)[:2]))
+        assert one.answer.certificate_.certified
+        yield {"Work": "One solve with four fields", "Rows": factor * n, "Cores": 1, "Seconds": one.seconds}
+
+
+def run(settings):
+    studies = {
+        "bam": against_bam,
+        "mgwr": against_mgwr,
+        "gpboost": against_gpboost,
+        "growth": growth,
+        "spatial": spatial,
+    }
+    for name, study in studies.items():
+        if settings.wants(f"tuned-{name}"):
+            yield f"tuned-{name}", pd.DataFrame(study(settings))
