@@ -18,7 +18,7 @@ LUCAS_EFFECTS = ["age", "TLA", "lotsize"]
 
 def ours(X, y, **params):
     def fit():
-        model = sv.MultiscaleRegressor(UV, **params).fit(X, y)
+        model = sv.MultiscaleRegressor(UV, n_jobs=2, **params).fit(X, y)
         assert model.certificate_.certified
         return model
 
@@ -26,13 +26,13 @@ def ours(X, y, **params):
     return Timed(found.answer.coef_at(X).to_numpy(), found.seconds, found.megabytes)
 
 
-def bam(X, y, knots, threads):
+def bam(X, y, knots):
     """Only the fit is timed, as ours is."""
     names = list(X.columns[2:])
     smooths = " + ".join([f"s(u, v, k = {knots[0]})", *(f"s(u, v, by = {name}, k = {knots[1]})" for name in names)])
     code = f"""
         d <- setNames(data.frame(x, y), c({", ".join(map(repr, X.columns))}, 'y'))
-        took <- system.time(fit <- bam(y ~ {smooths}, data = d, discrete = TRUE, nthreads = {threads}))[3]
+        took <- system.time(fit <- bam(y ~ {smooths}, data = d, discrete = TRUE, nthreads = 2))[3]
         d[3:ncol(x)] <- 1
         terms <- predict(fit, d, type = 'terms')
         terms[, 1] <- terms[, 1] + coef(fit)[1]
@@ -52,22 +52,23 @@ def error_of(truth):
     return lambda effects: np.sqrt(np.mean((effects - truth.to_numpy()) ** 2, axis=0)).sum()
 
 
+def papers(seed, n):
+    return sv.datasets.make_spatial(n, random_state=seed)
+
+
 def against_bam(settings):
+    """Each case has bam's numbers of knots, for the intercept and for an effect: few for speed, more for accuracy."""
     cases = [
-        ("Several scales", several_scales, 10_000),
-        ("Rough", rough, 10_000),
-        ("Several scales", several_scales, 100_000),
+        ("SS-SVCQR's simulation", papers, 10_000, [(30, 30), (30, 60)]),
+        ("SS-SVCQR's simulation", papers, 100_000, [(30, 30), (30, 100)]),
+        ("Several scales", several_scales, 10_000, [(50, 50), (200, 150)]),
+        ("Rough", rough, 10_000, [(200, 150)]),
     ]
-    for name, design, n in [(*cases[0][:2], 600)] if settings.quick else cases:
+    for name, design, n, sizes in [("Rough", rough, 600, [(20, 20)])] if settings.quick else cases:
         X, y, truth = design(0, n)
-        results = {"svcqr-cvx, median": ours(X, y), "svcqr-cvx, median, two cores": ours(X, y, n_jobs=2)}
-        results["svcqr-cvx, mean"] = ours(X, y, loss="squared")
-        if has_r("mgcv"):
-            small, large = [(20, 20)] * 2 if settings.quick else [(200, 150), (400, 400)]
-            results[f"bam, k = {small[0]} and {small[1]}"] = bam(X, y, small, 1)
-            results["the same, two cores"] = bam(X, y, small, 2)
-            if design is several_scales and n <= 10_000:
-                results[f"bam, k = {large[0]}, two cores"] = bam(X, y, large, 2)
+        results = {"svcqr-cvx, median": ours(X, y), "svcqr-cvx, mean": ours(X, y, loss="squared")}
+        for knots in sizes if has_r("mgcv") else ():
+            results[f"bam, k = {knots[0]} and {knots[1]}"] = bam(X, y, knots)
         yield from rows(f"{name}, n = {n:,}", results, error_of(truth))
 
 

@@ -64,13 +64,20 @@ class GriddedCosines(Cosines):
         rows = np.argsort((points * 63).astype(np.int16) @ np.array([64, 1], np.int16), kind="stable")
         return np.ascontiguousarray(points[rows]), rows
 
+    @cached_property
+    def _positions(self) -> Array:
+        """Of each row among those. Reordering is a pass of its own, in which the waits for memory can overlap."""
+        positions = np.empty(self.n_rows, np.intp)
+        positions[self._points[1]] = np.arange(self.n_rows)
+        return positions
+
     def combine(self, coefs: Array) -> Array:
         (across, along), out = map(_on_grid, self._counts), np.empty((len(coefs), self.n_rows))
         full = np.zeros((len(coefs), *self._counts))
         full[:, self._a, self._b] = coefs * self._scale
         for own in (slice(first, first + AT_ONCE) for first in range(0, len(coefs), AT_ONCE)):
-            _interpolate(*self._points, _polynomials(), across.T @ full[own] @ along, out[own])
-        return out
+            _interpolate(self._points[0], _polynomials(), across.T @ full[own] @ along, out[own])
+        return out.take(self._positions, axis=1)
 
     def sums(self, vectors: Array) -> Array:
         return self._moments(vectors, self._counts)[:, self._a, self._b] * self._scale
@@ -78,9 +85,9 @@ class GriddedCosines(Cosines):
     def _moments(self, vectors: Array, counts: tuple[int, int]) -> Array:
         (across, along), found = map(_on_grid, counts), []
         for first in range(0, len(vectors), AT_ONCE):
-            own = np.ascontiguousarray(vectors[first : first + AT_ONCE], dtype=float)
+            own = np.ascontiguousarray(vectors[first : first + AT_ONCE], dtype=float).take(self._points[1], axis=1)
             grids = np.zeros((len(own), across.shape[1], along.shape[1] + 4))
-            _spread(*self._points, _polynomials(), own, grids)
+            _spread(self._points[0], _polynomials(), own, grids)
             found.append(across @ grids[:, :, :-4] @ along.T)
         return np.concatenate([np.empty((0, *counts)), *found])
 
@@ -123,9 +130,9 @@ def _weights(place: float, n_nodes: int, polynomials: Array, out: Array, at: int
 
 
 @compiled
-def _interpolate(points: Array, rows: Array, polynomials: Array, grids: Array, out: Array) -> None:
+def _interpolate(points: Array, polynomials: Array, grids: Array, out: Array) -> None:
     (count, height, width), w = grids.shape, np.empty(2 * NODES)
-    for i in range(len(rows)):
+    for i in range(len(points)):
         corner = width * _weights(points[i, 0], height, polynomials, w, 0)
         corner += _weights(points[i, 1], width, polynomials, w, 3)
         for k in range(count):
@@ -134,21 +141,21 @@ def _interpolate(points: Array, rows: Array, polynomials: Array, grids: Array, o
                 at, weight = corner + (k * height + j) * width, splat(w[j])
                 a, b = a + weight * load_from(grids, at), b + weight * load_from(grids, at + 4)
                 c = c + weight * load_from(grids, at + 8)
-            out[k, rows[i]] = total(a * load(w, 3) + b * load(w, 4) + c * load(w, 5))
+            out[k, i] = total(a * load(w, 3) + b * load(w, 4) + c * load(w, 5))
 
 
 @compiled
-def _spread(points: Array, rows: Array, polynomials: Array, vectors: Array, grids: Array) -> None:
+def _spread(points: Array, polynomials: Array, vectors: Array, grids: Array) -> None:
     """Sums go to whole packs, since a load that overlaps two recent stores has to wait. So grids have one to spare."""
     (count, height, width), w = grids.shape, np.empty(2 * NODES + 8)
     store(w, 3, splat(0.0))
     store(w, 7, splat(0.0))
-    for i in range(len(rows)):
+    for i in range(len(points)):
         top = _weights(points[i, 0], height, polynomials, w, 0)
         left = _weights(points[i, 1], width - 4, polynomials, w, 4)
         start = 16 - (left & 3)
         for k in range(count):
-            value, at = splat(vectors[k, rows[i]]), ((k * height + top) * width + left) >> 2
+            value, at = splat(vectors[k, i]), ((k * height + top) * width + left) >> 2
             a, b = value * load_from(w, start), value * load_from(w, start + 4)
             c, d = value * load_from(w, start + 8), value * load_from(w, start + 12)
             for j in range(NODES):
