@@ -15,29 +15,32 @@ FEWEST_BYTES, SAMPLED_BYTES = 1_000_000, 300_000
 _BLANKS = sorted({spelling for word in MISSING for spelling in (word, word.upper())} | {"NaN"})
 
 
-def first_lines(text: str) -> str:
+def first_lines(raw: bytes) -> str:
     """Enough of them to show the header, and what the columns hold."""
-    ends = (match.end() for match in re.finditer("\n", text))
-    return text[: next((end for end in islice(ends, 120, None) if end > SAMPLED_BYTES), len(text))]
+    ends = (match.end() for match in re.finditer(b"\n", raw))
+    return raw[: next((end for end in islice(ends, 120, None) if end > SAMPLED_BYTES), len(raw))].decode()
 
 
 class CleanText:
-    """The lines of ``text`` after the ``header``, of which ``sample`` holds the first ones' cells."""
+    """The lines of the UTF-8 ``raw`` after the ``header``, of which ``sample`` holds the first ones' cells."""
 
-    def __init__(self, text: str, delimiter: str, header: int, sample: pd.DataFrame) -> None:
+    def __init__(self, raw: bytes, delimiter: str, header: int, sample: pd.DataFrame) -> None:
         start = 0
         for _ in range(header):
-            start = text.index("\n", start) + 1
-        self._body, self._delimiter, self._sample, self._header = text[start:].encode(), delimiter, sample, header
+            start = raw.index(b"\n", start) + 1
+        self._body, self._delimiter, self._sample, self._header = memoryview(raw)[start:], delimiter, sample, header
+        self._n_quotes = raw.count(b'"', start) if raw.find(b'"', start) >= 0 else 0
 
     def cells(self, has_points: bool) -> pd.DataFrame | None:
         """Sure numbers come as floats, and other columns as categories. None if the file is not clean."""
         body, sample, every = self._body, self._sample, range(self._sample.shape[1])
-        if self._delimiter == " " or not self._delimiter.isascii() or (b'"' in body and body.count(b'"') % 2):
+        if self._delimiter == " " or not self._delimiter.isascii() or self._n_quotes % 2:
             return None
-        end = len(body) - (len(tail := body[-1000:]) - len(tail.rstrip(b"\r\n")))
-        n_lines = np.count_nonzero(np.frombuffer(body, np.uint8, end) == 10) + 1
-        numbers = {k for k in every if has_points and is_surely_numbers(sample.iloc[:, k])}
+        end = len(body) - (len(tail := bytes(body[-1000:])) - len(tail.rstrip(b"\r\n")))
+        n_lines = 1 + sum(
+            np.count_nonzero(slab == 10) for slab in np.array_split(np.frombuffer(body, np.uint8, end), 200)
+        )
+        numbers = {k for k in every if has_points and is_surely_numbers(sample.iloc[:200, k])}
         try:
             frame = self._parsed(every, numbers)
         except ValueError:
@@ -68,8 +71,8 @@ class CleanText:
         kinds = {str(k): pa.float64() if k in numbers else pa.dictionary(pa.int32(), pa.string()) for k in positions}
         table = csv.read_csv(
             pa.py_buffer(self._body),
-            csv.ReadOptions(column_names=list(map(str, range(self._sample.shape[1]))), use_threads=False),
-            csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True),
+            csv.ReadOptions(column_names=list(map(str, range(self._sample.shape[1])))),
+            csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=bool(self._n_quotes)),
             csv.ConvertOptions(column_types=kinds, include_columns=list(kinds), null_values=_BLANKS),
         )
         return {k: table[str(k)].to_pandas() for k in positions}
@@ -83,7 +86,7 @@ class CleanText:
         if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # its usual conversion misses the last digits
             options["float_precision"] = "round_trip"
         frame = pd.read_csv(io.BytesIO(self._body), dtype=kinds, **options)
-        bare = re.sub(rb'"[^"]*"', b"", self._body) if b'"' in self._body else self._body
+        bare = re.sub(rb'"[^"]*"', b"", self._body) if self._n_quotes else bytes(self._body)
         if frame.shape[1] != len(every) or bare.count(self._delimiter.encode()) != len(frame) * (len(every) - 1):
             raise ValueError("its rows differ in length")
         return {k: frame[k] if k in numbers else frame[k].astype("category") for k in positions}

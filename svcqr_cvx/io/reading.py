@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import listing, suggestion
@@ -55,27 +56,35 @@ class DataFile:
             self._cells = _read_parquet(path)
         elif raw.startswith(b"PK\x03\x04"):
             self._cells = self._frame(workbook_rows(path, self.dialect.sheet))
-        elif not self._read_quickly(text := decode(path, raw, self.dialect.encoding)):
-            rows, self._delimiter = text_rows(path, text, self.dialect.delimiter)
-            self._cells = self._frame(rows)
+        else:
+            self._read_text(raw)
         self.columns = {position: str(name) for position, name in enumerate(self._cells.columns) if name}
         """The names, by position. A column without one is left out."""
         self.names = list(self.columns.values())
 
-    def _read_quickly(self, text: str) -> bool:
+    def _read_text(self, raw: bytes) -> None:
+        is_plain = raw.isascii() and b"\0" not in raw and not (self.dialect.encoding or raw.endswith(b"\x1a"))
+        text = None if is_plain else decode(self.path, raw, self.dialect.encoding)
+        if not self._read_quickly(raw if text is None else text.encode(errors="replace")):
+            text = raw.decode() if text is None else text
+            rows, self._delimiter = text_rows(self.path, text, self.dialect.delimiter)
+            self._cells = self._frame(rows)
+
+    def _read_quickly(self, raw: bytes) -> bool:
         """Whether the file is long and clean. Its first lines, and its last, are still read with every care."""
-        if len(text) < FEWEST_BYTES or re.search(r"\r(?!\n)", first := first_lines(text)):
+        if len(raw) < FEWEST_BYTES or re.search(r"\r(?!\n)", first := first_lines(raw)):
             return False
         try:
             rows, self._delimiter = text_rows(self.path, first, self.dialect.delimiter)
-            last = text_rows(self.path, text[-100_000:].rstrip().rpartition("\n")[2], self._delimiter)[0].values()
+            line = raw[-100_000:].rstrip().rpartition(b"\n")[2].decode()
+            last = text_rows(self.path, line, self._delimiter)[0].values()
             ends = [*last, *list(rows.values())[-1:]]
             if any(_is_note(cells) or _is_total(cells) for cells in ends):
                 return False
             self._first = self._frame(rows)
         except ValueError:
             return False
-        clean = CleanText(text, self._delimiter, self._first.index[0] - 1, self._first)
+        clean = CleanText(raw, self._delimiter, self._first.index[0] - 1, self._first)
         if (cells := clean.cells(has_points=self.dialect.decimal != ",")) is not None:
             self._cells, self._clean = cells, clean
         return cells is not None
@@ -174,11 +183,12 @@ class DataFile:
         return column
 
     def _with_one_spelling(self, column: pd.Series, known: list[str]) -> pd.Series:
-        if column.dtype.kind != "O" or pd.api.types.infer_dtype(column.astype(object)) != "string":
+        if column.dtype.kind != "O":
+            return column
+        distinct = pd.Series(np.asarray(column.unique(), dtype=object), dtype=object)
+        if pd.api.types.infer_dtype(distinct) != "string" or not merged(distinct, known)[1]:
             return column
         found, changes = merged(column.astype(object), known)
-        if not changes:
-            return column
         warnings.warn(
             f"{self.path}, column {column.name!r}: labels that differ only in case, width or spaces are one, so it "
             f"reads {changes}. Use --exact-labels to keep them apart.",

@@ -82,7 +82,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
         random folds keep them together.
     n_jobs : int, optional
-        Folds run at once; -1 uses every core. The result does not depend on it.
+        Folds and tests that run at once; -1 uses every core. The result depends on it only by rounding.
     random_state : int, optional
     verbose : bool
         Show a progress bar.
