@@ -62,7 +62,7 @@ def outcome(path):
             file = reading.DataFile(path)
         except ValueError as error:
             return False, str(error)
-        for name, labels in ((name, labels) for name in file.names for labels in ((), [name])):
+        for name, labels in [(own, given) for own in file.names for given in ((), [own])]:
             try:
                 column = file.read([name], labels)[name]
                 found.append((str(column.dtype), column.index.tolist(), list(map(repr, column))))
