@@ -93,7 +93,8 @@ def against_gpboost(settings):
 
     def by_us():
         model, start = sv.MultiscaleRegressor([0, 1], n_jobs=2), time.perf_counter()
-        seconds = model.fit(np.c_[points, x], np.log(y)) and time.perf_counter() - start
+        model.fit(np.c_[points, x], np.log(y))
+        seconds = time.perf_counter() - start
         return Timed(model.predict(np.c_[new_points, new_x]), seconds)
 
     def by_them():

@@ -37,8 +37,10 @@ class Fits:
         quantiles = [check_quantile(quantile) for quantile in settings.quantile]
         if not quantiles or (np.diff(quantiles) <= 0).any():
             raise ValueError(f"quantile must list its levels in rising order, each once; got {settings.quantile!r}.")
-        own = [settings.changed(quantile=q, position=(k, len(quantiles))) for k, q in enumerate(quantiles)]
-        own = [replace(one, quiet=k > 0) for k, one in enumerate(own)]
+        own = [
+            replace(settings.changed(quantile=q, position=(k, len(quantiles))), quiet=k > 0)
+            for k, q in enumerate(quantiles)
+        ]
         if method.joins_quantiles and "cv" not in settings.params:
             each = parallel_map_with_warnings(partial(method.fit, data=data), own, settings.options.n_jobs)
         else:  # its folds or its windows are the tasks

@@ -54,7 +54,7 @@ class Averages:
         groups = []
         for part, block, place in zip(model.parts, blocks.dense[1:], blocks.parts[1:], strict=True):
             if getattr(part.domain, "are_groups", False) and part.size:
-                precision, own = blocks.precision[place], np.eye(len(blocks.precision))[:, place]
+                precision, own = blocks.precision[place], np.eye(len(blocks.precision), part.size, -place.start)
                 followed = own[place] - precision * system.solve_dense(own)[place]
                 groups.append(Groups(1 / precision[0], np.sum(followed**2) + 1e-300, block.table.values.T @ u))
         return cls(model, model.free, u, -(contrasts.T @ theta + theta.T @ contrasts) / 2, tuple(groups))
