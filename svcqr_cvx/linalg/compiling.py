@@ -5,6 +5,7 @@ whole arrays, ``np.diff`` and ``np.linalg`` each cost from half a second to thre
 """
 
 import contextlib
+import gc
 import hashlib
 import logging
 import re
@@ -17,7 +18,8 @@ from typing import Any
 from numba import njit
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.extending import register_jitable
+
+from svcqr_cvx.linalg.linking import linked
 
 PACKAGE = Path(__file__).parents[1]
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
@@ -41,11 +43,11 @@ def helper(function: Callable[..., Any]) -> Any:
 
     It gets no entry from Python and counts no references, which between them are most of the code to compile.
     """
-    return register_jitable(_nrt=False, no_cpython_wrapper=True, **OPTIONS)(function)
+    return linked(function, _nrt=False, **OPTIONS)
 
 
 def allocating_helper(function: Callable[..., Any]) -> Any:
-    return register_jitable(no_cpython_wrapper=True, **OPTIONS)(function)
+    return linked(function, _nrt=True, **OPTIONS)
 
 
 @cache
@@ -103,7 +105,7 @@ class _Notice(event.Listener):
     def on_start(self, started: Any) -> None:
         if self._depth:
             self._count(1)
-        elif str(started.data["dispatcher"].py_func.__module__).startswith(PACKAGE.name):
+        elif _is_ours(started):
             self._depth, self._since = 1, time.perf_counter()
 
     def on_end(self, ended: Any) -> None:
@@ -120,4 +122,25 @@ class _Notice(event.Listener):
             )
 
 
+class _NoCollecting(event.Listener):
+    """Compiling makes so many objects that the garbage collector would take an eighth of its time."""
+
+    def __init__(self) -> None:
+        self._was_on: list[bool] = []
+
+    def on_start(self, started: Any) -> None:
+        if _is_ours(started):
+            self._was_on.append(gc.isenabled())
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if _is_ours(ended) and self._was_on.pop():
+            gc.enable()
+
+
+def _is_ours(compiling: Any) -> bool:
+    return str(compiling.data["dispatcher"].py_func.__module__).startswith(PACKAGE.name)
+
+
 event.register("numba:compile", _Notice())
+event.register("numba:compile", _NoCollecting())

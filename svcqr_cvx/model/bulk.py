@@ -3,6 +3,8 @@
 Under a loss that is straight far out, such a row pulls as hard at any distance. So its distance must set no scale.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from svcqr_cvx.arrays import Array
@@ -116,11 +118,11 @@ def followed(y: Array, weights: Array, quantile: float) -> Array | slice:
     return np.abs(y - middle) <= GAP * ladder[np.argmax(is_step)] if is_step.any() else ALL
 
 
-def usual_cap(sizes: Array, rows: Array | slice, y_spread: float) -> float:
+def usual_cap(sizes: Array, rows: Array | slice, y_spread: Callable[[], float]) -> float:
     """The limit for residuals of these sizes, from those of the ``rows`` that are :func:`followed`.
 
     Where most are zero, as with ties, the responses' spread sets it.
     """
     if 4 * np.count_nonzero(CAP * (own := sizes[rows]) >= sizes.max()) > len(own):
         return np.inf
-    return max(CAP * float(np.quantile(own, 0.75)), y_spread / CAP)
+    return max(CAP * float(np.quantile(own, 0.75)), y_spread() / CAP)

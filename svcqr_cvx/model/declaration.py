@@ -139,7 +139,8 @@ class Declaration:
     def accurate_residual(self, coefs: Mapping[str, Array]) -> Array:
         """The residuals, in double length where the terms are so large beside it that rounding would show."""
         residual = self.residual(coefs)
-        if self.gross_size(coefs) <= 1e4 * np.sqrt(len(residual)) * max(self.spread() / 100, _usual_size(residual)):
+        lost = self.gross_size(coefs) / (1e4 * np.sqrt(len(residual)))
+        if lost <= _usual_size(residual) or lost <= self.spread() / 100:
             return residual
         high, low = self.y, np.zeros_like(self.y)
         for term in (term for term in self.terms if coefs[term.name].any()):

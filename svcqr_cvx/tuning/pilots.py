@@ -5,18 +5,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
 from svcqr_cvx.arrays import Array
+from svcqr_cvx.linalg.column_space import dense
 from svcqr_cvx.model.designs import Columns
+from svcqr_cvx.model.losses.smoothed import SmoothedLoss
+from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.penalties.base import Norm
 from svcqr_cvx.model.penalties.separable import L1, GroupNorm, Separable, SparseGroup
 from svcqr_cvx.model.problem import Problem
-from svcqr_cvx.model.solution import Coefs, Solution
+from svcqr_cvx.model.solution import Coefs, Dual, Solution
 from svcqr_cvx.model.terms import Term
 from svcqr_cvx.solving import PathSolver
 
 PILOT_TOL = 1e-7
 """A pilot is part of the declaration, so it must depend neither on the user's solver nor on rounding."""
+FEW = 50
 
 
 def with_norm_levels(problem: Problem, levels: Iterable[float]) -> Problem:
@@ -38,13 +43,33 @@ def null_fit(problem: Problem) -> Solution:
         if term.outside_norm().any()
     ]
     kept = kept or [Term("nothing", Columns(np.zeros((len(problem.y), 1))))]  # a model need have no intercept
-    found, coefs = (
-        PathSolver(tol=PILOT_TOL).solve(Problem(problem.y, problem.loss, kept, problem.weights)),
-        problem.zeros(),
-    )
+    null, coefs = Problem(problem.y, problem.loss, kept, problem.weights), problem.zeros()
+    found = _without_solver(null) or PathSolver(tol=PILOT_TOL).solve(null)
     for term in (term for term in problem.terms if term.name in found.coefs):
         coefs[term.name][term.outside_norm()] = found.coefs[term.name]
     return replace(found, coefs=coefs)
+
+
+def _without_solver(problem: Problem) -> Solution | None:
+    """Least squares on a few columns, or one smoothed location. A first fit would compile a solver for these alone."""
+    sizes, y, weights, loss = [term.size for term in problem.terms], problem.y, problem.weights, problem.loss
+    if sum(sizes) > FEW or not all(term.is_plain and isinstance(term.design, Columns) for term in problem.terms):
+        return None
+    columns = np.hstack([dense(term.design.matrix()) for term in problem.terms])
+    if isinstance(loss, SquaredLoss):
+        x = np.linalg.lstsq(np.sqrt(weights)[:, None] * columns, np.sqrt(weights) * y, rcond=None)[0]
+    elif isinstance(loss, SmoothedLoss) and sizes == [1] and (columns == 1).all():
+        ends, step = (y.min() - 10 * loss.bandwidth, y.max() + 10 * loss.bandwidth), 1e-12 * loss.bandwidth
+        try:
+            x = np.array([brentq(lambda b: weights @ loss.derivative(y - b), *ends, xtol=step)])
+        except (ValueError, RuntimeError):  # the quantile lies further out in the kernel's tail
+            return None
+    else:
+        return None
+    coefs = dict(zip((term.name for term in problem.terms), np.split(x, np.cumsum(sizes)[:-1]), strict=True))
+    dual = Dual(weights * loss.derivative(problem.residual(coefs)))
+    certificate = problem.certify(coefs, dual, PILOT_TOL)
+    return Solution(coefs, dual, certificate, "direct", 0) if certificate.certified else None
 
 
 def alpha_max(term: Term, u: Array) -> float:

@@ -85,8 +85,8 @@ class LocalLeastSquares(WindowSolver):
         if isinstance(term.norm, GroupNorm):
             levels += term.norm.level * term.norm.weights.reshape(levels.shape)
         state, size = (self._grams, self._negative_gradient, self._x), windows.layout[1]
-        _solve_free_sites(*state, ~levels.any(axis=1))
-        if (penalised := np.flatnonzero(levels.any(axis=1))).size:
+        _solve_free_sites(*state, is_free := ~levels.any(axis=1))
+        if (penalised := np.flatnonzero(~is_free)).size:
             penalties = np.arange(0, windows.width + 1, size), np.zeros(windows.width), levels
             _solve_sites(*state, penalised, *penalties, accuracy * 1e-2 * self._sizes, block_work(size))
         return {term.name: self._x[:, np.argsort(self._order)].ravel()}

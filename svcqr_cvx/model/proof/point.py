@@ -26,7 +26,7 @@ class Point(NamedTuple):
     def of(cls, problem: Declaration, coefs: Coefs) -> "Point":
         residuals, penalty = [residual := problem.accurate_residual(coefs)], problem.penalty(coefs)
         if bulk.may_straighten(problem.loss):
-            limit = bulk.usual_cap(np.abs(residual) * (problem.weights > 0), problem.followed(), problem.spread())
+            limit = bulk.usual_cap(np.abs(residual) * (problem.weights > 0), problem.followed(), problem.spread)
             residuals += [near] if (near := bulk.capped(problem.loss, residual, limit)) is not residual else []
         objectives = np.array([problem.loss_of(each) + penalty for each in residuals])
         return cls(coefs, residuals, objectives, np.maximum(np.abs(objectives), _floor(problem, residuals[-1])))
