@@ -164,8 +164,8 @@ def redeclared(fit: Any) -> Callable[[], Problem]:
     def declare() -> Problem:
         terms = copy.deepcopy(problem.terms)
         for term in (term for term in terms if term.quadratic):
-            vars(term.quadratic.roughness).pop("system", None)
-            vars(term.quadratic.roughness).pop("matrix", None)
+            for name in ("system", "squared", "matrix"):
+                vars(term.quadratic.roughness).pop(name, None)
         return Problem(problem.y, problem.loss, terms, problem.weights, problem.couplings)
 
     return declare

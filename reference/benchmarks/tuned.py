@@ -8,7 +8,7 @@ import pandas as pd
 
 import svcqr_cvx as sv
 from reference.benchmarks.harness import Timed, measure
-from reference.benchmarks.r import has_r, in_r
+from reference.benchmarks.r import has_r
 from reference.replications import multiscale_peers as peers
 from reference.replications.multiscale_designs import UV, rough, several_scales
 from svcqr_cvx.datasets.bundled import lucas_split
@@ -27,18 +27,9 @@ def ours(X, y, **params):
 
 
 def bam(X, y, knots):
-    """Only the fit is timed, as ours is."""
-    names = list(X.columns[2:])
-    smooths = " + ".join([f"s(u, v, k = {knots[0]})", *(f"s(u, v, by = {name}, k = {knots[1]})" for name in names)])
-    code = f"""
-        d <- setNames(data.frame(x, y), c({", ".join(map(repr, X.columns))}, 'y'))
-        took <- system.time(fit <- bam(y ~ {smooths}, data = d, discrete = TRUE, nthreads = 2))[3]
-        d[3:ncol(x)] <- 1
-        terms <- predict(fit, d, type = 'terms')
-        terms[, 1] <- terms[, 1] + coef(fit)[1]
-        c(took, terms)"""
-    found = in_r("mgcv", code, x=X.to_numpy(), y=y)
-    return Timed(found.answer[1:].reshape(-1, len(y)).T, found.answer[0], found.megabytes)
+    """On one thread or two, whichever is faster."""
+    data = X[UV].to_numpy(), X.iloc[:, 2:].to_numpy(), y.to_numpy()
+    return min((peers.timed_mgcv(*data, knots=knots, threads=count) for count in (1, 2)), key=lambda run: run.seconds)
 
 
 def rows(case, results, error, label="Error"):
@@ -91,8 +82,8 @@ def against_gpboost(settings):
     x, new_x = ((values - x.mean(axis=0)) / x.std(axis=0) for values in (x, new_x))
     points, new_points = ((values - points.mean(axis=0)) / 1000 for values in (points, new_points))
 
-    def by_us():
-        model, start = sv.MultiscaleRegressor([0, 1], n_jobs=2), time.perf_counter()
+    def by_us(loss):
+        model, start = sv.MultiscaleRegressor([0, 1], loss=loss, n_jobs=2), time.perf_counter()
         model.fit(np.c_[points, x], np.log(y))
         seconds = time.perf_counter() - start
         return Timed(model.predict(np.c_[new_points, new_x]), seconds)
@@ -104,7 +95,8 @@ def against_gpboost(settings):
         seconds, new = time.perf_counter() - start, {"gp_coords_pred": new_points, "gp_rand_coef_data_pred": new_x}
         return Timed(model.predict(**new, X_pred=np.c_[np.ones(len(new_y)), new_x])["mu"], seconds)
 
-    results = {"svcqr-cvx": measure(by_us), "GPBoost": measure(by_them)}
+    contenders = {"svcqr-cvx, median": partial(by_us, "check"), "svcqr-cvx, mean": partial(by_us, "squared")}
+    results = {name: measure(fit) for name, fit in (contenders | {"GPBoost, mean": by_them}).items()}
     return rows(f"Lucas, n = {len(y):,}", results, lambda fit: np.abs(np.log(new_y) - fit).mean(), "Held-out error")
 
 

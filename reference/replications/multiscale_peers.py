@@ -5,21 +5,31 @@ import io
 
 import numpy as np
 
+from reference.benchmarks.harness import Timed
 from reference.benchmarks.r import in_r
 
 
-def mgcv(points, x, y, family="gaussian", offset=0.0, knots=(200, 150)):
-    """``bam`` with thin-plate splines, with these numbers of ``knots`` for the intercept and for each effect."""
+def timed_mgcv(points, x, y, family="gaussian", offset=0.0, knots=(200, 150), threads=1):
+    """``bam`` with thin-plate splines, with these numbers of ``knots`` for the intercept and for each effect.
+
+    Only the fit is timed, after a tiny one that loads its code.
+    """
     names = [f"x{j}" for j in range(x.shape[1])]
     smooths = " + ".join([f"s(u, v, k = {knots[0]})", *(f"s(u, v, by = {name}, k = {knots[1]})" for name in names)])
     code = f"""
         d <- setNames(data.frame(s, x, y), c('u', 'v', {", ".join(map(repr, names))}, 'y'))
-        fit <- bam(y ~ {smooths}, {family}, d, offset = o, method = 'fREML', discrete = TRUE)
+        bam(u ~ s(v, k = 4), data = d[1:min(nrow(d), 300), ], discrete = TRUE)
+        took <- system.time(fit <- bam(y ~ {smooths}, {family}, d, offset = o, discrete = TRUE, nthreads = {threads}))
         d[3:(2 + ncol(x))] <- 1
         terms <- predict(fit, d, type = 'terms')
         terms[, 1] <- terms[, 1] + coef(fit)[1]
-        terms"""
-    return in_r("mgcv", code, s=points, x=x, y=y, o=offset + 0 * y).answer.reshape(-1, len(y)).T
+        c(took[3], terms)"""
+    found = in_r("mgcv", code, s=points, x=x, y=y, o=offset + 0 * y)
+    return Timed(found.answer[1:].reshape(-1, len(y)).T, found.answer[0], found.megabytes)
+
+
+def mgcv(*data, **options):
+    return timed_mgcv(*data, **options).answer
 
 
 def gpboost(points, x, y, smoothness):

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from joblib import cpu_count, effective_n_jobs
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -40,6 +39,7 @@ from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.solving import check_solver_options
 from svcqr_cvx.terms.saving import export_param
 from svcqr_cvx.tuning.losses import paired_loss
+from svcqr_cvx.tuning.parallel import thread_count
 from svcqr_cvx.tuning.settings import Options, Settings
 
 
@@ -94,7 +94,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             settings = settings.changed(varying_intercept=False)
         if isinstance(cv := settings.params.get("cv"), Iterator):
             settings = settings.changed(cv=self._listed_splits(cv))
-        with serial_blas(), threads(min(effective_n_jobs(settings.options.n_jobs), cpu_count())):
+        with serial_blas(), threads(thread_count(settings.options.n_jobs)):
             y = response_of(given, formula.response, y, type(self).__name__, loss := paired_loss(settings))
             data = Training.read(
                 given, with_call_columns(roles, formula), formula, y, weights, settings.weighting, loss

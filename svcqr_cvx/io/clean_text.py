@@ -4,21 +4,23 @@ import io
 import re
 from collections.abc import Collection
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from svcqr_cvx.io.cells import MISSING, is_surely_numbers
+from svcqr_cvx.io.decoding import text_rows
 
-FEWEST_BYTES, SAMPLED_BYTES = 1_000_000, 300_000
+FEWEST_BYTES = 1_000_000
 _BLANKS = sorted({spelling for word in MISSING for spelling in (word, word.upper())} | {"NaN"})
 
 
-def first_lines(raw: bytes) -> str:
-    """Enough of them to show the header, and what the columns hold."""
+def first_lines(raw: bytes, count: int = 300) -> str:
+    """By default, enough to show the header and what the columns hold."""
     ends = (match.end() for match in re.finditer(b"\n", raw))
-    return raw[: next((end for end in islice(ends, 120, None) if end > SAMPLED_BYTES), len(raw))].decode()
+    return raw[: next(islice(ends, count, None), len(raw))].decode()
 
 
 class CleanText:
@@ -52,6 +54,11 @@ class CleanText:
             is_empty &= (column.isna() if k in numbers else column == "").to_numpy()
         return None if is_empty.any() else frame.set_axis(sample.columns, axis=1)
 
+    def head(self, count: int) -> list[list[str]]:
+        """The cells of the first rows, as they were written."""
+        rows = text_rows(Path(), first_lines(bytes(self._body), count), self._delimiter)[0]
+        return list(rows.values())[:count]
+
     def text(self, position: int) -> pd.Series:
         """A column as it was written."""
         return self._parsed([position], ())[position].rename(self._sample.columns[position])
@@ -66,7 +73,7 @@ class CleanText:
 
     def _by_arrow(self, positions: Collection[int], numbers: Collection[int]) -> Any:
         import pyarrow as pa
-        from pyarrow import csv
+        from pyarrow import compute, csv
 
         kinds = {str(k): pa.float64() if k in numbers else pa.dictionary(pa.int32(), pa.string()) for k in positions}
         table = csv.read_csv(
@@ -75,6 +82,8 @@ class CleanText:
             csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=bool(self._n_quotes)),
             csv.ConvertOptions(column_types=kinds, include_columns=list(kinds), null_values=_BLANKS),
         )
+        if any(compute.any(compute.is_nan(table[str(k)])).as_py() for k in numbers):
+            raise ValueError("a cell such as -nan(ind) is no mark for what is missing")
         return {k: table[str(k)].to_pandas() for k in positions}
 
     def _by_pandas(self, positions: Collection[int], numbers: Collection[int]) -> Any:
@@ -94,6 +103,8 @@ class CleanText:
 
 def _stripped(column: pd.Series) -> pd.Series:
     labels = column.cat.categories.tolist()
+    if any("\r" in label for label in labels):
+        raise ValueError("a cell has several lines")
     if any(label.startswith(" ") and label.lstrip().startswith('"') for label in labels):
         raise ValueError("a quotation mark follows a space")
     codes, distinct = pd.factorize(np.array([label.strip().strip("\u200b\ufeff") for label in labels], dtype=object))

@@ -81,10 +81,10 @@ class DataFile:
             ends = [*last, *list(rows.values())[-1:]]
             if any(_is_note(cells) or _is_total(cells) for cells in ends):
                 return False
-            self._first = self._frame(rows)
+            sample = self._frame(rows)
         except ValueError:
             return False
-        clean = CleanText(raw, self._delimiter, self._first.index[0] - 1, self._first)
+        clean = CleanText(raw, self._delimiter, sample.index[0] - 1, sample)
         if (cells := clean.cells(has_points=self.dialect.decimal != ",")) is not None:
             self._cells, self._clean = cells, clean
         return cells is not None
@@ -148,7 +148,8 @@ class DataFile:
         """
         columns = {}
         for name in dict.fromkeys(names):
-            column, known = self._cells.iloc[:, self.find(name)], (levels or {}).get(name, [])
+            column = cells = self._cells.iloc[:, self.find(name)]
+            known = (levels or {}).get(name, [])
             if self._clean and column.dtype == float and (known or name in labels):
                 column = self._clean.text(self.find(name))
             if self._is_typed:
@@ -165,8 +166,8 @@ class DataFile:
                 )
             else:
                 column = column.astype(object).mask(column == "")
-            columns[name] = column if self.dialect.exact_labels else self._with_one_spelling(column, known)
-        return pd.DataFrame(columns, index=self._cells.index)
+            columns[name] = column if self.dialect.exact_labels else self._with_one_spelling(column, cells, known)
+        return pd.DataFrame(columns, index=self._cells.index, copy=False)
 
     def _from_typed(self, column: pd.Series, are_labels: bool) -> pd.Series:
         """Text stays text, however much it looks like numbers or like a mark for what is missing."""
@@ -182,10 +183,11 @@ class DataFile:
             return column.astype("category")
         return column
 
-    def _with_one_spelling(self, column: pd.Series, known: list[str]) -> pd.Series:
+    def _with_one_spelling(self, column: pd.Series, cells: pd.Series, known: list[str]) -> pd.Series:
         if column.dtype.kind != "O":
             return column
-        distinct = pd.Series(np.asarray(column.unique(), dtype=object), dtype=object)
+        firsts = column[~cells.duplicated()] if cells.dtype == "category" else column  # codes are quick to compare
+        distinct = pd.Series(np.asarray(firsts.unique(), dtype=object), dtype=object)
         if pd.api.types.infer_dtype(distinct) != "string" or not merged(distinct, known)[1]:
             return column
         found, changes = merged(column.astype(object), known)
@@ -199,13 +201,9 @@ class DataFile:
     @cached_property
     def _decimal(self) -> str | None:
         """What the file as a whole shows. A file with semicolons may well have points between thousands."""
-        sample = (
-            (self._first if self._clean else self._cells)
-            .head(1 + 50_000 // self._cells.shape[1])
-            .to_numpy(dtype=object)
-            .ravel()
-        )
-        shown = decimal_marks(pd.Series([cell for cell in sample if isinstance(cell, str)], dtype=object))
+        count = 1 + 50_000 // self._cells.shape[1]
+        rows = self._clean.head(count) if self._clean else self._cells.head(count).to_numpy(dtype=object)
+        shown = decimal_marks(pd.Series([cell for row in rows for cell in row if isinstance(cell, str)], dtype=object))
         return next(iter(shown)) if len(shown) == 1 else None if self._delimiter == ";" else "maybe ."
 
 

@@ -41,7 +41,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """For a loop that only compiled code calls, and that makes no array.
 
-    It gets no entry from Python and counts no references, which between them are most of the code to compile.
+    It gets no machine code of its own and counts no references, which between them are most of the code to compile.
     """
     return linked(function, _nrt=False, **OPTIONS)
 

@@ -5,7 +5,7 @@ non-uniform Fourier transform with Barnett, Magland and af Klinteberg's kernel, 
 for a row does not depend on the number of cosines.
 """
 
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -39,7 +39,7 @@ def _polynomials() -> Array:
     return np.ascontiguousarray(np.linalg.solve(np.vander(places), values))
 
 
-@cache
+@lru_cache(maxsize=16)
 def _on_grid(count: int) -> Array:
     """A row for each of the first cosines, with the values at the nodes from which the kernel gives it."""
     cells, (offsets, weights) = FINENESS * count, legendre.leggauss(100)

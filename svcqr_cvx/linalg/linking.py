@@ -22,7 +22,8 @@ def linked(function: Callable[..., Any], **options: Any) -> Any:
 
 
 if IS_TESTED:
-    from numba.core import codegen, compiler, compiler_machinery, registry, typed_passes, types
+    from numba.core import codegen, compiler, compiler_machinery, registry, typed_passes
+    from numba.core.types.misc import unliteral
 
     class _Library(codegen.JITCodeLibrary):
         def _optimize_final_module(self) -> None:
@@ -59,7 +60,7 @@ if IS_TESTED:
 
         def get_call_template(self, args: Any, kws: Any) -> Any:
             """A constant argument gets no version of its own."""
-            return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+            return super().get_call_template(tuple(map(unliteral, args)), kws)
 
         def add_overload(self, result: Any) -> None:
             self.overloads[tuple(result.signature.args)] = result

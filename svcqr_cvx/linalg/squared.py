@@ -13,8 +13,8 @@ from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.linalg.cholesky import ShiftedSystem
 from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store, times_i
+from svcqr_cvx.linalg.supernodal import Pattern
 from svcqr_cvx.linalg.threads import shared
-from svcqr_cvx.linalg.triangular import triangle_of
 
 
 class SquaredSystem:
@@ -23,18 +23,15 @@ class SquaredSystem:
     def __init__(self, root: Sparse) -> None:
         factors = ShiftedSystem(root).factors(float(abs(root).max()) or 1.0)
         factors.lower.sort_indices()
-        self.order, self._pattern = factors.order, triangle_of(factors)[:2]
-        lower = sparse.tril(root[self.order][:, self.order], format="csc")
-        self._lower = lower.indptr.astype(np.intp), lower.indices.astype(np.intp), lower.data
+        self.order, self._pattern = factors.order, Pattern(factors.lower)
+        lower = sparse.csc_array(sparse.tril(root[self.order][:, self.order]) + 1j * sparse.eye_array(len(self.order)))
+        self._lower, self._entries = (lower.indptr.astype(np.intp), lower.indices.astype(np.uint32)), lower.data
 
     def factor(self, shift: float) -> "SquaredFactor":
-        (starts, below), n = self._pattern, len(self.order)
-        values, pivots = np.empty(len(below), complex), np.empty(n, complex)
-        lists = np.full((3, n), -1, np.intp)
-        _factorise(
-            *self._lower, np.sqrt(shift), starts.view(np.int64), below, values, pivots, np.zeros(n, complex), lists
-        )
-        return SquaredFactor((starts, below, values.view(float), (1 / pivots).view(float)), np.sqrt(shift))
+        starts, below, root = self._pattern.starts.view(np.uint64), self._pattern.rows, np.sqrt(shift)
+        values, pivots = np.empty(len(below), complex), np.empty(len(self.order), complex)
+        self._pattern.factorise(*self._lower, self._entries.real + 1j * root * self._entries.imag, values, pivots)
+        return SquaredFactor((starts, below, values.view(float), (1 / pivots).view(float)), root)
 
 
 class SquaredFactor:
@@ -48,41 +45,6 @@ class SquaredFactor:
             _solve_pair(*self.arrays, -1 / self._root, b, first, np.empty_like(b))
 
         shared(pair, range(0, count, 2), len(b))
-
-
-@compiled
-def _factorise(
-    ends: Array,
-    rows: Array,
-    entries: Array,
-    root: float,
-    starts: Array,
-    below: Array,
-    values: Array,
-    pivots: Array,
-    work: Array,
-    lists: Array,
-) -> None:
-    """Column by column. Each earlier column waits in the list of the next row that it has an entry in."""
-    first, following, place = lists[0], lists[1], lists[2]
-    for j in range(len(pivots)):
-        for entry in range(ends[j], ends[j + 1]):
-            work[rows[entry]] = entries[entry]
-        k = first[j]
-        while k >= 0:
-            after, at, end = following[k], place[k], starts[k + 1]
-            factor = values[at] * pivots[k]
-            for entry in range(np.uint64(at), np.uint64(end)):
-                work[below[entry]] -= factor * values[entry]
-            if at + 1 < end:
-                place[k], following[k], first[below[at + 1]] = at + 1, first[below[at + 1]], k
-            k = after
-        pivots[j], work[j] = work[j] + 1j * root, 0.0
-        reciprocal, at = 1 / pivots[j], starts[j]
-        for entry in range(at, starts[j + 1]):
-            values[entry], work[below[entry]] = work[below[entry]] * reciprocal, 0.0
-        if at < starts[j + 1]:
-            place[j], following[j], first[below[at]] = at, first[below[at]], j
 
 
 @compiled

@@ -6,12 +6,10 @@ then update later columns through dense loops.
 
 import numpy as np
 import qdldl
-from numba import njit
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Sparse
-from svcqr_cvx.linalg.compiling import compiled
-from svcqr_cvx.linalg.lanes import WIDTH, load, load_from, splat, store
+from svcqr_cvx.linalg.compiling import compiled, helper
 
 WIDEST = 64
 """Longer runs are cut, so that one stays in cache."""
@@ -19,21 +17,28 @@ U = np.uint64
 """An unsigned index needs no check for wrapping around, and an offset costs less than a slice."""
 
 
+class Pattern:
+    """Where a factor has entries, by column. It serves any real or complex symmetric matrix that needs no pivoting."""
+
+    def __init__(self, lower: Sparse) -> None:
+        self.starts, self.rows, n = lower.indptr.astype(np.intp), lower.indices.astype(np.uint32), lower.shape[0]
+        counts, below = np.diff(self.starts), np.r_[self.rows, 0][self.starts[:-1]]
+        joins = np.r_[False, (counts[:-1] == counts[1:] + 1) & (below[:-1] == np.arange(1, n))]
+        heads = np.flatnonzero(~joins)
+        self._heads = np.r_[np.flatnonzero((np.arange(n) - heads[np.cumsum(~joins) - 1]) % WIDEST == 0), n]
+
+    def factorise(self, starts: Array, rows: Array, entries: Array, values: Array, pivots: Array) -> None:
+        """Fill in ``values`` and ``pivots``, for the lower triangle of a matrix in the order of elimination."""
+        work, lists = np.zeros((2, len(pivots) + 1), values.dtype), np.full((3, len(pivots)), -1, np.intp)
+        _factorise(starts, rows, entries, self._heads, self.starts, self.rows, values, pivots, work, lists)
+
+
 class Supernodal:
     """For a quasi-definite matrix given by its upper triangle, with sorted indices and every diagonal entry stored."""
 
     def __init__(self, upper: Sparse) -> None:
         lower, self._pivots, order = qdldl.Solver(upper, upper=True).factors()
-        self._order, n = order.astype(np.intp), len(order)
-        self._starts, self._rows, self._values = (
-            lower.indptr.astype(np.intp),
-            lower.indices.astype(np.uint32),
-            np.r_[lower.data, np.zeros(WIDTH)],
-        )
-        counts, below = np.diff(self._starts), np.r_[self._rows, 0][self._starts[:-1]]
-        joins = np.r_[False, (counts[:-1] == counts[1:] + 1) & (below[:-1] == np.arange(1, n))]
-        heads = np.flatnonzero(~joins)
-        self._heads = np.r_[np.flatnonzero((np.arange(n) - heads[np.cumsum(~joins) - 1]) % WIDEST == 0), n]
+        self._order, self._pattern, self._values = order.astype(np.intp), Pattern(lower), lower.data
         place, entries = np.argsort(order), sparse.coo_array(upper)
         ends = place[entries.row], place[entries.col]
         moved = sparse.csc_array(
@@ -43,33 +48,29 @@ class Supernodal:
 
     def update(self, data: Array) -> None:
         """Factorise the matrix with these values in place of those of ``upper``."""
-        _factorise(*self._matrix, data[self._source], self._heads, self._starts, self._rows, self._values, self._pivots)
+        self._pattern.factorise(*self._matrix, data[self._source], self._values, self._pivots)
 
     def solve(self, b: Array) -> Array:
         x, out = b[self._order], np.empty(len(b))
-        _solve(self._starts, self._rows, self._values, self._pivots, x)
+        _solve(self._pattern.starts, self._pattern.rows, self._values, self._pivots, x)
         out[self._order] = x
         return out
 
 
-@njit(inline="always")
+@helper
 def _update(values: Array, starts: Array, pivots: Array, first: int, end: int, count: int, out: Array) -> None:
     """Σₖ LⱼₖDₖ·Lᵢₖ over the columns from ``first`` to ``end``, for their last ``count`` rows i, the first being j."""
-    packs = (count + WIDTH - 1) // WIDTH  # the last may run over, into entries that nobody reads
-    for pack in range(packs):
-        store(out, pack, splat(0.0))
+    for i in range(U(count)):
+        out[i] = 0.0
     for k in range(first, end, 4):
         # The last column stands in, at no weight, for any that are missing.
         second, third, fourth = min(k + 1, end - 1), min(k + 2, end - 1), min(k + 3, end - 1)
-        a, b = starts[U(k + 1)] - count, starts[U(second + 1)] - count
-        c, d = starts[U(third + 1)] - count, starts[U(fourth + 1)] - count
-        fa, fb = splat(values[U(a)] * pivots[U(k)]), splat(values[U(b)] * pivots[U(second)] * (second > k))
-        fc = splat(values[U(c)] * pivots[U(third)] * (third > second))
-        fd = splat(values[U(d)] * pivots[U(fourth)] * (fourth > third))
-        for pack in range(packs):
-            i = WIDTH * pack
-            left = load(out, pack) + fa * load_from(values, a + i) + fb * load_from(values, b + i)
-            store(out, pack, left + (fc * load_from(values, c + i) + fd * load_from(values, d + i)))
+        a, b = U(starts[U(k + 1)] - count), U(starts[U(second + 1)] - count)
+        c, d = U(starts[U(third + 1)] - count), U(starts[U(fourth + 1)] - count)
+        fa, fb = values[a] * pivots[U(k)], values[b] * pivots[U(second)] * (second > k)
+        fc, fd = values[c] * pivots[U(third)] * (third > second), values[d] * pivots[U(fourth)] * (fourth > third)
+        for i in range(U(count)):
+            out[i] += fa * values[a + i] + fb * values[b + i] + (fc * values[c + i] + fd * values[d + i])
 
 
 @compiled
@@ -82,11 +83,11 @@ def _factorise(
     rows: Array,
     values: Array,
     pivots: Array,
+    room: Array,
+    lists: Array,
 ) -> None:
     """Left-looking. Each finished supernode waits in a list for the next column in which it has a row."""
-    n = len(pivots)
-    work, sums = np.zeros(n), np.empty(n + WIDTH)
-    waiting, following, left = np.full(n, -1), np.empty(len(heads), np.intp), np.empty(len(heads), np.intp)
+    work, sums, waiting, following, left = room[0], room[1], lists[0], lists[1], lists[2]
     for node in range(len(heads) - 1):
         for j in range(heads[node], heads[node + 1]):
             for entry in range(U(given_starts[j]), U(given_starts[j + 1])):

@@ -99,11 +99,7 @@ class Declaration:
 
     def negative_constraint_gradients(self, multipliers: Array | None) -> Coefs:
         """M'μ, the negative gradient of μ'(target − Mx), for each term that a linear constraint touches."""
-        return (
-            {}
-            if multipliers is None
-            else {name: m.T @ multipliers for name, m in self.linear_constraints.matrices.items()}
-        )
+        return {} if multipliers is None else self.linear_constraints.adjoint(multipliers)
 
     @property
     def is_built_in(self) -> bool:

@@ -6,11 +6,10 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.model.designs import Padded
-from svcqr_cvx.model.linear_constraints import LinearConstraint
+from svcqr_cvx.model.linear_constraints import LinearConstraint, SignedDesigns
 from svcqr_cvx.model.losses.stacked import StackedLoss
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
@@ -44,14 +43,13 @@ class Joint:
                 terms.append(replace(term, name=f"{term.name}@{label}", design=design, limits=tuple(limits)))
             couplings += [_renamed(constraint, label) for constraint in problem.couplings]
         for (low, below), (high, above) in pairwise(zip(problems, labels, strict=True)):
-            matrices = {
-                f"{term.name}@{label}": sign * sparse.csr_array(term.design.matrix())
+            designs = {
+                f"{term.name}@{label}": (sign, term.design)
                 for sign, problem, label in ((-1, low, below), (1, high, above))
                 for term in problem.terms
             }
-            couplings.append(
-                LinearConstraint(matrices, high.y - low.y, label=f"fit@{above} ≥ fit@{below} on every row")
-            )
+            label = f"fit@{above} ≥ fit@{below} on every row"
+            couplings.append(LinearConstraint(SignedDesigns(designs), high.y - low.y, label=label))
         y, weights = (np.concatenate([getattr(problem, name) for problem in problems]) for name in ("y", "weights"))
         loss = StackedLoss(tuple(problem.loss for problem in problems), len(problems[0].y))
         self.problem = JointProblem(y, loss, terms, weights, couplings)

@@ -1,6 +1,6 @@
 """Linear constraints beyond the loss's own rows: inequalities, equations and absolute differences."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,53 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from svcqr_cvx.arrays import Array, Sparse
+from svcqr_cvx.model.designs import Design, Multiplied
+
+
+class _OnDemand(Mapping[str, Sparse]):
+    """Matrices by term, each made when it is first asked for."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._made: dict[str, Sparse | None] = dict.fromkeys(names)
+
+    def _make(self, name: str) -> Sparse:
+        raise NotImplementedError
+
+    def __getitem__(self, name: str) -> Sparse:
+        if self._made[name] is None:
+            self._made[name] = self._make(name)
+        return self._made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._made
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._made)
+
+    def __len__(self) -> int:
+        return len(self._made)
+
+
+class SignedDesigns(_OnDemand):
+    """The matrices of a constraint on fitted values. A surface's would fill the memory, so products go around it."""
+
+    def __init__(self, designs: Mapping[str, tuple[float, Design]]) -> None:
+        super().__init__(designs)
+        self.designs = designs
+
+    def _make(self, name: str) -> Sparse:
+        sign, design = self.designs[name]
+        return sign * sparse.csr_array(design.matrix())
+
+
+class _Stacked(_OnDemand):
+    def __init__(self, constraints: Sequence["LinearConstraint"], sizes: Mapping[str, int]) -> None:
+        super().__init__(name for name in sizes if any(name in constraint.matrices for constraint in constraints))
+        self._constraints, self._sizes = constraints, sizes
+
+    def _make(self, name: str) -> Sparse:
+        blocks = [k.matrices.get(name, sparse.csr_array((len(k.target), self._sizes[name]))) for k in self._constraints]
+        return sparse.vstack(blocks, format="csr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +76,22 @@ class LinearConstraint:
         return bool(np.isinf(self.high))
 
     def residual(self, coefs: Mapping[str, Array]) -> Array:
-        return self.target - sum(matrix @ coefs[name] for name, matrix in self.matrices.items())
+        if isinstance(given := self.matrices, SignedDesigns):
+            return self.target - sum(sign * design.apply(coefs[name]) for name, (sign, design) in given.designs.items())
+        return self.target - sum(matrix @ coefs[name] for name, matrix in given.items())
+
+    def adjoint(self, multipliers: Array) -> dict[str, Array]:
+        if isinstance(given := self.matrices, SignedDesigns):
+            return {name: sign * design.adjoint(multipliers) for name, (sign, design) in given.designs.items()}
+        return {name: matrix.T @ multipliers for name, matrix in given.items()}
+
+    def _side(self, name: str, sizes: Array) -> Array | float:
+        """|matrix|·sizes. For a surface it is that of a typical row."""
+        if isinstance(given := self.matrices, SignedDesigns):
+            design = given.designs[name][1]
+            if isinstance(design, Multiplied) and not design.table.is_sparse:
+                return float(design.lengths @ sizes) / np.sqrt(len(self.target))
+        return abs(given[name]) @ sizes
 
     def violation(self, coefs: Mapping[str, Array], sizes: Mapping[str, Array]) -> float:
         """The largest breach of a row, relative to its sides at coefficients of these ``sizes``."""
@@ -37,7 +99,7 @@ class LinearConstraint:
         breach = np.abs(residual) if np.isinf(self.low) else residual
         if not (self.is_hard and (breach > 0).any()):
             return 0.0
-        sides = np.abs(self.target) + sum(abs(matrix) @ sizes[name] for name, matrix in self.matrices.items())
+        sides = np.abs(self.target) + sum(self._side(name, sizes[name]) for name in self.matrices)
         return float((breach[breach > 0] / sides[breach > 0]).max())
 
     def tighten(self, x: Array, multipliers: Array, step: float) -> Array:
@@ -67,19 +129,18 @@ class LinearConstraints:
         self.target = np.concatenate([np.empty(0), *(constraint.target for constraint in constraints)])
         self.low, self.high = (np.repeat([getattr(k, end) for k in constraints], counts) for end in ("low", "high"))
         self._splits = np.cumsum(counts)[:-1]
-        self.matrices = {
-            name: sparse.vstack(
-                [k.matrices.get(name, sparse.csr_array((len(k.target), size))) for k in constraints], format="csr"
-            )
-            for name, size in sizes.items()
-            if any(name in constraint.matrices for constraint in constraints)
-        }
+        self.matrices = _Stacked(self.each, sizes)
 
     def __len__(self) -> int:
         return len(self.target)
 
     def residual(self, coefs: Mapping[str, Array]) -> Array:
-        return self.target - sum(matrix @ coefs[name] for name, matrix in self.matrices.items())
+        return np.concatenate([np.empty(0), *(constraint.residual(coefs) for constraint in self.each)])
+
+    def adjoint(self, multipliers: Array) -> dict[str, Array]:
+        """M'μ for each term that a constraint touches."""
+        parts = [constraint.adjoint(own) for constraint, own in self.split(multipliers)]
+        return {name: np.sum([part[name] for part in parts if name in part], axis=0) for name in self.matrices}
 
     def split(self, multipliers: Array) -> list[tuple[LinearConstraint, Array]]:
         return list(zip(self.each, np.split(multipliers, self._splits), strict=False))

@@ -5,9 +5,10 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
+from numbers import Integral
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
@@ -20,6 +21,14 @@ Result = TypeVar("Result")
 def progress_bar(description: str, verbose: bool | int) -> tqdm:
     """A bar on standard error, which grows with each :func:`parallel_map` that it is passed to."""
     return tqdm(total=0, desc=description, disable=not verbose, leave=False, unit="task")
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """How many threads one fit may use."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or not n_jobs):
+        raise ValueError(f"n_jobs must be a number of workers, -1 for all cores, or None; got {n_jobs!r}.")
+    backend, configured = get_active_backend(prefer="threads")
+    return min(backend.effective_n_jobs(n_jobs or configured or 1), cpu_count())
 
 
 def parallel_map(

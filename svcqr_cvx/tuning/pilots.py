@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.column_space import dense
+from svcqr_cvx.model.bulk import pulled_in
 from svcqr_cvx.model.designs import Columns
 from svcqr_cvx.model.losses.smoothed import SmoothedLoss
 from svcqr_cvx.model.losses.squared import SquaredLoss
@@ -44,7 +45,8 @@ def null_fit(problem: Problem) -> Solution:
     ]
     kept = kept or [Term("nothing", Columns(np.zeros((len(problem.y), 1))))]  # a model need have no intercept
     null, coefs = Problem(problem.y, problem.loss, kept, problem.weights), problem.zeros()
-    found = _without_solver(null) or PathSolver(tol=PILOT_TOL).solve(null)
+    shares_solver = all(isinstance(term.design, Columns) for term in problem.terms)
+    found = (None if shares_solver else _without_solver(null)) or PathSolver(tol=PILOT_TOL).solve(null)
     for term in (term for term in problem.terms if term.name in found.coefs):
         coefs[term.name][term.outside_norm()] = found.coefs[term.name]
     return replace(found, coefs=coefs)
@@ -59,10 +61,11 @@ def _without_solver(problem: Problem) -> Solution | None:
     if isinstance(loss, SquaredLoss):
         x = np.linalg.lstsq(np.sqrt(weights)[:, None] * columns, np.sqrt(weights) * y, rcond=None)[0]
     elif isinstance(loss, SmoothedLoss) and sizes == [1] and (columns == 1).all():
-        ends, step = (y.min() - 10 * loss.bandwidth, y.max() + 10 * loss.bandwidth), 1e-12 * loss.bandwidth
+        near, step = pulled_in(y), 1e-12 * loss.bandwidth
+        ends = near.min() - 10 * loss.bandwidth, near.max() + 10 * loss.bandwidth
         try:
             x = np.array([brentq(lambda b: weights @ loss.derivative(y - b), *ends, xtol=step)])
-        except (ValueError, RuntimeError):  # the quantile lies further out in the kernel's tail
+        except (ValueError, RuntimeError):  # the quantile lies further out
             return None
     else:
         return None

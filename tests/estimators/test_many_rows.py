@@ -1,5 +1,8 @@
 """The shortcuts of large fits change the answer by no more than they should."""
 
+import multiprocessing
+
+import joblib
 import numpy as np
 import pytest
 
@@ -8,6 +11,7 @@ from svcqr_cvx.estimators.spatial import rule
 from svcqr_cvx.linalg import gridded, threads
 from svcqr_cvx.model.penalties import quadratic
 from svcqr_cvx.terms import surfaces
+from svcqr_cvx.tuning.parallel import thread_count
 
 UV = ["u", "v"]
 X, Y, TRUTH = sv.datasets.make_spatial(600, random_state=0)
@@ -52,3 +56,25 @@ def test_searching_one_level_at_a_time_predicts_as_well_with_fewer_fits(monkeypa
     few = model.fit(X, Y).cv_results_
     assert 2 * len(few) < len(every)
     assert few.loc[few["chosen"], "loss"].item() == pytest.approx(every["loss"].min(), rel=5e-3)
+    assert few.loc[few["loss"].idxmin(), "std_error"] == 0
+    assert (few["std_error"] > 0).sum() == len(few) - 1
+
+
+def test_several_quantiles_store_no_table_of_waves(monkeypatch):
+    model = sv.MultiscaleRegressor(UV, quantile=[0.49, 0.51], levels=ROUGH)
+    stored = model.fit(X, Y).objective_
+    monkeypatch.setattr(gridded, "FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(gridded.GriddedCosines, "values", property(lambda _: pytest.fail("the table was made")))
+    assert model.fit(X, Y).certificate_.certified
+    assert model.objective_ == pytest.approx(stored, rel=2e-6)
+
+
+@pytest.mark.parametrize("n_jobs", ["2", 0, 1.5])
+def test_a_bad_number_of_jobs_is_named(n_jobs):
+    with pytest.raises(ValueError, match="n_jobs must be"):
+        sv.MultiscaleRegressor(UV, n_jobs=n_jobs).fit(X, Y)
+
+
+def test_a_daemon_process_has_its_threads(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    assert thread_count(2) == min(2, joblib.cpu_count())

@@ -38,6 +38,7 @@ CLEAN = {
     "a word among small numbers": late("1.5,many,00012,brick,2020-01-01,0.5"),
     "a number among words": late("1.5,3,12,7,2020-01-01,0.5"),
     "another spelling": late("1.5,3,00012,Brick,2020-01-01,0.5"),
+    "a late decimal comma": lambda _: ["price\trate\tnote", *["1.500\t2\tx"] * LATE, *["1.500\t2,5\tx"] * 50],
     "no date": late("1.5,3,00012,brick,soon,0.5"),
 }
 UNCLEAN = {
@@ -47,6 +48,8 @@ UNCLEAN = {
     "long row": late("1.5,3,00012,brick,2020-01-01,0.5,9"),
     "money": late("$1.5,3,00012,brick,2020-01-01,0.5"),
     "two lines in a cell": late('1.5,3,00012,"brick\nand wood",2020-01-01,0.5'),
+    "a carriage return in a cell": late('1.5,3,00012,"brick\rand wood",2020-01-01,0.5'),
+    "Microsoft's nan": late("-nan(ind),3,00012,brick,2020-01-01,0.5"),
     "open quote": late('1.5,3,00012,"brick,2020-01-01,0.5'),
     "quote after a space": late('1.5,3,00012, "brick",2020-01-01,0.5'),
     "totals": lambda rows: [*rows, "Total,3,12,,,0.5"],
@@ -78,7 +81,6 @@ def test_both_ways_agree(name, has_arrow, tmp_path, monkeypatch):
     was_quick, careful = outcome(path)
     assert not was_quick
     monkeypatch.setattr(reading, "FEWEST_BYTES", 0)
-    monkeypatch.setattr(clean_text, "SAMPLED_BYTES", 0)
     if not has_arrow:
         monkeypatch.setattr(clean_text.CleanText, "_by_arrow", lambda *_: __import__("absent_arrow"))
     assert outcome(path) == (name in CLEAN, careful)

@@ -1,6 +1,7 @@
 """Cached machine code is never stale, and a broken cache never ends a run."""
 
 import ast
+import gc
 import os
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 from numba import njit
 from numba.core import event
 
-from svcqr_cvx.linalg import compiling, small
+from svcqr_cvx.linalg import compiling, linking, small
 from svcqr_cvx.linalg.compiling import PACKAGE, compiled_sources
 
 CALLEE = "from svcqr_cvx.linalg.compiling import compiled\n@compiled\ndef inner(): return {}\n"
@@ -27,7 +28,8 @@ def copy(tmp_path):
     """A package in which one compiled function calls another in a second file, and a way to run the first."""
     folder = tmp_path / "svcqr_cvx" / "linalg"
     folder.mkdir(parents=True)
-    shutil.copy(PACKAGE / "linalg" / "compiling.py", folder)
+    for name in ("compiling.py", "linking.py"):
+        shutil.copy(PACKAGE / "linalg" / name, folder)
     for name, text in {"../__init__": "", "__init__": "", "callee": CALLEE.format(1), "caller": CALLER}.items():
         (folder / f"{name}.py").write_text(text)
 
@@ -85,6 +87,23 @@ def test_a_long_compilation_says_so_once(monkeypatch, caplog):
     with event.install_listener("numba:compile", compiling._Notice()):
         assert njit(lambda: 1)() == 1
         assert not caplog.records  # the user's own code is not ours to announce
-        assert njit(small.dot)(np.ones(2), np.ones(2), 2) == 2
-        assert njit(small.longest_run)(np.array([0, 3, 4])) == 3
+        assert njit(getattr(small.dot, "py_func", small.dot))(np.ones(2), np.ones(2), 2) == 2
+        assert njit(getattr(small.longest_run, "py_func", small.longest_run))(np.array([0, 3, 4])) == 3
     assert 1 <= sum("is compiling" in record.message for record in caplog.records) <= 2  # with the package's listener
+
+
+@pytest.mark.parametrize("is_tested", {False, linking.IS_TESTED})
+def test_helpers_run_alike_under_any_release_of_numba_and_from_python(is_tested, monkeypatch):
+    monkeypatch.setattr(linking, "IS_TESTED", is_tested)
+
+    @compiling.helper
+    def twice(values, place):
+        return 2 * values[place]
+
+    assert njit(lambda values: twice(values, 0) + twice(values, 1))(np.array([1.0, 3.0])) == 8
+    assert twice([4], 0) == 8
+
+
+def test_compiling_leaves_the_garbage_collector_as_it_was():
+    njit(getattr(small.fill, "py_func", small.fill))(np.ones(2), 0.0, 2)
+    assert gc.isenabled()

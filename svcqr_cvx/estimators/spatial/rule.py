@@ -47,16 +47,19 @@ def choose_levels(
         alphas = 1.01 * fields.alpha_max * np.geomspace(1, SMALLEST_ALPHA, settings.n_alphas)
     constant = float(constants[0]) if constants is not None and len(constants) == 1 else None
     levels = Levels(float(alphas[0]), float(centre if smoothnesses is None else smoothnesses[0]), constant or 0.0)
-    tables = []
+    tables, first_stage = [], None
     # Without a field to fit, or with nothing left for one to explain, all candidates are the same fit.
     differ = not fields.is_out.all() and fields.geometry.size > 1 and fields.constant_fit.dual.rows.any()
     if differ and (smoothnesses is None or len(alphas) * len(smoothnesses) > 1):
         if tested and smoothnesses is None and fields.geometry.size >= MANY_SITES:
             results, held_out = _search(search, [levels._replace(alpha=alphas[-1])], None, centre)
             smoothnesses = np.array([_levels(results, held_out.best).smoothness])
-            tables.append(results.drop(index=held_out.best).assign(chosen=False))
+            first_stage = results.drop(index=held_out.best), np.delete(held_out.losses, held_out.best, axis=0)
         results, held_out = _search(search, [levels._replace(alpha=alpha) for alpha in alphas], smoothnesses, centre)
         levels = _mark(results, _fewest_fields(results, held_out, fit_at) if sparse and not tested else held_out.best)
+        if first_stage:  # all rows are then paired against the same best one
+            errors = HeldOut(np.vstack([first_stage[1], held_out.losses]), held_out.weights).excess_error
+            results = pd.concat([first_stage[0].assign(chosen=False), results]).assign(std_error=errors)
         tables.append(results)
     if constant is None and fields.model.x.shape[1]:
         if constants is None:
