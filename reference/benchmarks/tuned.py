@@ -12,6 +12,7 @@ from reference.benchmarks.r import has_r
 from reference.replications import multiscale_peers as peers
 from reference.replications.multiscale_designs import UV, rough, several_scales
 from svcqr_cvx.datasets.bundled import lucas_split
+from svcqr_cvx.linalg.gridded import NODES, GriddedCosines
 
 LUCAS_EFFECTS = ["age", "TLA", "lotsize"]
 
@@ -116,6 +117,23 @@ def growth(settings):
         }
 
 
+def grid(settings):
+    """The two loops of a large fit, beside a product with the stored table and beside BLAS at its best."""
+    rng, n = np.random.default_rng(0), 2000 if settings.quick else 100_000
+    orders = np.argwhere(np.ones((16, 16)))
+    table, square = GriddedCosines(rng.random((n, 2)), orders), rng.random((1000, 1000))
+    stored, coefs, vectors = table.values, rng.random((4, len(orders))), rng.random((4, n))
+    peak = 2 * len(square) ** 3 / measure(lambda: square @ square).seconds
+    loops = {
+        "Waves to rows": (partial(table.combine, coefs), lambda: coefs @ stored.T),
+        "Rows to waves": (partial(table.sums, vectors), lambda: vectors @ stored),
+    }
+    for name, contenders in loops.items():
+        ours, by_table = (measure(contender).seconds / vectors.size for contender in contenders)
+        times = {"ns a row and vector": 1e9 * ours, "Stored table, ns": 1e9 * by_table}
+        yield {"Loop": name, **times, "Share of BLAS's arithmetic": 2 * NODES**2 / ours / peak}
+
+
 def spatial(settings):
     """The solves are at the tuned levels of the smaller sample, grown as those grow with the rows."""
     n, fields = 300 if settings.quick else 10_000, ["x1", "x2", "x3", "x4"]
@@ -137,6 +155,7 @@ def run(settings):
         "mgwr": against_mgwr,
         "gpboost": against_gpboost,
         "growth": growth,
+        "grid": grid,
         "spatial": spatial,
     }
     for name, study in studies.items():
