@@ -19,9 +19,10 @@ from svcqr_cvx.cli.options import force_option, jobs_option
 )
 @click.option("--quantile", type=float, default=0.5, show_default=True)
 @click.option("--rows", type=click.IntRange(500, 25_357), help="Use only this many sales, for a quick look.")
+@click.option("--bands/--no-bands", default=True, help="Intervals for the maps, which double the time.")
 @force_option
 @jobs_option
-def demo(out: Path, quantile: float, rows: int | None, force: bool, n_jobs: int) -> int:
+def demo(out: Path, quantile: float, rows: int | None, bands: bool, force: bool, n_jobs: int) -> int:
     """Tune and fit the multiscale model on 25,357 house sales in Lucas County, Ohio.
 
     A fifth of the sales is held out to measure the check loss.
@@ -30,7 +31,7 @@ def demo(out: Path, quantile: float, rows: int | None, force: bool, n_jobs: int)
     Example:
       svcqr demo --rows 2000 --out quick-look/
     """
-    from svcqr_cvx.cli.output import UNCERTIFIED, write_fit
+    from svcqr_cvx.cli.output import UNCERTIFIED, Extras, write_fit
     from svcqr_cvx.datasets.bundled import LUCAS_FORMULA, lucas_split
     from svcqr_cvx.estimators.multiscale.estimator import MultiscaleRegressor
     from svcqr_cvx.io.files import check_new_folder
@@ -43,5 +44,5 @@ def demo(out: Path, quantile: float, rows: int | None, force: bool, n_jobs: int)
     constant = MultiscaleRegressor(levels={}, **shared).fit(train)
     click.echo(model.summary())
     click.echo(f"Held-out check loss: {-model.score(test):.4f} (with constant effects: {-constant.score(test):.4f})")
-    write_fit(model, model.summary(), out)
+    write_fit(model, model.summary(), out, Extras(varying_only=True, bands_for_maps=bands))
     return 0 if model.certificate_.certified else UNCERTIFIED

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
@@ -13,13 +14,14 @@ import pandas as pd
 from joblib import parallel_config
 
 from svcqr_cvx.checks import check_option, check_quantile, listing
-from svcqr_cvx.cli.output import UNCERTIFIED, as_json, is_output, write_fit
+from svcqr_cvx.cli.output import UNCERTIFIED, Extras, as_json, is_output, write_fit
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.io.files import check_new_file, check_new_folder
 from svcqr_cvx.io.formula import names_in, parse_formula
 from svcqr_cvx.io.geo import is_in_degrees
 from svcqr_cvx.io.reading import DataFile, Dialect
+from svcqr_cvx.io.shapes import SUFFIXES
 from svcqr_cvx.verifying import save_problem
 
 
@@ -36,7 +38,8 @@ def fit_file(
     problem: Path | None,
     force: bool,
     errors: str | None,
-    bands: bool,
+    bands: bool | None,
+    varying_only: bool,
     band_method: str | None,
     simultaneous: bool,
     n_boot: int | None,
@@ -63,10 +66,15 @@ def fit_file(
         raise ValueError("--simultaneous needs --band-method posterior.")
     if crs and not is_in_degrees(crs) and params["lonlat"]:
         raise ValueError(f"--lonlat says that the coordinates are degrees, and --crs {crs} that they are not.")
-    wants_json, file = params.pop("as_json"), open_file(data, params)
-    estimator = kind(verbose=sys.stderr.isatty(), **params)
-    frame = _used_columns(file, estimator, weights)
-    with _cluster(scheduler):
+    if bands is False and (band_method or simultaneous):
+        raise ValueError("--no-bands goes without --band-method and --simultaneous.")
+    wants_json = params.pop("as_json")
+    with _noting_warnings() as noted, _cluster(scheduler):
+        file = open_file(data, params)
+        shapes = shapes_to_fit(file, params, crs)
+        estimator = kind(verbose=sys.stderr.isatty(), **params)
+        frame = _used_columns(file, estimator, weights)
+        frame = complete_rows(frame, "Dropped", shapes if params.get("coords", ()) is None else None, noted)
         estimator.fit(frame, sample_weight=weights)
         summary = estimator.summary(errors, n_boot=n_boot)
         try:
@@ -79,7 +87,10 @@ def fit_file(
             click.echo(f"Warning: {reason}", err=True)
     click.echo(json.dumps(as_json(estimator, summary), indent=2) if wants_json else summary)
     if out:
-        write_fit(estimator, summary, out, crs)
+        if shapes is not None:
+            estimator._keep(estimator._fits.drawn_on(shapes.loc[frame.index]))
+        own = None if shapes is None else (shapes, SUFFIXES[str(file.kind)])
+        write_fit(estimator, summary, out, Extras(crs, varying_only, bands is None, noted, own))
     if problem:
         if not hasattr(estimator, "problem_"):
             raise ValueError("Separate fits at several quantiles are no one problem. Give one quantile with --problem.")
@@ -88,7 +99,7 @@ def fit_file(
 
 
 def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | None) -> pd.DataFrame:
-    """The complete rows of the columns that the model reads, under the names that the user gave them."""
+    """The columns that the model reads, under the names that the user gave them."""
     roles = {argument: getattr(estimator, argument) for argument in (*estimator._roles, "cluster", "trials")}
     named = [
         name for value in (*roles.values(), weights) if value for name in ([value] if isinstance(value, str) else value)
@@ -108,18 +119,56 @@ def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | 
         [*response.columns, *formula.columns, *named], {*labels, roles.get("subject", ""), roles["cluster"]}
     )
     # A column that the formula only takes away need not be readable or complete.
-    return complete_rows(frame, "Dropped").assign(**{name: 0.0 for name in formula.removed if name not in frame})
+    return frame.assign(**{name: 0.0 for name in formula.removed if name not in frame})
 
 
-def complete_rows(frame: pd.DataFrame, verb: str) -> pd.DataFrame:
-    """The rows with no missing value. The user is told how many others there were."""
+def shapes_to_fit(file: DataFile, params: dict[str, Any], crs: str | None) -> Any:
+    """The file's, if the method has coordinates. Without ``--coords`` they stand for those, and ``params`` says so."""
+    if "coords" not in params:
+        return None
+    params["coords"], shapes = params["coords"] or None, file.shapes
+    if params["coords"]:
+        return shapes
+    if shapes is None:
+        raise click.UsageError(f"Missing option '--coords': {file.path} has no shapes to take the coordinates from.")
+    if stated := crs or ("EPSG:4326" if params["lonlat"] and not shapes.crs else None):
+        is_in_degrees(stated)  # refuses what is no system
+        if shapes.crs and not shapes.crs.equals(stated, ignore_axis_order=True):
+            raise ValueError(f"{file.path} says that it is in {shapes.crs.name}, and --crs that it is in {crs}.")
+        shapes = shapes.set_crs(stated, allow_override=True)
+    if params["lonlat"] and not shapes.crs.is_geographic:
+        raise ValueError(f"--lonlat says that the coordinates are degrees, but {file.path} is in {shapes.crs.name}.")
+    return shapes
+
+
+def complete_rows(frame: pd.DataFrame, verb: str, shapes: Any = None, noted: list[str] | None = None) -> pd.DataFrame:
+    """The rows with no missing value, with their ``shapes`` if any. The user is told how many others there were."""
     missing = frame.isna()
+    if shapes is not None:
+        missing[shapes.active_geometry_name] = shapes.geometry.isna() | shapes.geometry.is_empty
+        frame = shapes[[shapes.active_geometry_name]].join(frame)
     incomplete, columns = missing.any(axis=1), listing(missing.columns[missing.any()])
     if incomplete.all():
         raise ValueError(f"Every row has a missing value in {columns}.")
     if incomplete.any():
-        click.echo(f"{verb} {incomplete.sum()} of {len(frame)} rows for missing values in {columns}.", err=True)
+        click.echo(text := f"{verb} {incomplete.sum()} of {len(frame)} rows for missing values in {columns}.", err=True)
+        if noted is not None:
+            noted.append(text)
     return frame[~incomplete]
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """They are still shown at once."""
+    noted, show = list[str](), warnings.showwarning
+
+    def note(message: Any, *details: Any, **more: Any) -> None:
+        noted.append(str(message))
+        show(message, *details, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield noted
 
 
 @contextmanager

@@ -8,7 +8,20 @@ from typing import Any
 import click
 
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet")
+SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".gz",
+    ".xlsx",
+    ".parquet",
+    ".gpkg",
+    ".shp",
+    ".zip",
+    ".geojson",
+    ".json",
+    ".geoparquet",
+)
 
 
 class ListCommand(click.Command):
@@ -79,12 +92,14 @@ dialect_options = stacked(
     click.option("--delimiter", help="One character, tab or space.  [default: detected]"),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.  [default: detected]"),
     click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates such as 03/04/2020."),
-    click.option("--sheet", help="Of a workbook that has several."),
+    click.option("--sheet", "--layer", "sheet", help="Of a workbook or a GeoPackage that has several."),
     click.option("--header-line", type=click.IntRange(1), help="The line with the names.  [default: detected]"),
     click.option("--exact-labels", is_flag=True, help="Keep labels apart that differ only in case, width or spaces."),
 )
 place_options = stacked(
-    click.option("--coords", multiple=True, required=True, metavar="COLUMN...", help="The coordinate columns."),
+    click.option(
+        "--coords", multiple=True, metavar="COLUMN...", help="The coordinate columns.  [default: the file's shapes]"
+    ),
     click.option("--lonlat", is_flag=True, help="The coordinates are longitude and latitude."),
     click.option("--crs", help="Their system, such as EPSG:2834, so that the GeoJSON is in degrees."),
 )
@@ -145,7 +160,12 @@ fit_options = stacked(
     click.option("--json", "as_json", is_flag=True, help="Print coefficients and certificate as JSON."),
     click.option("--errors", help="The method for standard errors, such as bootstrap, or none."),
     click.option("--cluster", metavar="COLUMN", help="Rows that share its value are not independent."),
-    click.option("--bands", is_flag=True, help="Bands and adjusted p-values for the plots and the local effects."),
+    click.option(
+        "--bands/--no-bands",
+        default=None,
+        help="Bands and adjusted p-values for the plots and the local effects.  [default: only for the maps of --out]",
+    ),
+    click.option("--varying-only", is_flag=True, help="Leave constant effects out of the files of local effects."),
     click.option("--simultaneous", is_flag=True, help="Bands that hold each effect at all points at once."),
     click.option("--band-method", type=click.Choice(["posterior", "bootstrap"]), help="[default: posterior]"),
     click.option("--n-boot", type=click.IntRange(10), help="The draws of a bootstrap.  [default: 100]"),

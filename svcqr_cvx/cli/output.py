@@ -1,16 +1,16 @@
 """From a fit to the files of its output folder, or to JSON."""
 
 import contextlib
-import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
 import pandas as pd
 
+from svcqr_cvx.drawing.grounds import Grounds
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.estimators.local.base import LocalRegressor
 from svcqr_cvx.estimators.local.report import local_report
@@ -20,26 +20,20 @@ from svcqr_cvx.inference.errors import default_errors
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.io.archive import FILE_NAME
 from svcqr_cvx.io.files import staged
+from svcqr_cvx.io.shapes import SUFFIXES, write_shapes
 from svcqr_cvx.io.writing import csv_text
 from svcqr_cvx.report.html import report
+from svcqr_cvx.report.pictures import PICTURES, pictures
 from svcqr_cvx.report.summary import Summary
-from svcqr_cvx.report.tables import added_table, local_table
+from svcqr_cvx.report.tables import added_table, effects_by_row, local_table
 
 UNCERTIFIED = 3
-PICTURES = {
-    "selection": "selection",
-    "effect": "effects",
-    "deviation": "deviations",
-    "residual": "residuals",
-    "coefficient": "coefficients",
-    "path": "path",
-    "tuning": "tuning",
-    "quantile": "quantiles",
-}
-"""The file stem for each kind of plot."""
 TEXTS = ["summary.txt", "report.html", "coefficients.csv", "local_effects.csv", "local_effects.geojson", "tuning.csv"]
 TEXTS += ["local_report.csv", "quantile_tests.csv", "curves_and_groups.csv"]
-OUTPUT = [FILE_NAME, *TEXTS, *(f"{stem}.png" for stem in PICTURES.values())]
+SHAPES = "effects_on_shapes"
+OUTPUT = [FILE_NAME, *TEXTS, *(f"{stem}.png" for stem in PICTURES.values()), *(SHAPES + s for s in SUFFIXES.values())]
+MOST_ROWS_UNASKED = 100_000
+"""Bands take about as long as the fit, so a larger one gets them only on request."""
 CHOSEN = ("alpha", "smoothness", "alpha_constant", "bandwidth", "n_neighbors", "neighbor_fraction")
 
 
@@ -47,32 +41,60 @@ def is_output(path: Path, folder: Path) -> bool:
     return any((folder / name).exists() and (folder / name).samefile(path) for name in OUTPUT)
 
 
-def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, crs: str | None = None) -> None:
-    pictures = dict(_pictures(estimator))
-    texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator, summary)} | {
-        "summary.txt": f"{summary._text()}\n"
-    }
-    texts["report.html"] = report(
-        summary, estimator.diagnostics(), {stem.capitalize(): png for stem, png in pictures.items()}
-    )
-    if isinstance(estimator, PlacedRegressor) and len(estimator._fits.schema.roles["coords"]) > 1:
-        texts["local_effects.geojson"] = estimator.to_geojson(crs)
+class Extras(NamedTuple):
+    """``warnings`` go into the report. ``shapes`` has the input's GeoDataFrame, and the suffix to write it with."""
+
+    crs: str | None = None
+    varying_only: bool = False
+    bands_for_maps: bool = True
+    warnings: Sequence[str] = ()
+    shapes: tuple[Any, str] | None = None
+
+
+def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, extras: Extras) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    fits, grounds = estimator._fits, Grounds(estimator._fits.outlines)
+    texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator, summary, extras.varying_only)}
+    texts["summary.txt"] = f"{summary._text()}\n"
+    if isinstance(estimator, PlacedRegressor) and len(fits.schema.roles["coords"]) > 1:
+        texts["local_effects.geojson"] = estimator.to_geojson(extras.crs, varying_only=extras.varying_only)
+    by_row = effects_by_row(fits, extras.varying_only) if extras.shapes else pd.DataFrame()
+    if extras.bands_for_maps:  # after the tables, which have them only on request
+        _add_bands(estimator)
+    drawn = dict(pictures(fits, grounds))
+    texts["report.html"] = report(fits, summary, extras.warnings, drawn, grounds)
     # What an earlier fit left must not pass for part of this one.
     with staged(folder, OUTPUT if (folder / FILE_NAME).exists() else ()) as scratch:
         estimator.save(scratch / FILE_NAME)
         for name, text in texts.items():
             (scratch / name).write_text(text, encoding="utf-8")
-        for stem, png in pictures.items():
+        for stem, png in drawn.items():
             (scratch / f"{stem}.png").write_bytes(png)
+        if extras.shapes:
+            write_shapes(scratch / (SHAPES + extras.shapes[1]), extras.shapes[0], by_row)
         names = sorted(file.name for file in scratch.iterdir())
-    click.echo(f"Wrote {', '.join(names)} to {folder}", err=True)
+    click.echo(f"Wrote {', '.join(names)} to {folder}. Start with report.html.", err=True)
 
 
-def _tables(estimator: CertifiedRegressor, summary: Summary) -> Iterator[tuple[str, pd.DataFrame]]:
+def _add_bands(estimator: CertifiedRegressor) -> None:
+    first = estimator._fits.first
+    if first.sites is None or has_bands(first) or first.n_rows > MOST_ROWS_UNASKED:
+        return
+    if first.n_rows > 5000:
+        click.echo("Working out the intervals for the maps. --no-bands skips this.", err=True)
+    try:
+        estimator.bands(method="posterior")
+    except NoInterval as reason:
+        click.echo(f"Warning: {reason}", err=True)
+
+
+def _tables(estimator: CertifiedRegressor, summary: Summary, varying_only: bool) -> Iterator[tuple[str, pd.DataFrame]]:
     fits = estimator._fits
     yield "coefficients", summary.table.rename_axis([*summary.table.index.names[:-1], "effect"])
     searches = [pd.concat(fit.searches) if fit.searches else None for fit in fits.each]
-    found = {"local_effects": list(map(local_table, fits.each)), "tuning": searches}
+    found = {"local_effects": [local_table(fit, varying_only) for fit in fits.each], "tuning": searches}
     found["curves_and_groups"] = list(map(added_table, fits.each))
     with contextlib.suppress(NoInterval):
         if isinstance(estimator, LocalRegressor):
@@ -84,23 +106,6 @@ def _tables(estimator: CertifiedRegressor, summary: Summary) -> Iterator[tuple[s
         if all(table is not None for table in tables):
             table = fits.stacked(tables, 0)
             yield stem, table.droplevel(1) if fits.listed else table
-
-
-def _pictures(estimator: CertifiedRegressor) -> Iterator[tuple[str, bytes]]:
-    import matplotlib
-
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-
-    first = estimator._fits.first
-    kinds = [kind for kind in first.method.plots if kind != "path" or first.cv_results is not None]
-    kinds += ["effect"] * bool(first.added and "effect" not in kinds)
-    kinds += ["quantile"] * (len(estimator._fits.each) > 1)
-    for kind in kinds + ["tuning"] * all(fit.tuning_panels() for fit in estimator._fits.each):
-        figure, stream = estimator.plot(kind, bands=has_bands(first) and kind != "quantile"), io.BytesIO()
-        figure.savefig(stream, format="png", dpi=110)
-        plt.close(figure)
-        yield PICTURES[kind], stream.getvalue()
 
 
 def as_json(estimator: CertifiedRegressor, summary: Summary) -> dict[str, Any]:

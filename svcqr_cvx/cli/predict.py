@@ -11,7 +11,7 @@ from svcqr_cvx.cli.options import EXISTING_FILE, dialect_options, force_option
 @click.command()
 @click.argument("fit", type=click.Path(exists=True, path_type=Path))
 @click.argument("data", type=EXISTING_FILE)
-@click.option("--out", type=click.Path(path_type=Path), help="The CSV file to write.  [default: standard output]")
+@click.option("--out", type=click.Path(path_type=Path), help="The file to write.  [default: standard output]")
 @click.option("--coverage", type=float, help="Add the prediction interval that svcqr fit --coverage calibrated.")
 @click.option("--link", is_flag=True, help="For counts and shares, give the linear predictor and not the mean.")
 @force_option
@@ -22,7 +22,8 @@ def predict(
     """Predict the rows of DATA from a saved FIT.
 
     The output has one row for each row of DATA, in order: its line number there, and the prediction on the scale
-    of the formula's response. Rows with missing values get an empty prediction.
+    of the formula's response. Rows with missing values get an empty prediction. If DATA has shapes and --out ends
+    in .gpkg or .geojson, the predictions are written onto them.
 
     \b
     Example:
@@ -35,6 +36,8 @@ def predict(
     from svcqr_cvx.inference.conformal import has_interval
     from svcqr_cvx.io.archive import FILE_NAME
     from svcqr_cvx.io.files import check_new_file, staged
+    from svcqr_cvx.io.geo import GEOMETRY_COLUMNS
+    from svcqr_cvx.io.shapes import write_shapes
     from svcqr_cvx.io.table import Table
     from svcqr_cvx.io.writing import csv_text
 
@@ -53,8 +56,14 @@ def predict(
     labels = [name for factor in known for name in factor.columns]
     levels = {factor.text: own for factor, own in known.items() if not factor.computed}
     names = [*schema.columns_to_predict, *(schema.roles.get("trials", ()) if coverage else ())]
+    on_shapes = any(name in GEOMETRY_COLUMNS and name not in file.names for name in names)
+    to_shapes = out is not None and out.suffix.lower() in (".gpkg", ".geojson")
+    if file.shapes is None and (on_shapes or to_shapes):
+        need = "The fit's coordinates came from shapes" if on_shapes else f"--out {out} is a file of shapes"
+        raise ValueError(f"{need}, but {data} has none.")
+    names = [name for name in names if not (on_shapes and name in GEOMETRY_COLUMNS)]
     frame = file.read(names if schema.has_names else file.names, labels, levels)
-    rows = complete_rows(frame, "No prediction for")
+    rows = complete_rows(frame, "No prediction for", file.shapes if on_shapes else None)
     for axes in (axes for axes in fits.first.axes if axes.labels):
         if count := int((axes.read(Table(rows)) < 0).sum()):
             click.echo(f"{count} rows have a new {axes.names[0]!r}, and are predicted at the groups' mean.", err=True)
@@ -67,5 +76,8 @@ def predict(
         click.echo(text, nl=False)
         return
     with staged(out.parent) as scratch:
-        (scratch / out.name).write_text(text, encoding="utf-8")
+        if to_shapes:
+            write_shapes(scratch / out.name, file.shapes, predictions)
+        else:
+            (scratch / out.name).write_text(text, encoding="utf-8")
     click.echo(f"Wrote {len(rows)} predictions to {out}", err=True)

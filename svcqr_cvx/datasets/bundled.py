@@ -5,6 +5,8 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
+from svcqr_cvx.io.shapes import import_geopandas
+
 LUCAS_FORMULA = (
     "log(price) ~ C(stories) + C(wall) + C(garage) + C(syear) + baths + halfbaths"
     " + vary(age) + vary(log(TLA)) + vary(log(lotsize)) + vary(rooms) + vary(beds) + vary(garagesqft)"
@@ -48,19 +50,35 @@ def load_boston() -> pd.DataFrame:
     return _read("boston")
 
 
-def load_sids() -> pd.DataFrame:
+def load_sids(shapes: bool = False) -> pd.DataFrame:
     """Sudden infant ``deaths`` and ``births`` in the 100 counties of North Carolina, in two periods.
 
     ``year`` is 1974 for the period from 1974 to 1978, and 1979 for that from 1979 to 1984. ``lon`` and ``lat`` are
     those of the county, and ``nonwhite_births`` is the part of the births that the records class so. This is
     ``nc.sids`` of R's spData (CC0), from Cressie and Read and from Cressie and Chan.
 
+    Parameters
+    ----------
+    shapes : bool
+        Give each row its county's polygon and ``name``, which needs the extra ``geo``.
+
+    Returns
+    -------
+    DataFrame or GeoDataFrame
+        A row for each county and period.
+
     Examples
     --------
     >>> load_sids().groupby("year")["deaths"].sum().tolist()
     [667, 836]
     """
-    return _read("sids")
+    rows = _read("sids")
+    if not shapes:
+        return rows
+    outlines = rows["county"].map(_read("sids_shapes").set_index("county")["outline"])
+    geopandas = import_geopandas("load_sids(shapes=True)")
+    geometry = geopandas.GeoSeries.from_wkt(outlines, crs="EPSG:4267")
+    return geopandas.GeoDataFrame(rows.assign(name=rows["county"]), geometry=geometry)
 
 
 def _read(name: str) -> pd.DataFrame:

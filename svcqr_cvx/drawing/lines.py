@@ -61,6 +61,8 @@ class Lines(Panel):
                 ax.tick_params(axis="x", which="minor", labelbottom=False)
         if self.lines and self.lines[0].x.dtype.kind == "M":
             ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        elif not self.log:
+            ax.locator_params(axis="x", nbins=5)  # long numbers would run together
         ax.set_xlabel(self.x_name, parse_math=False)
         ax.set_ylabel(self.y_name, parse_math=False)
         if self.chosen or any(line.label for line in self.lines):

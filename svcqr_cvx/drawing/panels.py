@@ -12,10 +12,15 @@ MOST_PANELS = 24
 
 
 class Band(NamedTuple):
-    """At each point: how far it reaches down and up, as two columns, and whether the effect is told from zero."""
+    """At each point: how far it reaches down and up, as two columns, and whether the effect is told from zero and from
+    its global value. Either is None where the question has no meaning."""
 
     margin: Array
-    significant: Array
+    significant: Array | None
+    differs: Array | None = None
+
+    def at(self, points: Any) -> "Band":
+        return Band(self.margin[points], *(None if flags is None else flags[points] for flags in self[1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,10 @@ class Panel:
     def draw(self, figure: Any, ax: Any) -> None:
         raise NotImplementedError
 
+    def legend(self) -> dict[str, Any]:
+        """What it adds to the figure's legend."""
+        return {}
+
     def beside(self, others: Sequence["Panel"], labels: Sequence[str]) -> list["Panel"]:
         """Panels that compare this one, the first of ``others``, across fits."""
         return [replace(p, title=f"{p.title}, {label}".lstrip(", ")) for p, label in zip(others, labels, strict=True)]
@@ -44,13 +53,20 @@ def draw_panels(title: str, panels: Sequence[Panel], note: str = "") -> Any:
             f"{title} (the first {MOST_PANELS} of {len(panels)}; name others in effects)",
             panels[:MOST_PANELS],
         )
-    columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows, width = math.ceil(len(panels) / columns), 7.5 if len(panels) == 1 else 4.7
-    height = max(panel.height(width) for panel in panels)
-    figure = plt.figure(figsize=(width * columns, height * rows + 0.4), layout="constrained")
-    figure.suptitle(title, parse_math=False)
+    is_map = any(hasattr(panel, "ground") for panel in panels)
+    is_wide = is_map and all(panel.height(10) < 4.6 for panel in panels)
+    columns = 2 if len(panels) == 4 else min(len(panels), 2 if is_wide else 3)
+    rows, width = math.ceil(len(panels) / columns), (7.5 if len(panels) == 1 else 4.7) * (1.3 if is_map else 1)
+    height, keys = max(panel.height(width) for panel in panels), {k: v for p in panels for k, v in p.legend().items()}
+    note = textwrap.fill(note, int(14 * width * columns))
+    spare = 0.4 + 0.4 * bool(keys) + 0.18 * len(note.splitlines())
+    figure = plt.figure(figsize=(width * columns, height * rows + spare), layout="constrained")
+    figure.suptitle(title + "\n" * 2 * bool(keys), parse_math=False)
+    if keys:
+        below_title = 0.5, 1 - 0.28 / figure.get_figheight()
+        figure.legend(keys.values(), keys, loc="upper center", bbox_to_anchor=below_title, ncols=3, frameon=False)
     if note:
-        figure.supxlabel(textwrap.fill(note, int(14 * width * columns)), fontsize="small", parse_math=False)
+        figure.supxlabel(note, fontsize="small", parse_math=False)
     for position, panel in enumerate(panels):
         ax = figure.add_subplot(rows, columns, position + 1)
         ax.set_title(panel.title, parse_math=False)

@@ -32,6 +32,7 @@ from svcqr_cvx.io.training import Places, Training
 from svcqr_cvx.io.weights import doubt_about, read_weights
 from svcqr_cvx.linalg.threads import serial_blas, threads
 from svcqr_cvx.model.losses.paired import Paired
+from svcqr_cvx.report.html import report
 from svcqr_cvx.report.plots import plot
 from svcqr_cvx.report.summary import Summary, summarise
 from svcqr_cvx.results.fit import Fit, Method
@@ -104,7 +105,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             doubts = *fill_warnings(data), *twin_warnings(data), doubt_about(data.weights, settings.weighting)
             for message in filter(None, doubts):
                 warnings.warn(message, UserWarning, stacklevel=2)
-            return self._keep(Fits.of(settings, data))
+            fits = Fits.of(settings, data)
+        return self._keep(fits.drawn_on(X) if given.geometry else fits)
 
     def _listed_splits(self, cv: Iterator[Any]) -> list[Any]:
         """A generator runs only once, and a later fit needs its splits again."""
@@ -274,9 +276,22 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         effects : str or list of str, optional
             By default those that vary.
         bands : bool
-            Add 95% bands to curves. Maps keep their colour only where the adjusted p-value is at most 0.05.
+            Add 95% bands to curves. Maps are hatched where the effect may be zero, and outlined where it is clearly
+            above or below its global value. Both marks go by adjusted p-values of at most 0.05.
         """
         return plot(self._fits, kind, effects, bands)
+
+    def to_html(self) -> str:
+        """The report: one page with the findings in plain words, a map, the tables and the plots. It loads nothing.
+
+        Its map has intervals and marks of significance if :meth:`bands` has been called.
+
+        Returns
+        -------
+        str
+            The text of an HTML file, to be written as UTF-8.
+        """
+        return report(self._fits, self.summary())
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the fit to a file that :func:`svcqr_cvx.load` reads.
@@ -346,7 +361,9 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         if fits.listed:
             params = [self.get_params(deep=False) | {"quantile": fit.quantile} for fit in fits.each]
             pairs = zip(params, fits.each, strict=True)
-            self.estimators_ = [type(self)(**own)._keep(Fits(fits.schema, (fit,))) for own, fit in pairs]
+            self.estimators_ = [
+                type(self)(**own)._keep(Fits(fits.schema, (fit,), outlines=fits.outlines)) for own, fit in pairs
+            ]
             each = [{name: _by_quantile([own[name] for own in each]) for name in each[0]}]
         self.__dict__.update(each[0])
         return self

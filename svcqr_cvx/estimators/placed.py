@@ -29,7 +29,7 @@ def rows_fact(fit: Fit) -> str:
 class PlacedRegressor(CertifiedRegressor):
     _roles: ClassVar[tuple[str, ...]] = ("coords",)
 
-    def to_geojson(self, crs: str | None = None) -> str:
+    def to_geojson(self, crs: str | None = None, *, varying_only: bool = False) -> str:
         """The effects at every site, as the text of a GeoJSON file.
 
         Parameters
@@ -38,13 +38,20 @@ class PlacedRegressor(CertifiedRegressor):
             The system of planar coordinates, such as ``"EPSG:2834"``; by default that of the GeoDataFrame, if
             they are its geometry's. With one, points are given in longitude and latitude. Without, they are the
             coordinates as they were.
+        varying_only : bool
+            Leave out the effects that are the same at every site.
+
+        Returns
+        -------
+        str
+            A point for each site, with any bands that were asked for. Beyond 50,000 values they have six digits.
         """
         fits, frames = self._fits, list[pd.DataFrame]()
         coords = next(iter(fits.first.places.values()))
         if coords.shape[1] < 2:
             raise ValueError("GeoJSON needs at least two coordinates.")
         for fit in fits.each:
-            table = local_table(fit)
+            table = local_table(fit, varying_only)
             assert table is not None
             width = coords.shape[1] + len(fits.schema.roles.get("time", ()))
             frames += [] if frames else [table.iloc[:, coords.shape[1] : width]]

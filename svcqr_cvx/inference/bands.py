@@ -19,6 +19,7 @@ from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.terms.bases import FieldBasis, StepBasis
 
 METHODS, POSTERIOR, LAST = ("posterior", "bootstrap"), "posterior bands", "last bands"
+TYPICAL = "typical intercept"
 BOOTSTRAP_NOTE = "Bootstrap bands leave out the bias of smoothing, and cover far less often than their level says."
 MAP_NOTE = (
     "If an effect jumps or is very rough, bands hold it less often: in such trials 95% bands held 87% of its values, "
@@ -82,33 +83,39 @@ def bands(
     method: str | None = None,
     simultaneous: bool = False,
     view: str = "",
+    of_deviations: bool = False,
 ) -> Bands:
     """At some points, by default at the fit's own. The posterior gives way to the bootstrap unless it was named.
 
     Those at the fit's own points are remembered, and so are those at points that have the name of a ``view``.
+    One that starts with ``TYPICAL`` has only the intercept, at the means of the covariates. Bands ``of_deviations``
+    are moved by each effect's global value, which is taken as known.
     """
     level, simultaneous = check_quantile(level, "level"), check_flag("simultaneous", simultaneous)
     has_only_bootstrap = fit.source is None and not isinstance(fit.known.get(POSTERIOR), dict) and has_bands(fit)
     chosen = check_option("method", method or METHODS[has_only_bootstrap and not simultaneous], METHODS)
     if chosen == "bootstrap" and simultaneous:
         raise ValueError("Simultaneous bands need method='posterior'.")
-    estimate, count = fit.effects(*(points or (fit.places, None))), draws(fit, "bands", n_boot)
-    estimate = estimate[[name for name in fit.drawn if name in estimate]]
-    key = None if points and not view else f"view {view}: " * bool(view)
+    is_typical = view.startswith(TYPICAL)
+    estimate = (fit.shown_effects if is_typical else fit.effects)(*(points or (fit.places, None)))
+    estimate = estimate[[name for name in (fit.names[:1] if is_typical else fit.drawn) if name in estimate]]
+    key, count = None if points and not view else f"view {view}: " * bool(view), draws(fit, "bands", n_boot)
     try:
         with serial_blas():
             if chosen == "posterior":
-                found, note = _posterior(fit, points, estimate, key)
+                found, note = _posterior(fit, points, estimate, key, is_typical)
             else:
-                found, note = _bootstrap(fit, points, estimate, count, key)
+                found, note = _bootstrap(fit, points, estimate, count, key, is_typical)
     except NoInterval as reason:
         if chosen == "posterior" and not (method or simultaneous):
-            return bands(fit, points, level, n_boot, "bootstrap", view=view)
+            return bands(fit, points, level, n_boot, "bootstrap", view=view, of_deviations=of_deviations)
         raise NoInterval(f"There are no bands: {reason}.") from None
     if points is None:
         fit.known[LAST] = {"method": chosen, "simultaneous": simultaneous}
         for name, places in fit.views.items():
             bands_of_view(fit, name, places)
+    if of_deviations:
+        estimate = estimate - [fit.global_value(name) for name in estimate]
     return Bands.of(_frames(estimate, found, level, simultaneous), note)
 
 
@@ -117,25 +124,28 @@ def has_bands(fit: Fit) -> bool:
     return any(key.startswith("bands") or key == POSTERIOR for key in keys)
 
 
-def shown_bands(fit: Fit) -> Bands:
+def shown_bands(fit: Fit, of_deviations: bool = False) -> Bands:
     """The 95% bands for plots and files, of the kind that was last asked for."""
-    return bands(fit, **fit.known.get(LAST, {}))
+    return bands(fit, of_deviations=of_deviations, **fit.known.get(LAST, {}))
 
 
-def bands_of_view(fit: Fit, name: str, places: Places) -> Bands | None:
+def bands_of_view(fit: Fit, name: str, places: Places, of_deviations: bool = False) -> Bands | None:
     """The same at other points. A loaded fit has them only if they were worked out before it was saved."""
     if fit.source is None and not any(key.startswith(f"view {name}: ") for key in fit.known):
         return None
-    return bands(fit, (places, pd.RangeIndex(len(next(iter(places.values()))))), view=name, **fit.known.get(LAST, {}))
+    points = places, pd.RangeIndex(len(next(iter(places.values()))))
+    return bands(fit, points, view=name, of_deviations=of_deviations, **fit.known.get(LAST, {}))
 
 
-def _posterior(fit: Fit, points: Points | None, estimate: pd.DataFrame, key: str | None) -> tuple[Errors, str]:
+def _posterior(
+    fit: Fit, points: Points | None, estimate: pd.DataFrame, key: str | None, is_typical: bool
+) -> tuple[Errors, str]:
     def work() -> dict[str, Any]:
         if not estimate.shape[1]:
             return dict.fromkeys(Errors._fields, np.empty((len(estimate), 0))) | {"note": ""}
         fit.origin("bands")
         reference, places = reference_of(fit), points[0] if points else fit.places
-        each = [reference.errors(fit, name, places, estimate[name].to_numpy()) for name in estimate]
+        each = [reference.errors(fit, name, places, estimate[name].to_numpy(), is_typical) for name in estimate]
         notes = [STEPS_NOTE] * any(isinstance(function.basis, StepBasis) for function in fit.functions)
         notes += [MAP_NOTE] * any(isinstance(b, FieldBasis) for b in (fit.canvas, *(f.basis for f in fit.functions)))
         if lost := [name for name, own in zip(estimate, each, strict=True) if np.isinf(own.std).any()]:
@@ -150,10 +160,10 @@ def _posterior(fit: Fit, points: Points | None, estimate: pd.DataFrame, key: str
 
 
 def _bootstrap(
-    fit: Fit, points: Points | None, estimate: pd.DataFrame, count: int, key: str | None
+    fit: Fit, points: Points | None, estimate: pd.DataFrame, count: int, key: str | None, is_typical: bool
 ) -> tuple[Errors, str]:
     places, index = points or (fit.places, None)
-    statistic = partial(_values_at, places, index, list(estimate))
+    statistic = partial(_values_at, places, index, list(estimate), is_typical)
 
     def work() -> Array:
         if not estimate.size:
@@ -164,8 +174,8 @@ def _bootstrap(
     return Errors(np.zeros_like(std), std, np.empty(0)), BOOTSTRAP_NOTE
 
 
-def _values_at(places: Places, index: pd.Index | None, names: list[str], fit: Fit) -> Array:
-    return fit.effects(places, index)[names].to_numpy(float)
+def _values_at(places: Places, index: pd.Index | None, names: list[str], is_typical: bool, fit: Fit) -> Array:
+    return (fit.shown_effects if is_typical else fit.effects)(places, index)[names].to_numpy(float)
 
 
 def _frames(estimate: pd.DataFrame, found: Errors, level: float, simultaneous: bool) -> dict[str, pd.DataFrame]:

@@ -127,15 +127,15 @@ class Reference:
             for part, s in scores.items()
         }
 
-    def errors(self, fit: Fit, column: str, places: Places, estimate: Array) -> Errors:
-        """Of the fit's ``estimate`` of an effect at some places."""
+    def errors(self, fit: Fit, column: str, places: Places, estimate: Array, is_typical: bool = False) -> Errors:
+        """Of the fit's ``estimate`` of an effect at some places. A typical intercept is at the covariates' means."""
         if column in self._names[1:] and column not in self._own and self._names.index(column) not in self.model.free:
             return Errors(0 * estimate, np.full(len(estimate), np.inf), 0 * self._draws.dense[0, 1:])  # it is collinear
         centre, found, peaks = self._centre(fit, column), [], np.full(self._draws.dense.shape[1] - 1, -np.inf)
         rng = np.random.default_rng(self._seed)
         for first in range(0, len(estimate), SLAB):
             rows = {axes: points[first : first + SLAB] for axes, points in places.items()}
-            values = self._column(fit, column, rows, rng) - centre
+            values = self._column(fit, column, rows, rng, is_typical) - centre
             shift, errors = values[:, :1] - estimate[first : first + SLAB, None], values[:, 1:]
             std = np.sqrt(np.mean(errors**2, axis=1, keepdims=True)) + 1e-300
             peaks = np.maximum(peaks, (np.abs(errors) / std).max(axis=0))
@@ -154,7 +154,9 @@ class Reference:
         values[:, 0] -= fit.effects(places)[column].to_numpy()
         return np.average(values, axis=0, weights=fit.source.data.weights[rows])
 
-    def _column(self, fit: Fit, column: str, places: Places, rng: np.random.Generator) -> Array:
+    def _column(
+        self, fit: Fit, column: str, places: Places, rng: np.random.Generator, is_typical: bool = False
+    ) -> Array:
         """The posterior mean and the draws, as columns, in the user's units."""
         if added := [part for part in self.model.added if part.domain.name == column]:
             return self._sum({added[0]: 1.0}, places, rng)
@@ -169,6 +171,7 @@ class Reference:
                 values[:, 0] -= places[axes][:, 0] * fit.constants[j]
             return values
         j = self._names.index(column)
+        centre[1:] -= fit.details["centre"] if is_typical else 0.0
         weights = np.eye(1, len(scale), j)[0] / scale - (0 if j else centre / scale)
         own = (part for part in parts if part.effect or part.domain.axes not in self._own.values())
         values = self._sum({part: weights[part.effect] for part in own}, places, rng) + self._constants(weights)

@@ -9,8 +9,14 @@ import pandas as pd
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import listing
+from svcqr_cvx.geometry.outlines import Outlines
+from svcqr_cvx.geometry.sites import distinct_rows
 
 GEOMETRY_COLUMNS = ("geometry_x", "geometry_y")
+POLYGONS = 3, 6
+"""Shapely's numbers for a polygon and for several."""
+MOST_VERTICES = 200_000
+"""Outlines with more are simplified for drawing."""
 
 
 def without_geometry(frame: Any, crs: str | None) -> tuple[pd.DataFrame, str | None, bool]:
@@ -43,6 +49,29 @@ def _centre_across_the_date_line(shape: Any) -> tuple[float, float]:
     return (centre.x + start + 180) % 360 - start - 180, centre.y
 
 
+def outlines_of(frame: Any, sites: Array) -> Outlines | None:
+    """Of a GeoDataFrame whose rows were fitted at ``sites``, if all are polygons. A column "name" labels them."""
+    import shapely
+
+    shapes = np.asarray(frame.geometry.array)
+    if not np.isin(shapely.get_type_id(shapes), POLYGONS).all() or shapely.is_empty(shapes).any():
+        return None
+    first = distinct_rows(np.column_stack([sites, shapely.bounds(shapes)]))[0]
+    shapes, left_bottom_right_top = shapes[first], shapely.total_bounds(shapes)
+    side = np.ptp(left_bottom_right_top.reshape(2, 2), axis=0).max()
+    for share in (1e-5, 1e-4, 3e-4, 1e-3):
+        if shapely.get_num_coordinates(shapes).sum() > MOST_VERTICES:
+            shapes = shapely.simplify(shapes, share * side)
+    parts, shape_of = shapely.get_parts(shapely.normalize(shapes), return_index=True)
+    rings, part_of = shapely.get_rings(parts, return_index=True)
+    starts = np.r_[0, np.cumsum(shapely.get_num_coordinates(rings))]
+    firsts = np.searchsorted(shape_of[part_of], np.arange(len(shapes) + 1))
+    labels = next((column for name, column in frame.items() if str(name).casefold() == "name"), None)
+    names = [] if labels is None else ["" if pd.isna(label) else str(label) for label in labels.iloc[first]]
+    lonlat = bool(frame.crs and frame.crs.is_geographic)
+    return Outlines(sites[first], shapely.get_coordinates(rings), starts, firsts, lonlat, names)
+
+
 def is_in_degrees(crs: str) -> bool:
     """Whether a place in the system is about where the same numbers are as longitude and latitude."""
     return bool(np.allclose(to_lonlat(place := np.array([[10.0, 50.0]]), crs), place, atol=5))
@@ -62,11 +91,10 @@ def to_lonlat(coords: Array, crs: str) -> Array:
 
 def geojson(coords: Array, properties: pd.DataFrame, crs: str | None) -> str:
     """One point for each row. Coordinates in a known system become longitude and latitude, as the format requires."""
-    points = to_lonlat(coords, crs) if crs else coords[:, :3]
+    points = to_lonlat(coords, crs).round(9) if crs else coords[:, :3]
     features = [
         {"type": "Feature", "geometry": {"type": "Point", "coordinates": point}, "properties": values}
         for point, values in zip(points.tolist(), properties.to_dict("records"), strict=True)
     ]
-    return json.dumps(
-        {"type": "FeatureCollection", "features": features}, ensure_ascii=False, allow_nan=False, default=str
-    )
+    whole = {"type": "FeatureCollection", "features": features}
+    return json.dumps(whole, ensure_ascii=False, allow_nan=False, default=str, separators=(",", ":"))

@@ -1,4 +1,4 @@
-"""Reading CSV, TSV, xlsx and Parquet files as people save them."""
+"""Reading CSV, TSV, xlsx and Parquet files as people save them, and the tables of files with shapes."""
 
 import re
 import unicodedata
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from svcqr_cvx.io.clean_text import FEWEST_BYTES, CleanText, first_lines
 from svcqr_cvx.io.decoding import Rows, decode, text_rows
 from svcqr_cvx.io.headers import header_line, join_headers
 from svcqr_cvx.io.labels import merged
+from svcqr_cvx.io.shapes import kind_of, read_shapes
 from svcqr_cvx.io.table import is_categorical
 from svcqr_cvx.io.workbooks import workbook_rows
 
@@ -52,7 +54,12 @@ class DataFile:
             raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
         self._is_typed, self._longer = raw.startswith(b"PAR1"), list[str]()
         self._clean: CleanText | None = None
-        if self._is_typed:
+        self.kind, self.shapes = kind_of(path, raw), cast(Any, None)
+        """For a file with shapes: what it is, and the GeoDataFrame of all its rows."""
+        if self.kind:
+            self.shapes = read_shapes(path, raw, self.kind, self.dialect.sheet, self.dialect.encoding)
+            self._cells, self._is_typed = pd.DataFrame(self.shapes.drop(columns=self.shapes.active_geometry_name)), True
+        elif self._is_typed:
             self._cells = _read_parquet(path)
         elif raw.startswith(b"PK\x03\x04"):
             self._cells = self._frame(workbook_rows(path, self.dialect.sheet))

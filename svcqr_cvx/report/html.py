@@ -1,30 +1,124 @@
-"""One self-contained page about a fit. It loads nothing and runs nothing, and all text in it is escaped."""
+"""One self-contained page about a fit. It loads nothing, runs only its own map, and all text in it is escaped."""
 
 import base64
-from collections.abc import Mapping
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
 from html import escape
+from importlib.resources import files
+from typing import Any
 
-import pandas as pd
-
+from svcqr_cvx.drawing.grounds import Grounds
+from svcqr_cvx.inference.bands import has_bands, shown_bands
+from svcqr_cvx.inference.diagnostics import diagnostics
+from svcqr_cvx.report.cells import cell, html_facts, html_table, paragraphs
+from svcqr_cvx.report.findings import cautions, findings, target_of
+from svcqr_cvx.report.pictures import pictures, small_png
 from svcqr_cvx.report.summary import Summary
+from svcqr_cvx.report.web_map import data_url, map_data
+from svcqr_cvx.results.quantiles import Fits
 
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #d5dae0 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
-th, td { padding: .15rem .8rem .15rem 0; text-align: right; vertical-align: top }
-th:first-child, .facts td { text-align: left } .facts td { white-space: pre-wrap }
-thead th { border-bottom: 1px solid #1d2329 } tbody th { font-weight: normal } .facts th { color: #59636e }
-tr.varying { background: #fff3d6 } tr.zero { color: #7a848e } img { max-width: 100% }
-.verdict { padding: .6rem .9rem; border-left: 4px solid #1a7f37; background: #eefaf0 }
-.verdict.failed { border-color: #c62828; background: #fdeeee }
-"""
+MAP = """<h2>Map</h2><noscript>The map needs JavaScript. The plots below show the same.</noscript>
+<div class="controls"><label>Show <select id="effect"></select></label>
+<label id="quantiles">at quantile <select id="quantile"></select></label>
+<label id="marking"><input type="checkbox" id="marks" checked> Mark significance</label></div>
+<div id="map" role="application" aria-label="Map of the chosen effect"></div>
+<p id="reading" aria-live="polite"></p><div id="legend"></div>"""
+NO_BANDS = "The map has no intervals. To get them, call bands() first, or give the command --bands."
+MARKS = "The marks allow for testing many sites at once, at a false discovery rate of 5%."
+FOLDED = ("deviations", "residuals", "effects")
+"""Pictures that the map repeats."""
 
 
-def report(summary: Summary, diagnostics: pd.Series, pictures: Mapping[str, bytes]) -> str:
-    """``pictures`` holds PNG images by their headings."""
-    (table, notes), certificate = summary._shown(), summary.certificate
+def report(
+    fits: Fits,
+    summary: Summary,
+    warnings: Sequence[str] = (),
+    drawn: Mapping[str, bytes] | None = None,
+    grounds: Grounds | None = None,
+) -> str:
+    """``warnings`` are those that reading and fitting gave, and ``drawn`` the pictures if they are at hand."""
+    grounds, (table, notes) = grounds or Grounds(fits.outlines), summary._shown()
+    drawn, data = drawn or dict(pictures(fits, grounds)), map_data(fits, grounds)
+    scripts = [_asset("leaflet/leaflet.js").partition("//# sourceMappingURL")[0], _asset("map.js")] if data else []
+    allowed = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'" + f"; script-src {allowed}" * bool(data)
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}"><title>{escape(summary.title)}</title>',
+        f"<style>{_asset('leaflet/leaflet.css') * bool(data)}{_asset('page.css')}</style>",
+        f"<h1>{escape(summary.title)}</h1>{_findings(fits, summary)}{_warnings(fits, summary, warnings)}",
+        *([MAP, f'<p class="note">{escape(_band_note(fits))}</p>'] if data else []),
+        f"<h2>Structure</h2>{html_table(table)}<div class='note'>{paragraphs(notes)}</div>",
+        *(_picture(name, png, bool(data)) for name, png in drawn.items() if not (data and name == FOLDED[0])),
+        f"<h2>The fit</h2>{html_facts({name: text for name, text in summary.facts.items() if name[:3] != 'Fit'})}",
+        f"<h2>Diagnostics</h2>{_diagnostics(fits)}<h2>Certificate</h2>{_certificate(summary)}",
+        *(
+            [_embedded(data), f"<!-- Leaflet is included under this licence.\n{_asset('leaflet/LICENSE')}-->"]
+            if data
+            else []
+        ),
+        *(f"<script>{script}</script>" for script in scripts),
+    ]
+    return "\n".join(parts) + "</html>\n"
+
+
+def _asset(name: str) -> str:
+    return (files("svcqr_cvx.report") / "assets" / name).read_text(encoding="utf-8")
+
+
+def _embedded(data: dict[str, Any]) -> str:
+    """No text of the user's can end the element, since it holds no angle bracket."""
+    text = json.dumps(data, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
+    return f'<script type="application/json" id="data">{text}</script>'
+
+
+def _findings(fits: Fits, summary: Summary) -> str:
+    parts = ['<h2>Findings</h2><div id="findings">']
+    for fit in fits.each:
+        ending = f" at {fit.quantile:g}" * fits.listed
+        facts = {name.removesuffix(ending): text for name, text in summary.facts.items() if name.endswith(ending)}
+        found = findings(fit, _own_table(fits, summary, fit), facts)
+        items = "".join(f"<li><strong>{escape(first)}</strong> {escape(rest)}</li>" for first, rest in found)
+        lead = f"An effect is the change in {target_of(fit, fits.schema)} for one more unit of its covariate."
+        parts += [f"<h3>Quantile {fit.quantile:g}</h3>" * fits.listed, f"<p>{escape(lead)}</p><ul>{items}</ul>"]
+    covariates = summary.table[summary.table.index.get_level_values(-1) != fits.first.names[0]]
+    if "std err" in covariates and (covariates["structure"] == "constant").any():
+        parts.append('<p class="note">Ranges in brackets are 95% confidence intervals.</p>')
+    return "".join(parts) + "</div>"
+
+
+def _own_table(fits: Fits, summary: Summary, fit: Any) -> Any:
+    return summary.table.loc[fit.quantile] if fits.listed else summary.table
+
+
+def _warnings(fits: Fits, summary: Summary, given: Sequence[str]) -> str:
+    own = [text for fit in fits.each for text in cautions(fit, _own_table(fits, summary, fit))]
+    items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys([*own, *given]))
+    return f'<div class="warnings"><strong>Warnings</strong><ul>{items}</ul></div>' if items else ""
+
+
+def _band_note(fits: Fits) -> str:
+    if not any(fit.drawn for fit in fits.each):
+        return ""
+    return f"{MARKS} {shown_bands(fits.first).note}" if all(map(has_bands, fits.each)) else NO_BANDS
+
+
+def _picture(name: str, png: bytes, has_map: bool) -> str:
+    image = f'<div class="picture"><img alt="{name}" src="{data_url(small_png(png))}"></div>'
+    if not (has_map and name in FOLDED):
+        return f"<h2>{name.capitalize()}</h2>{image}"
+    return f"<details{' open' * (name == 'effects')}><summary>{name.capitalize()}</summary>{image}</details>"
+
+
+def _diagnostics(fits: Fits) -> str:
+    each = {f" at {fit.quantile:g}" * fits.listed: diagnostics(fit) for fit in fits.each}
+    return html_facts({name + at: cell(value, name) for at, own in each.items() for name, value in own.items()})
+
+
+def _certificate(summary: Summary) -> str:
+    certificate = summary.certificate
     proof = {
         "Objective": f"{certificate.objective:.10g}",
         "Lower bound on the optimum": f"{certificate.lower_bound:.10g}",
@@ -32,36 +126,6 @@ def report(summary: Summary, diagnostics: pd.Series, pictures: Mapping[str, byte
         "Constraint violation": f"{certificate.violation:.2e}",
         "Tolerance": f"{certificate.tol:g}",
     }
-    encoded = {escape(name): base64.b64encode(png).decode() for name, png in pictures.items()}
-    parts = [
-        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
-        f"<title>{escape(summary.title)}</title><style>{STYLE}</style><h1>{escape(summary.title)}</h1>",
-        f'<p class="verdict{"" if certificate.certified else " failed"}">{escape(str(certificate))}</p>',
-        _facts(summary.facts),
-        f"<h2>Structure</h2>{_table(table)}",
-        *(f"<p>{escape(note)}</p>" for note in notes),
-        *(f'<h2>{name}</h2><img alt="{name}" src="data:image/png;base64,{data}">' for name, data in encoded.items()),
-        f"<h2>Diagnostics</h2>{_facts({_cell(name): _cell(value) for name, value in diagnostics.items()})}",
-        f"<h2>Certificate</h2>{_facts(proof)}</html>",
-    ]
-    return "\n".join(parts) + "\n"
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, tuple):
-        return " · ".join(map(_cell, value))
-    return ("" if value != value else f"{value:z.4g}") if isinstance(value, float) else str(value)
-
-
-def _facts(facts: Mapping[str, str]) -> str:
-    rows = "".join(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in facts.items())
-    return f'<table class="facts">{rows}</table>'
-
-
-def _table(table: pd.DataFrame) -> str:
-    head, rows = "".join(f"<th>{escape(str(name))}</th>" for name in ["effect", *table.columns]), []
-    for name, row in table.iterrows():
-        cells = "".join(f"<td>{escape(_cell(value))}</td>" for value in row)
-        rows.append(f'<tr class="{escape(row["structure"])}"><th>{escape(_cell(name))}</th>{cells}</tr>')
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
+    verdict = f'<p class="verdict{"" if certificate.certified else " failed"}">{escape(str(certificate))}</p>'
+    limit = "A certificate proves that the objective was minimised. It does not say that the model suits the data."
+    return f'{verdict}{html_facts(proof)}<p class="note">{limit}</p>'

@@ -1,6 +1,7 @@
 """The kinds of plot. Each is a function of a fit, the effects that were asked for, and their bands."""
 
 import contextlib
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import check_option
+from svcqr_cvx.drawing.grounds import Grounds
 from svcqr_cvx.drawing.lines import Dots, Line, Lines
 from svcqr_cvx.drawing.maps import Map
-from svcqr_cvx.drawing.panels import Band, Panel, draw_panels
-from svcqr_cvx.inference.bands import Bands, bands_of_view, shown_bands
+from svcqr_cvx.drawing.panels import Panel, draw_panels
+from svcqr_cvx.inference.bands import Bands, shown_bands
 from svcqr_cvx.inference.errors import default_errors, standard_errors
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import comparable_residuals
+from svcqr_cvx.report.marks import drawn_band
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.terms.estimates import columns_of
@@ -22,23 +25,37 @@ from svcqr_cvx.terms.estimates import columns_of
 MOST_DOTS = 40
 
 
-def plot(fits: Fits, kind: str | None, effects: Any, bands: bool) -> Any:
-    kinds: dict[str, Any] = {**fits.first.method.plots, "coefficient": coefficient_panels, "tuning": _tuning}
-    if fits.first.added:
-        kinds = {"effect": effect_panels} | kinds
+def plot(fits: Fits, kind: str | None, effects: Any, bands: bool, grounds: Grounds | None = None) -> Any:
+    kinds = _kinds(fits.first)
     if check_option("kind", kind := kind or next(iter(kinds)), [*kinds, "quantile"]) == "quantile":
         return draw_panels(fits.title, quantile_panels(fits, effects, bands))
-    if fits.listed and effects is None and kind in ("effect", "deviation", "selection"):
-        effects = list(dict.fromkeys(name for fit in fits.each for name in fit.drawn))
-        effects = [name for name in effects if kind == "effect" or name in fits.first.names] or None
-    found = [shown_bands(fit) if bands and kind == "effect" and fit.places else None for fit in fits.each]
-    draw = partial(_with_views, kinds[kind]) if kind == "effect" else kinds[kind]
-    pictures = [draw(fit, effects, own) for fit, own in zip(fits.each, found, strict=True)]
-    panels, note = pictures[0], " ".join(dict.fromkeys(own.note for own in found if own and own.note))
+    pictures, note = panels_by_quantile(fits, kind, effects, bands, grounds or Grounds(fits.outlines))
+    panels = pictures[0]
     if fits.listed:
         labels = [f"τ = {fit.quantile:g}" for fit in fits.each]
         panels = [panel for alike in zip(*pictures, strict=False) for panel in alike[0].beside(alike, labels)]
     return draw_panels(fits.title, panels, note)
+
+
+def _kinds(fit: Fit) -> dict[str, Any]:
+    kinds = {**fit.method.plots, "coefficient": coefficient_panels, "tuning": _tuning}
+    return {"effect": effect_panels} | kinds if fit.added else kinds
+
+
+def panels_by_quantile(
+    fits: Fits, kind: str, effects: Any, bands: bool, grounds: Grounds
+) -> tuple[list[list[Panel]], str]:
+    """With the note on their bands."""
+    if fits.listed and effects is None and kind in ("effect", "deviation", "selection"):
+        effects = list(dict.fromkeys(name for fit in fits.each for name in fit.drawn))
+        effects = [name for name in effects if kind == "effect" or name in fits.first.names] or None
+    found = [shown_bands(fit) if bands and kind == "effect" and fit.places else None for fit in fits.each]
+    draw = partial(_with_views, _kinds(fits.first)[kind]) if kind == "effect" else _kinds(fits.first)[kind]
+    pictures = [
+        [replace(panel, grounds=grounds) if isinstance(panel, Map) else panel for panel in draw(fit, effects, own)]
+        for fit, own in zip(fits.each, found, strict=True)
+    ]
+    return pictures, " ".join(dict.fromkeys(own.note for own in found if own and own.note))
 
 
 def _with_views(draw: Any, fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
@@ -51,9 +68,9 @@ def _with_views(draw: Any, fit: Fit, effects: Any, bands: Bands | None) -> list[
     panels = draw(fit, own, bands) if own else []
     for name in (name for name in names if name in added):
         places, basis = fit.views.get(name, fit.places), added[name].basis
-        found = bands_of_view(fit, name, places) if bands and name in fit.views else bands
+        band = drawn_band(fit, name, name * (name in fit.views), places) if bands else None
         values = fit.effects(places)[name].to_numpy()
-        panels += basis.panels(name, places[basis.axes], values, band_of(found, name), added[name].coefs)
+        panels += basis.panels(name, places[basis.axes], values, band, added[name].coefs)
     return panels
 
 
@@ -99,13 +116,15 @@ def chosen_effects(fit: Fit, effects: Any, valid: Any) -> list[str]:
 def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
     if not fit.places:
         return coefficient_panels(fit, effects, None)
-    values, panels = fit.effects(fit.places), list[Panel]()
+    values, panels = fit.shown_effects(fit.places), list[Panel]()
     for name in chosen_effects(fit, effects, fit.columns if fit.canvas else columns_of(fit.functions)):
         own = [function for function in fit.functions if function.column == name]
         if fit.canvas or len(own) == 1:
             basis, coefs = fit.canvas or own[0].basis, own[0].coefs if own else np.zeros(1)
-            band = band_of(bands, name)
-            panels += basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), band, coefs)
+            band = drawn_band(fit, name, "", fit.places) if bands else None
+            drawn = basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), band, coefs)
+            style: dict[str, Any] = {"centre": fit.global_value(name), "label": label_of(fit, name)}
+            panels += [replace(panel, **style) if isinstance(panel, Map) else panel for panel in drawn]
             continue
         for title, basis, _, _, coefs in own:  # an effect that is the sum of several is drawn one function at a time
             points = fit.places[basis.axes]
@@ -113,40 +132,42 @@ def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
     return panels
 
 
-def band_of(bands: Bands | None, name: str) -> Band | None:
-    if bands is None or name not in bands.upper:
-        return None
-    return Band(
-        np.c_[bands.estimate[name] - bands.lower[name], bands.upper[name] - bands.estimate[name]],
-        bands.significant[name].to_numpy(),
-    )
+def label_of(fit: Fit, name: str) -> str:
+    if name != fit.names[0]:
+        return "effect"
+    return "fit at the covariates' means" if fit.has_typical_intercept else "fit where all covariates are zero"
 
 
 def deviation_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
-    values, names = fit.effects(fit.places)[list(fit.names)] - fit.coef, chosen_effects(fit, effects, fit.names)
-    return [_map(fit, f"{name} − its global value", values[name], signed=True) for name in names]
+    values = fit.shown_effects(fit.places)
+    return [
+        _map(fit, f"{name} − its global value", values[name] - fit.global_value(name), centre=0.0, label="deviation")
+        for name in chosen_effects(fit, effects, fit.names)
+    ]
 
 
 def selection_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
-    values, names = fit.effects(fit.places), chosen_effects(fit, effects, fit.columns)
-    return [
-        _map(fit, name, values[name], marked=values[name].to_numpy() != 0, meaning="not selected") for name in names
-    ]
+    values, panels = fit.shown_effects(fit.places), []
+    for name in chosen_effects(fit, effects, fit.columns):
+        style = {"centre": fit.global_value(name), "label": label_of(fit, name)}
+        panels.append(_map(fit, name, values[name], selected=values[name].to_numpy() != 0, **style))
+    return panels
 
 
 def residual_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:
     assert fit.sites is not None
     title = "Pearson residuals" if fit.loss.is_paired else "observed − fitted"
-    return [_map(fit, title, comparable_residuals(fit), fit.sites.of_row, signed=True)]
+    style = {"centre": 0.0, "label": "mean residual at the site", "is_smooth": False}
+    return [_map(fit, title, comparable_residuals(fit), fit.sites.of_row, **style)]
 
 
 MAPS: dict[str, Any] = {"effect": effect_panels, "deviation": deviation_maps, "residual": residual_maps}
 """The plots of a method whose effects vary over space."""
 
 
-def _map(fit: Fit, title: str, values: Any, at: Any = slice(None), **style: Any) -> Map:
+def _map(fit: Fit, title: str, values: Any, at: Any = slice(None), **style: Any) -> Panel:
     assert fit.sites is not None
-    return Map(title, fit.sites.coords[at], fit.axes[0].names, np.asarray(values), fit.sites.lonlat, **style)
+    return Map.of_rows(title, fit.sites.coords[at], fit.axes[0].names, np.asarray(values), fit.sites.lonlat, **style)
 
 
 def coefficient_panels(fit: Fit, effects: Any, bands: None) -> list[Panel]:

@@ -11,6 +11,7 @@ from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import Errors, standard_errors
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.model.solution import Certificate
+from svcqr_cvx.report.cells import cell, html_account, text_table
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.results.solved import unbounded_note
@@ -25,7 +26,19 @@ REFIT_NOTE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """Prints as text. ``table`` holds the effects, one to a row; a cell that does not apply to its row is empty."""
+    """Prints as text, and shows as tables in a notebook.
+
+    Attributes
+    ----------
+    title : str
+    facts : dict of str
+        The rows, the tuning, the solver and the measures of fit.
+    table : DataFrame
+        The effects, one to a row, at full precision. A cell that does not apply to its row is NaN.
+    certificate : Certificate
+    notes : tuple of str
+        How the standard errors were made, and what limits them.
+    """
 
     title: str
     facts: dict[str, str]
@@ -50,9 +63,11 @@ class Summary:
             name: in_plain_symbols(text) if name.startswith("Model") else text for name, text in self.facts.items()
         }
         facts = [f"{name:<{width}}  {text}".replace("\n", "\n" + " " * (width + 2)) for name, text in values.items()]
-        table = shown.to_string(float_format=lambda value: f"{value:z.4g}", na_rep="", index_names=False)
-        rows = [row.rstrip() for row in table.splitlines()]
-        return "\n".join([self.title, *facts, "", *rows, "", *notes, f"Certificate: {self.certificate}"])
+        return "\n".join([self.title, *facts, "", *text_table(shown), "", *notes, f"Certificate: {self.certificate}"])
+
+    def _repr_html_(self) -> str:
+        shown, notes = self._shown()
+        return html_account(self.title, self.facts, shown, (*notes, f"Certificate: {self.certificate}"))
 
 
 def summarise(fits: Fits, errors: str | None, confidence: float, n_boot: int | None) -> Summary:
@@ -91,7 +106,7 @@ def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None
         score = f"held-out loss {best['loss']:.4g}" if "loss" in best else f"criterion {best['criterion']:.4g}"
         facts["Tuning"] = f"{score}, chosen among {len(results)} candidates"
     facts["Solver"] = f"{fit.solver}, {fit.n_iter} iterations"
-    facts["Fit"] = ", ".join(f"{name} {value:.3g}" for name, value in diagnostics(fit).items())
+    facts["Fit"] = ", ".join(f"{name} {cell(value, name, 3)}" for name, value in diagnostics(fit).items())
     table = (table if columns is None else table.join(columns)).iloc[int(not fit.has_intercept) :]
     return Summary(fit.title, facts, table, fit.certificate, notes)
 

@@ -173,6 +173,24 @@ class Fit(Estimates):
         return getattr(self.canvas, "sites", None)
 
     @property
+    def has_typical_intercept(self) -> bool:
+        """Whether it is on a map, and knows the means of its covariates. Some files of earlier releases do not."""
+        return self.sites is not None and self.has_intercept and "centre" in self.details
+
+    def shown_effects(self, places: Places, index: pd.Index | None = None) -> pd.DataFrame:
+        """The effects, with a map's intercept at the covariates' means. At zero it would only mirror the others."""
+        effects = self.effects(places, index)
+        if self.has_typical_intercept and set(self.names) <= set(effects):
+            effects[self.names[0]] = effects[list(self.names)] @ np.r_[1.0, self.details["centre"]]
+        return effects
+
+    def global_value(self, name: str) -> float:
+        """What a column of :meth:`shown_effects` varies around."""
+        if name == self.names[0] and self.has_typical_intercept:
+            return float(self.coef @ np.r_[1.0, self.details["centre"]])
+        return float(self.coef[self.names.index(name)]) if name in self.names else 0.0
+
+    @property
     def searches(self) -> list[pd.DataFrame]:
         """The tables of candidates."""
         return [] if self.cv_results is None else [self.cv_results]

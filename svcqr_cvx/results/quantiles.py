@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import check_quantile
+from svcqr_cvx.geometry.outlines import Outlines
+from svcqr_cvx.io.geo import outlines_of
 from svcqr_cvx.io.training import Schema, Training
 from svcqr_cvx.model.joint import Joint
 from svcqr_cvx.model.problem import Problem
@@ -28,6 +30,7 @@ class Fits:
     each: tuple[Fit, ...]
     listed: bool = False
     joint: tuple[Problem, Solution] | None = None
+    outlines: Outlines | None = None
 
     @classmethod
     def of(cls, settings: Settings, data: Training) -> Self:
@@ -56,6 +59,12 @@ class Fits:
         pairs = zip(each, joint.split(solution.coefs), strict=True)
         moved = tuple(fit.source.moved(fit, coefs, solution) for fit, coefs in pairs)
         return cls(data.schema, moved, True, (joint.problem, solution))
+
+    def drawn_on(self, frame: Any) -> Self:
+        """With the polygons of a GeoDataFrame whose rows are those that were given to the fit."""
+        data = self.first.source.data
+        planes = [points for axes, points in data.places.items() if len(axes.factors) == 2]
+        return replace(self, outlines=outlines_of(frame[data.kept], planes[0])) if planes else self
 
     @property
     def first(self) -> Fit:
@@ -87,10 +96,12 @@ class Fits:
 
     def export(self) -> dict[str, Any]:
         parts = [fit.export() for fit in self.each]
-        return self.schema.export() | ({"parts": parts} if self.listed else parts[0])
+        shapes = {"outlines": vars(self.outlines)} if self.outlines else {}
+        return self.schema.export() | shapes | ({"parts": parts} if self.listed else parts[0])
 
     @classmethod
     def restore(cls, state: dict[str, Any], kind: type[Fit], method: Method) -> Self:
         schema = Schema.restore(state)
         each = tuple(kind.restore(part, method, schema.effect_names) for part in state.get("parts", [state]))
-        return cls(schema, each, "parts" in state)
+        outlines = Outlines(**state["outlines"]) if "outlines" in state else None
+        return cls(schema, each, "parts" in state, outlines=outlines)

@@ -120,6 +120,10 @@ def fit_from(kind: type[Fit], source: Source, estimates: Estimates, solution: An
     warn_unless_certified(outcome["certificate"], solution.solver)
     if not source.data.schema.has_intercept:
         more["details"] = {**more.get("details", {}), "has_intercept": False}
+    if hasattr(more.get("canvas"), "sites"):
+        data = source.data
+        centre = data.covariates.T @ data.weights / data.weights.sum() * data.schema.has_intercept
+        more["details"] = {**more.get("details", {}), "centre": centre}
     shared = {"method": settings.method, "quantile": settings.quantile, "options": settings.options}
     return kind(**vars(estimates), **shared, **outcome, **more, n_rows=len(source.data.y), source=source)
 

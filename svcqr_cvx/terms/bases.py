@@ -200,11 +200,10 @@ class FieldBasis(Basis):
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         names = self.axes.names
         if self.times is None:
-            marked = None if band is None else band.significant
-            return [Map(title, points, names, values, self.lonlat, False, marked, "not significant")]
-        layers = self._offset(points, values, coefs) + coefs.reshape(len(self.times), -1)
-        limits, coords = np.quantile(layers, [0.01, 0.99]), self.sites.coords
+            return [Map.of_rows(title, points, names, values, self.lonlat, band=band)]
+        layers, coords = self._offset(points, values, coefs) + coefs.reshape(len(self.times), -1), self.sites.coords
+        titles = [f"{title} at {names[-1]} {time:g}" for time in self.times]
         return [
-            Map(f"{title} at {names[-1]} {self.times[k]:g}", coords, names, layers[k], self.lonlat, limits=limits)
+            Map.of_rows(titles[k], coords, names, layers[k], self.lonlat, scaled_by=layers)
             for k in np.unique(np.linspace(0, len(layers) - 1, 6).round().astype(int))
         ]

@@ -30,8 +30,10 @@ def test_users_text_stays_text_in_a_report_with_everything(method, svcqr, data, 
     status, _, err = svcqr("fit", method, data, "--formula", formula, *CASES[method].flags.split(), *more)
     assert status == 0, err
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert "<script" not in page and "&lt;script&gt;" in page
-    assert all(source.startswith("data:image/png") for source in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert "<script>alert" not in page and "&lt;script&gt;" in page
+    assert page.count("<script") == 3 * ('id="map"' in page)  # the map's data, Leaflet and our own
+    markup = re.sub(r"<script.*?</script>", "", page, flags=re.DOTALL)
+    assert all(source.startswith("data:image/png") for source in re.findall(r'(?:src|href)="([^"]*)', markup))
     assert page.count("<img") >= 1
     assert pd.read_csv(out / "coefficients.csv")["effect"][1] == f"'{HOSTILE[0]}"
     assert not any(re.search(r'(^|,)"?=', path.read_text(encoding="utf-8"), re.MULTILINE) for path in out.glob("*.csv"))

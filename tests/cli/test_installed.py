@@ -49,3 +49,4 @@ def test_the_demo_runs_from_an_installed_copy(source, tmp_path):
     out = call(sys.executable, "-m", "svcqr_cvx", "demo", "--rows", 500, **run)
     assert "Certificate: certified" in out and "Held-out check loss" in out
     assert (tmp_path / "svcqr-demo" / "effects.png").exists()
+    assert "Leaflet" in (tmp_path / "svcqr-demo" / "report.html").read_text(encoding="utf-8")

@@ -10,6 +10,7 @@ from scipy import stats
 
 import svcqr_cvx as sv
 from svcqr_cvx.inference.reference import reference_of
+from svcqr_cvx.report.plots import effect_panels
 from tests.cases import CASES
 
 varying = pytest.mark.parametrize("method", [name for name in CASES if name != "linear"])
@@ -88,8 +89,8 @@ def test_bands_follow_the_units_and_not_the_order_of_the_rows(method):
 def test_maps_are_marked_by_the_adjusted_p_values():
     X, y, _ = sv.datasets.make_spatial(400, random_state=0)
     fit = sv.MultiscaleRegressor(["u", "v"], ["x1"]).fit(X, y - 2 * X["x1"])  # so that the effect crosses zero
-    grey = fit.plot("effect", "x1", bands=True).axes[0].collections[0]
-    assert len(grey.get_offsets()) == (~fit.bands().significant["x1"]).sum() > (~fit.bands().excludes_zero["x1"]).sum()
+    (drawn,) = effect_panels(fit._fits.first, "x1", bands := fit.bands())
+    assert drawn.marks["hatch"].sum() == (~bands.significant["x1"]).sum() > (~bands.excludes_zero["x1"]).sum()
 
 
 def test_bands_widen_away_from_the_sites():

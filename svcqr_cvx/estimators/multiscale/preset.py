@@ -67,7 +67,6 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     model, by_name = _declare(at_levels(model, added), levels, over)
     problem, canvas = model.problem(by_name), FieldBasis(axes, data.places[axes], surface.lonlat)
     shown: dict[str, Any] = {"canvas": canvas, "places": _places(data, canvas.sites), "known": known}
-    shown["details"] = {"centre": data.covariates.T @ data.weights / data.weights.sum() * model.has_intercept}
     levels, solution = _completed(levels, model) | dict(model.added), settings.path_solver().solve(problem)
     return fitted(
         settings, data, model, problem, solution, levels, frozen={"levels": levels}, candidates=candidates, **shown

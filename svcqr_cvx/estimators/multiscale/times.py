@@ -11,10 +11,11 @@ from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.multiscale.levels import ways
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.geometry.variogram import half_distance
-from svcqr_cvx.inference.bands import Bands, bands_of_view
+from svcqr_cvx.inference.bands import Bands
 from svcqr_cvx.inference.mixed.domain import SPACE, TIME
 from svcqr_cvx.io.training import Places
-from svcqr_cvx.report.plots import band_of, chosen_effects
+from svcqr_cvx.report.marks import drawn_band
+from svcqr_cvx.report.plots import chosen_effects, label_of
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.terms.bases import line_panel
 
@@ -40,8 +41,7 @@ def _word(found: set[str]) -> str:
 
 def at_means(fit: Fit, places: Places) -> pd.DataFrame:
     """The varying effects, with the intercept taken at the mean of the covariates."""
-    effects = fit.effects(places)[list(fit.names)]
-    return effects.assign(**{fit.names[0]: effects @ np.r_[1.0, fit.details["centre"]]})[fit.varying]
+    return fit.shown_effects(places)[fit.varying]
 
 
 def scales(fit: Any) -> pd.DataFrame:
@@ -80,21 +80,22 @@ def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool 
     """An effect gets maps at several times, one map, or its course, by what it varies over."""
     (space, time, _), coords, mapped = fit.places, fit.sites.coords, _mapped_times(fit)
     views = {"maps": _grid(fit, coords, mapped), "course": _grid(fit, coords[:1], _course_times(fit))}
-    values, labels = {key: fit.effects(places) for key, places in views.items()}, time.frame(mapped[:, None]).iloc[:, 0]
-    rows, others = list[Panel](), list[Panel]()
+    values = {key: fit.shown_effects(places) for key, places in views.items()}
+    labels, rows, others = time.frame(mapped[:, None]).iloc[:, 0], list[Panel](), list[Panel]()
     for name in chosen_effects(fit, effects, fit.names):
         axes = {function.basis.axes for function in fit.functions if function.column == name}
         over = _word({{space: SPACE, time: TIME}.get(each, BOTH) for each in axes})
         view, title = "course" if over == TIME else "maps", f"{name}{' − its global value' * deviation}"
-        own = values[view][name].to_numpy() - fit.coef[fit.names.index(name)] * deviation
-        band = band_of(bands_of_view(fit, view, views[view]) if bands else None, name)
+        own = values[view][name].to_numpy() - fit.global_value(name) * deviation
+        band = drawn_band(fit, name, view, views[view]) if bands else None
         if over == TIME:
             others.append(line_panel(time, title, views[view][time], own, band))
             continue
-        limits, layers = np.quantile(own, [0.01, 0.99]), own.reshape(len(mapped), -1)
+        style = {"centre": 0.0 if deviation else fit.global_value(name), "label": label_of(fit, name), "scaled_by": own}
         for k in range(len(mapped)) if over == BOTH else [len(mapped) // 2]:
             when = f", {time.names[0]} {labels[k]:{'%Y-%m-%d' if time.dates else '.6g'}}" * (over == BOTH)
-            marks = None if band is None else band.significant.reshape(layers.shape)[k], "not significant"
-            drawn = Map(title + when, coords, space.names, layers[k], fit.sites.lonlat, deviation, *marks, limits)
+            layer = slice(k * len(coords), (k + 1) * len(coords))
+            own_band = band and band.at(layer)
+            drawn = Map.of_rows(title + when, coords, space.names, own[layer], fit.sites.lonlat, band=own_band, **style)
             (rows if over == BOTH else others).append(drawn)
     return rows + others

@@ -1,0 +1,139 @@
+"""What a fit found, and what to beware of, in plain sentences."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svcqr_cvx.geometry.variogram import half_distance
+from svcqr_cvx.inference.bands import has_bands
+from svcqr_cvx.inference.diagnostics import diagnostics
+from svcqr_cvx.inference.errors import standard_errors
+from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.io.training import Schema
+from svcqr_cvx.report.cells import cell, p_value
+from svcqr_cvx.report.marks import drawn_band
+from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.solved import unbounded_note
+
+MOST_NAMED, MOST_VARYING = 8, 20
+WEAK_CORRELATION = 0.05
+"""A Moran's I below this is worth no warning, however small its p-value is."""
+
+
+def target_of(fit: Fit, schema: Schema) -> str:
+    """What an effect changes."""
+    response = schema.response.text if schema.response else "the response"
+    if (link := getattr(fit.loss, "link", None)) in ("log", "logit"):
+        return f"the logarithm of the expected {response}" if link == "log" else f"the log odds of {response}"
+    if (quantile := getattr(fit.loss, "quantile", None)) is None:
+        return f"the {'mean' if fit.loss.built_in else 'fitted value'} of {response}"
+    return f"the {'median' if quantile == 0.5 else f'{quantile:g} quantile'} of {response}"
+
+
+def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    """Each is a statement and its details. ``table`` and ``facts`` are those of this quantile's summary."""
+    added, effects = [function.name for function in fit.added], fit.shown_effects(fit.places) if fit.places else None
+    varying = [name for name in fit.drawn if name not in added and effects is not None and name in effects]
+    varying = [name for name in varying if name in fit.varying or name not in fit.names]
+    for name in varying[:MOST_VARYING]:
+        assert effects is not None
+        yield _varying(fit, name, effects[name].to_numpy(), table.loc[name] if name in table.index else pd.Series())
+    if rest := varying[MOST_VARYING:]:
+        yield f"{len(rest):,} more effects vary:", f"{_some(rest)}."
+    if fit.places and not varying and not added:
+        yield "No effect was found to vary.", ""
+    for name in (name for name in added if name in facts):
+        yield f"{name}:", f"{facts[name]}."
+    covariates = table.drop(index=fit.names[0], errors="ignore")
+    constant = covariates[covariates["structure"] == "constant"]
+    is_tested = constant.get("P(varies)", constant["coef"] * np.nan).notna()
+    plain = "Effects that are constant:" if fit.places else "Effects:"
+    if "P(varies)" in constant:
+        plain = "Effects that were held constant, without a test:"
+    for words, rows in (("Effects that showed no variation:", constant[is_tested]), (plain, constant[~is_tested])):
+        if len(rows):
+            clearest = rows.sort_values("P>|t|", kind="stable") if "P>|t|" in rows else rows
+            yield words, f"{_some([_constant(name, row) for name, row in clearest.iterrows()], '; ')}."
+    if zero := covariates.index[covariates["structure"] == "zero"].tolist():
+        yield "No effect was found for", f"{_some(zero)}. A small one may have been missed."
+
+
+def _varying(fit: Fit, name: str, values: Any, row: pd.Series) -> tuple[str, str]:
+    functions = [function for function in fit.functions if function.column == name]
+    own = list(dict.fromkeys(axis for function in functions for axis in function.basis.axes.names))
+    over = row.get("varies over") or ("space" if fit.sites is not None else " and ".join(own))
+    low, high = (cell(float(end), digits=3) for end in np.quantile(values, [0.05, 0.95]))
+    if functions and not functions[0].by and name != fit.names[0]:
+        return f"The fit changes with {over}.", f"What it adds lies between {low} and {high} at nine points in ten."
+    subject = f"The effect of {name}"
+    if name == fit.names[0]:
+        subject = f"The fit at {'typical' if fit.has_typical_intercept else 'zero'} covariates (the intercept)"
+    tested = "" if pd.isna(p := row.get("P(varies)")) else f" (p {'' if p < 0.001 else '= '}{p_value(p)})"
+    points, mean = "sites" if over == "space" else "points", cell(fit.global_value(name), digits=3)
+    details = [f"Its global value is {mean}, and it lies between {low} and {high} at nine {points} in ten."]
+    scale = row.get("scale", np.nan)
+    if fit.sites is not None and "scale" not in row and len(values) == len(fit.sites):
+        scale = half_distance(fit.sites, values[:, None])[0]
+    if fit.sites is not None and np.isfinite(scale):
+        unit = "km" if fit.sites.lonlat else "units of the coordinates"
+        details.append(f"Its values are alike over distances of about {_roughly(scale)} {unit}.")
+    if np.isfinite(span := row.get("time scale", np.nan)):
+        unit = "days" if fit.axes[1].dates else "units of time"
+        details.append(f"They are alike over about {_roughly(span)} {unit}.")
+    if has_bands(fit) and (band := drawn_band(fit, name, "", fit.places)) and band.differs is not None:
+        above, below = (np.mean(band.differs & (sign * (values - fit.global_value(name)) > 0)) for sign in (1, -1))
+        details.append(
+            f"It is clearly above its global value at {_share(above)} of the {points}, and below it at {_share(below)}."
+            if above or below
+            else f"The data do not show at which {points} it differs from its global value."
+        )
+    return f"{subject} varies over {over}{tested.replace('<', '< ')}.", " ".join(details)
+
+
+def _constant(name: Any, row: pd.Series) -> str:
+    value = cell(float(row["coef"]), digits=3)
+    ends = [cell(float(row[key]), digits=3) for key in row.index if key[0] == "[" or key[-1] == "]"]
+    if not (ends and all(ends)):
+        return f"{name}, {value}"
+    refit = f"refitted {cell(float(row['refit']), digits=3)}, " if "refit" in row else ""
+    return f"{name}, {value} ({refit}from {ends[0]} to {ends[1]})"
+
+
+def _some(names: list[str], separator: str = ", ") -> str:
+    more = [f"and {len(names) - MOST_NAMED:,} more in the table"] * (len(names) > MOST_NAMED)
+    return separator.join([*names[:MOST_NAMED], *more])
+
+
+def _roughly(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.12g}"
+
+
+def _share(share: float) -> str:
+    return "none" if not share else "under 1%" if share < 0.01 else f"{share:.0%}"
+
+
+def cautions(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
+    """Those that the fit itself gives reason for."""
+    if not fit.certificate.certified:
+        yield f"The fit is not certified, so it may be far from the optimum. {fit.certificate.reason or ''}".strip()
+    if unbounded := fit.details.get("unbounded"):
+        yield unbounded_note(unbounded)
+    if note := fit.details.get("note"):
+        yield note
+    with contextlib.suppress(NoInterval):
+        if "std err" in table and (errors := standard_errors(fit)) and (caveat := errors.caveat(fit)):
+            yield caveat
+    measures = diagnostics(fit)
+    if measures.get("p-value of Moran's I", 1) < 0.01 and (value := measures["Moran's I"]) > WEAK_CORRELATION:
+        yield (
+            f"Neighbouring residuals are alike (Moran's I is {value:.2f}). The model misses some pattern in space, "
+            "so its intervals may be too narrow."
+        )
+    if fit.sites is not None and fit.varying and "P(varies)" not in table:
+        yield (
+            "No test chose which effects vary, and a map of noise shows patterns too. "
+            "Check them with variation_tests(), or fit the multiscale model."
+        )
