@@ -10,11 +10,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from svcqr_cvx.arrays import Array, Sparse
-from svcqr_cvx.checks import check_count, check_flag, check_option
+from svcqr_cvx.checks import check_count, check_flag, check_number, check_option
 from svcqr_cvx.geometry.sites import Sites
 
 # Keeps a remote site attached, and products of two degrees above the smallest float.
 SMALLEST_WEIGHT = 1e-150
+# The distance, in units of σ, at which a gaussian weight falls to that.
+FARTHEST_REACH = np.sqrt(-np.log(SMALLEST_WEIGHT))
 
 
 class SiteGraph:
@@ -92,6 +94,9 @@ class KNNGraph:
     connect : bool
         Join the components by their shortest links, each with the median weight. Otherwise every island's
         deviations are centred on their own, and no island can differ from the rest on average.
+    sigma : float, optional
+        The σ of the gaussian weights, in the units of the coordinates or with ``lonlat`` in kilometres. By default
+        it is the root of the median squared distance to the k neighbours.
     """
 
     k: int = 10
@@ -99,11 +104,16 @@ class KNNGraph:
     laplacian: str = "normalized"
     order: int = 1
     connect: bool = False
+    sigma: float | None = None
 
     def __post_init__(self) -> None:
         check_count("k", self.k)
         check_flag("connect", self.connect)
         check_option("weights", self.weights, ["gaussian", "self-tuning"])
+        if self.sigma is not None:
+            check_number("sigma", self.sigma, positive=True)
+            if self.weights != "gaussian":
+                raise ValueError("sigma needs weights='gaussian'. Self-tuning weights give each site its own width.")
         _check_roughness(self.laplacian, self.order)
 
     def _check_fits(self, n_rows: int, n_sites: int) -> None:
@@ -123,7 +133,14 @@ class KNNGraph:
         node, other, distance = sites.nearest(sites.points, k + 1)
         node, other, distance = (part[node != other] for part in (node, other, distance))
         to_neighbours = distance[np.searchsorted(node, np.arange(n))[:, None] + np.arange(k)]
-        if self.weights == "gaussian":
+        if self.sigma is not None:
+            if self.sigma < (least := distance.min()) / FARTHEST_REACH:
+                raise ValueError(
+                    f"sigma={self.sigma:g} leaves every edge without weight, since the nearest two sites are "
+                    f"{least:.3g} apart. It is in the units of the coordinates, or with lonlat in kilometres."
+                )
+            spread = np.square(min(float(self.sigma), 1e150))
+        elif self.weights == "gaussian":
             spread = np.median(to_neighbours**2)
         else:
             spread = to_neighbours[node, -1] * to_neighbours[other, -1]
@@ -211,7 +228,7 @@ def as_graph(graph: Any, default: KNNGraph) -> KNNGraph | AdjacencyGraph:
 def export_graph(graph: Any) -> dict[str, Any]:
     """A recipe or an adjacency matrix, as plain values for a saved fit."""
     if isinstance(graph, KNNGraph):
-        return asdict(graph)
+        return {name: value for name, value in asdict(graph).items() if value is not None}
     graph = cast(AdjacencyGraph, as_graph(graph, KNNGraph()))
     edges = sparse.coo_array(graph.adjacency, dtype=float)
     adjacency = {"size": edges.shape[0], "row": edges.row, "column": edges.col, "weight": edges.data}

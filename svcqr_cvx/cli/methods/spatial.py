@@ -26,15 +26,21 @@ from svcqr_cvx.cli.options import (
 @click.option("--adaptive/--no-adaptive", default=True, show_default=True, help="Weight fields by a pilot fit.")
 @click.option("--gamma", type=float, default=2.0, show_default=True, help="The power of the adaptive weights.")
 @click.option("--varying-intercept/--no-varying-intercept", default=True, show_default=True)
-@click.option("--neighbors", "k", type=int, help="Neighbours of a site in the graph.  [default: 10]")
+@grid_option("--neighbors", "Neighbours of a site in the graph", default="10", kind=int, name="k")
 @click.option("--edge-weights", help="self-tuning (default) or gaussian.")
+@click.option("--sigma", type=float, help="The width of gaussian edge weights, which it implies.  [default: by rule]")
 @click.option("--laplacian", help="combinatorial (default) or normalized.")
 @click.option("--order", type=int, help="The power of the Laplacian: 1 or 2 (default).")
 @click.option("--folds", default="random", show_default=True, help="Or blocks: contiguous regions.")
 @search_options(5, 8, ("test", "sparse or min"))
 @significance_option
+@click.option(
+    "--threshold", default=0.0, show_default=True, help="Class an effect as constant if its deviation is this small."
+)
 @fit_options
-def command(k: int | None, edge_weights: str | None, laplacian: str | None, order: int | None, **params: Any) -> int:
+def command(
+    k: Any, edge_weights: str | None, sigma: float | None, laplacian: str | None, order: int | None, **params: Any
+) -> int:
     """Quantile regression with effects that may vary over space.
 
     Terms inside vary() are the candidates. If there is none, every term is.
@@ -52,7 +58,11 @@ def command(k: int | None, edge_weights: str | None, laplacian: str | None, orde
 
     if not params.pop("select_zeros") and params["alpha_constant"] is None:
         params["alpha_constant"] = 0.0
-    asked: dict[str, Any] = {"k": k, "weights": edge_weights, "laplacian": laplacian, "order": order}
+    if isinstance(k, list):
+        params["n_neighbors"], k = k, None
+    if sigma is not None:
+        edge_weights = edge_weights or "gaussian"
+    asked: dict[str, Any] = {"k": k, "weights": edge_weights, "sigma": sigma, "laplacian": laplacian, "order": order}
     changes = {name: value for name, value in asked.items() if value is not None}
     return fit_file(
         SpatialQuantileRegressor, graph=replace(default_graph(order=2), **changes) if changes else None, **params

@@ -7,6 +7,7 @@ import pandas as pd
 
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.estimators.spatial.preset import fit_spatial
+from svcqr_cvx.estimators.spatial.threshold import threshold_notes
 from svcqr_cvx.inference.errors import block_bootstrap, bootstrap, global_sandwich, posterior
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import penalties_fact, spread_columns, variation_column
@@ -26,7 +27,7 @@ def _describe(fit: Fit) -> Description:
     columns, notes = variation_column(fit.known.get(TESTS) if fit.details.get("tested") else None)
     if (spread := spread_columns(fit)) is not None:
         columns = columns.join(spread, how="outer")
-    return Description({"Rows": rows} | penalties_fact(fit), columns, notes)
+    return Description({"Rows": rows} | penalties_fact(fit), columns, notes + threshold_notes(fit))
 
 
 class SpatialQuantileRegressor(PlacedRegressor):
@@ -127,6 +128,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         smoothness: Any = None,
         alpha_constant: Any = 0.0,
         graph: Any = None,
+        n_neighbors: Any = None,
         adaptive: bool = True,
         gamma: float = 2.0,
         varying_intercept: bool = True,
@@ -135,6 +137,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         folds: str = "random",
         selection: str = "test",
         significance: float = 0.05,
+        threshold: float = 0.0,
         n_alphas: int = 8,
         fit_intercept: bool = True,
         solver: str = "auto",
@@ -155,6 +158,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         self.smoothness = smoothness
         self.alpha_constant = alpha_constant
         self.graph = graph
+        self.n_neighbors = n_neighbors
         self.adaptive = adaptive
         self.gamma = gamma
         self.varying_intercept = varying_intercept
@@ -163,6 +167,7 @@ class SpatialQuantileRegressor(PlacedRegressor):
         self.folds = folds
         self.selection = selection
         self.significance = significance
+        self.threshold = threshold
         self.n_alphas = n_alphas
         self.fit_intercept = fit_intercept
         self.solver = solver

@@ -1,7 +1,7 @@
 """Σ wρ(y − Gθ − Σⱼ xⱼδⱼ(s)) + alpha Σⱼ wⱼ‖δⱼ‖ + smoothness Σⱼ δⱼ'Lδⱼ: its terms, and the fit at the chosen levels."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,12 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, check_quantile, check_significance
 from svcqr_cvx.estimators.added import with_added_levels
 from svcqr_cvx.estimators.placed import over_coords
+from svcqr_cvx.estimators.spatial.neighbours import choose_neighbours, neighbour_counts
 from svcqr_cvx.estimators.spatial.rule import choose_levels
+from svcqr_cvx.estimators.spatial.threshold import read_with_threshold
 from svcqr_cvx.estimators.spatial.weights import GLOBAL, RIDGE, WeightedFields, solve_fold
 from svcqr_cvx.geometry.graphs import default_graph
+from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.variation import UNTESTED, Tested, as_known
 from svcqr_cvx.io.training import Training
@@ -38,26 +41,41 @@ def fit_spatial(settings: Settings, data: Training) -> Fit:
     field = Field(axes.names, penalty=Group() + Smooth(), graph=settings.graph, lonlat=settings.lonlat)
     field = placed(field, axes, data, settings.checker)
     given_graph, field = field.graph, replace(field, graph=default_graph(order=2)) if field.graph is None else field
-    columns = Linear(names, Lasso(weights=np.arange(len(names)) > 0))
-    pieces = [Piece(GLOBAL, columns, tuple(range(len(names))), ("alpha_constant",))]
-    for j in np.flatnonzero(has_field).tolist():
-        # Each norm has a level of its own, which is alpha times the field's weight.
-        pieces.append(Piece(name := f"deviation[{names[j]}]", field, (j,), (name, "smoothness"), axes))
-    model = DeclaredModel.of(data, pieces, CheckLoss(settings.quantile), settings.standardize)
-    candidates = tuple(
-        Candidate(names[j], j, axes, given_graph, field.lonlat) for j in np.flatnonzero(has_field).tolist()
-    )
+    counts = neighbour_counts(settings.n_neighbors, given_graph)
+    effects = np.flatnonzero(has_field).tolist()
+    model = DeclaredModel.of(data, _pieces(data, field, effects), CheckLoss(settings.quantile), settings.standardize)
+    candidates = tuple(Candidate(names[j], j, axes, given_graph, field.lonlat) for j in effects)
     model = with_added_levels(settings, data, model, model.loss, candidates)
-    settings.warn(island_warning(model))
-    canvas: Any = next((model.bases[piece.name] for piece in pieces[1:]), None)
-    canvas = canvas or FieldBasis.learn(field, axes, data.places[axes], data.weights, model.rows)
+    if counts and settings.checker and counts[-1] >= (n_sites := len(Sites(data.places[axes], field.lonlat))):
+        raise ValueError(f"n_neighbors must be below the number of distinct sites, {n_sites}; got {counts[-1]}.")
     known, start = _tested(settings, data, model.loss, candidates)
-    unweighted, sites = WeightedFields(model, canvas.geometry, start), canvas.sites
-    settings.warn(collinearity(unweighted.without_fields.free_space, data.schema.column_names))
-    folds = partial(block_folds, sites.points, sites.of_row) if settings.folds == "blocks" else None
     gamma = settings.gamma if settings.adaptive else None
-    search = CrossValidation(settings, data, model, partial(solve_fold, unweighted.alpha_max, gamma, start), folds)
-    (levels, weighted, problem, solution), results = choose_levels(settings, unweighted, gamma, search, bool(known))
+
+    @cache
+    def declare(k: int | None) -> tuple[DeclaredModel, Any]:
+        """The model on the graph with k neighbours, and the basis of its fields."""
+        own = field if k is None else replace(field, graph=replace(field.graph, k=k))
+        declared = model if k is None else model.with_pieces(_pieces(data, own, effects))
+        basis = declared.bases[declared.pieces[1].name] if effects else None
+        return declared, basis or FieldBasis.learn(own, axes, data.places[axes], data.weights, model.rows)
+
+    def setup(k: int | None) -> tuple[WeightedFields, CrossValidation]:
+        declared, basis = declare(k)
+        fields = WeightedFields(declared, basis.geometry, start)
+        folds = partial(block_folds, basis.sites.points, basis.sites.of_row) if settings.folds == "blocks" else None
+        rule = partial(solve_fold, fields.alpha_max, gamma, start)
+        return fields, CrossValidation(settings, data, declared, rule, folds)
+
+    k: int | None = None
+    if counts:
+        k, trial, results = choose_neighbours(settings, counts, setup, gamma, bool(known))
+    else:
+        unweighted, search = setup(None)
+        trial, results = choose_levels(settings, unweighted, gamma, search, bool(known))
+    levels, weighted, problem, solution = trial
+    model, canvas = declare(k)
+    settings.warn(island_warning(model))
+    settings.warn(collinearity(weighted.without_fields.free_space, data.schema.column_names))
     if levels.smoothness and not levels.alpha and weighted.is_loose:
         settings.warn(
             "Some sites hang on the graph by links so weak that with alpha=0 the optimum lies beyond floating "
@@ -70,20 +88,31 @@ def fit_spatial(settings: Settings, data: Training) -> Fit:
         "tested": bool(known),
         "n_components": int(canvas.geometry.graph.n_components),
     }
-    shown = {"cv_results": results, "details": details, "canvas": canvas, "places": {axes: sites.coords}}
-    frozen = levels._asdict() | {"field_weights": start}
+    shown = {"cv_results": results, "details": details, "canvas": canvas, "places": {axes: canvas.sites.coords}}
+    chosen = levels._asdict() | ({} if k is None else {"n_neighbors": k})
     return fitted(
         settings,
         data,
         model,
         problem,
         solution,
-        levels._asdict(),
-        frozen=frozen,
+        chosen,
+        frozen=chosen | {"field_weights": start},
+        read=partial(read_with_threshold, model, settings.threshold) if settings.threshold else None,
         candidates=candidates,
         known=known,
         **shown,
     )
+
+
+def _pieces(data: Training, field: Field, effects: list[int]) -> list[Piece]:
+    names, (axes,) = data.schema.effect_names, data.axes
+    columns = Linear(names, Lasso(weights=np.arange(len(names)) > 0))
+    pieces = [Piece(GLOBAL, columns, tuple(range(len(names))), ("alpha_constant",))]
+    for j in effects:
+        # Each norm has a level of its own, which is alpha times the field's weight.
+        pieces.append(Piece(name := f"deviation[{names[j]}]", field, (j,), (name, "smoothness"), axes))
+    return pieces
 
 
 def _tested(
@@ -105,6 +134,7 @@ def _tested(
 def _check(settings: Settings) -> None:
     check_quantile(settings.quantile)
     check_number("gamma", settings.gamma, positive=True)
+    check_number("threshold", settings.threshold)
     check_count("n_alphas", settings.n_alphas, minimum=2)
     check_option("folds", settings.folds, ["random", "blocks"])
     check_option("selection", settings.selection, ["test", "sparse", "min"])

@@ -48,9 +48,7 @@ def choose_levels(
     constant = float(constants[0]) if constants is not None and len(constants) == 1 else None
     levels = Levels(float(alphas[0]), float(centre if smoothnesses is None else smoothnesses[0]), constant or 0.0)
     tables, first_stage = [], None
-    # Without a field to fit, or with nothing left for one to explain, all candidates are the same fit.
-    differ = not fields.is_out.all() and fields.geometry.size > 1 and fields.constant_fit.dual.rows.any()
-    if differ and (smoothnesses is None or len(alphas) * len(smoothnesses) > 1):
+    if has_choice(fields) and (smoothnesses is None or len(alphas) * len(smoothnesses) > 1):
         if tested and smoothnesses is None and fields.geometry.size >= MANY_SITES:
             results, held_out = _search(search, [levels._replace(alpha=alphas[-1])], None, centre)
             smoothnesses = np.array([_levels(results, held_out.best).smoothness])
@@ -70,6 +68,11 @@ def choose_levels(
         levels = _mark(results, held_out.simplest(results["n_nonzero"].to_numpy(), ERRORS) if sparse else held_out.best)
         tables = [*(table.assign(chosen=False) for table in tables), results]
     return fit_at(levels), pd.concat(tables, ignore_index=True) if tables else None
+
+
+def has_choice(fields: WeightedFields) -> bool:
+    """Without a field to fit, or with nothing left for one to explain, all candidates are the same fit."""
+    return bool(not fields.is_out.all() and fields.geometry.size > 1 and fields.constant_fit.dual.rows.any())
 
 
 def _fitter(solver: PathSolver, fields: WeightedFields, gamma: float | None) -> Callable[[Levels], Trial]:
