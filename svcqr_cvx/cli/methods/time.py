@@ -29,6 +29,7 @@ from svcqr_cvx.cli import options
     "--refit/--no-refit", default=False, show_default=True, help="Refit the selected effects without selection."
 )
 @click.option("--criterion", default="cv", show_default=True, help="Or ebic.")
+@click.option("--ebic-gamma", default=0.5, show_default=True, help="From 0 to 1: what EBIC adds for each curve.")
 @options.search_options(5, 12, ("sparse", "min"))
 @options.fit_options
 def command(**params: Any) -> int:

@@ -118,6 +118,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         refit: bool = False,
         threshold: float | None = None,
         criterion: str = "cv",
+        ebic_gamma: float = 0.5,
         cv: Any = 5,
         selection: str = "sparse",
         n_alphas: int = 12,
@@ -154,6 +155,7 @@ class TimeVaryingRegressor(CertifiedRegressor):
         self.refit = refit
         self.threshold = threshold
         self.criterion = criterion
+        self.ebic_gamma = ebic_gamma
         self.cv = cv
         self.selection = selection
         self.n_alphas = n_alphas

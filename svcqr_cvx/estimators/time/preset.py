@@ -88,6 +88,8 @@ def _check(settings: Settings, roles: dict[str, list[str]]) -> None:
         raise ValueError("time must name one column of X, and subject at most one.")
     check_option("roughness", settings.roughness, ["exact", "differences"])
     check_option("criterion", settings.criterion, ["cv", "ebic"])
+    if check_number("ebic_gamma", settings.ebic_gamma) > 1:
+        raise ValueError(f"ebic_gamma must be between 0 and 1, got {settings.ebic_gamma!r}.")
     check_option("selection", settings.selection, ["sparse", "min"])
     check_count("n_alphas", settings.n_alphas, minimum=2)
     check_number("threshold", settings.threshold or 0)

@@ -19,7 +19,6 @@ from svcqr_cvx.tuning.settings import Settings
 
 SMOOTHNESS_GRID = np.geomspace(1e2, 1e-3, 6)
 """Multiples of the model's plausible smoothness."""
-EBIC_GAMMA = 0.5
 
 Scorer = Callable[[Sequence[Levels]], tuple[pd.DataFrame, int]]
 """Gives a row for each candidate, and the position of the one to take."""
@@ -34,7 +33,7 @@ def by_cross_validation(search: CrossValidation, sparse: bool) -> Scorer:
     return score
 
 
-def by_ebic(weighted: WeightedCurves, solver: PathSolver) -> Scorer:
+def by_ebic(weighted: WeightedCurves, solver: PathSolver, gamma: float) -> Scorer:
     """log(RSS/n) + df·log(n)/n + 2γ·log(p)/n for each curve, with df the constants plus n_basis for each curve.
 
     Under a quantile loss, twice the log of the mean check loss takes the place of the first term. For counts
@@ -50,7 +49,7 @@ def by_ebic(weighted: WeightedCurves, solver: PathSolver) -> Scorer:
             (constants, curves), residual = weighted.sizes(coefs), problem.judged_residual(coefs, loss)
             misfit = np.log(np.average(loss.value(residual), weights=model.weights) + problem.gap_floor())
             size = (constants if levels.alpha_constant else p) + n_basis * curves
-            cost = (np.log(n) * size + 2 * EBIC_GAMMA * np.log(p) * curves) / n
+            cost = (np.log(n) * size + 2 * gamma * np.log(p) * curves) / n
             rows.append(
                 {
                     "criterion": misfit * (1 if isinstance(loss, SquaredLoss) or loss.is_paired else 2) + cost,
@@ -66,7 +65,7 @@ def by_ebic(weighted: WeightedCurves, solver: PathSolver) -> Scorer:
 def tune(settings: Settings, data: Training, weighted: WeightedCurves) -> tuple[Levels, pd.DataFrame | None]:
     (alphas, smoothnesses, constants), model = given_grids(settings), weighted.model
     if settings.criterion == "ebic":
-        scorer = by_ebic(weighted, settings.path_solver())
+        scorer = by_ebic(weighted, settings.path_solver(), settings.ebic_gamma)
     else:
         search = CrossValidation(settings, data, model, partial(solve_fold, settings.adaptive))
         scorer = by_cross_validation(search, settings.selection == "sparse")
