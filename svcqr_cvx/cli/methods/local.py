@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from svcqr_cvx.cli import options
+from svcqr_cvx.cli.gradients import fit_with_gradients, gradients_option
 
 
 @click.command(cls=options.ListCommand)
@@ -15,6 +16,7 @@ from svcqr_cvx.cli import options
 @options.alpha_option
 @click.option("--gamma", default=2.0, show_default=True, help="The power of the adaptive weights.")
 @options.search_options(None, 25)
+@gradients_option
 @options.fit_options
 def command(**params: Any) -> int:
     """Geographically weighted regression that selects covariates at every site.
@@ -23,7 +25,6 @@ def command(**params: Any) -> int:
     Example:
       svcqr fit local tracts.csv --formula "value ~ crime + rooms" --coords lon lat --lonlat --out fit/
     """
-    from svcqr_cvx.cli.fitting import fit_file
     from svcqr_cvx.estimators.local.lagr import LocalLassoRegressor
 
-    return fit_file(LocalLassoRegressor, **params)
+    return fit_with_gradients(LocalLassoRegressor, **params)

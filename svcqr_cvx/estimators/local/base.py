@@ -2,17 +2,49 @@
 
 import contextlib
 import warnings
-from typing import Any
+from typing import Any, cast
+
+import pandas as pd
 
 from svcqr_cvx.estimators.local.bandwidths import RULES
+from svcqr_cvx.estimators.local.gradients import gradients
 from svcqr_cvx.estimators.local.report import KEY, local_report
 from svcqr_cvx.estimators.local.result import LocalFit
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.linalg.threads import serial_blas
 
 
 class LocalRegressor(PlacedRegressor):
     _result = LocalFit
+
+    def gradient_at(self, points: Any) -> pd.DataFrame:
+        """How fast every effect changes along each coordinate, as the local linear fit at each point estimates it.
+
+        These are the slopes that a window fits beside its effects, and not differences of :meth:`coef_at`. A place that
+        is no training site gets a fit of its own, except under GWQlasso, which interpolates from the nearest sites.
+
+        Parameters
+        ----------
+        points : DataFrame or array
+            Coordinates, or rows like those of X.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point, and a column for each pair of an effect and a coordinate. Values are in units of the
+            effect per unit of the coordinate. With ``lonlat`` they are per kilometre "east" and "north". For several
+            quantiles, the quantile is the outer label of the columns.
+
+        Raises
+        ------
+        ValueError
+            If ``degree`` is 0, or if the fit was saved by a release that kept no gradients.
+        """
+        fits = self._fits
+        places, index = self._points(points)
+        with serial_blas():
+            return fits.stacked([gradients(cast(LocalFit, fit), places, index) for fit in fits.each], 1)
 
     def local_report(self, level: float = 0.95) -> Any:
         """The usual report of geographically weighted regression, as in mgwr. Print it, or read its ``table``.
@@ -28,7 +60,8 @@ class LocalRegressor(PlacedRegressor):
 
         Returns
         -------
-        LocalReport, or for several quantiles a dict of them
+        LocalReport or dict
+            The report, or for several quantiles a dict from each quantile to its report.
         """
         reports = {fit.quantile: local_report(fit, level) for fit in self._fits.each}
         if note := next(iter(reports.values())).note:

@@ -11,6 +11,7 @@ from svcqr_cvx.estimators.local.base import LocalRegressor, window_facts
 from svcqr_cvx.estimators.local.declaration import LOCAL
 from svcqr_cvx.estimators.local.gw_lasso import Shrinkage
 from svcqr_cvx.estimators.local.result import (
+    GRADIENTS,
     LocalFit,
     about_windows,
     fit_separately,
@@ -37,13 +38,17 @@ def _fit(settings: Settings, data: Training) -> Fit:
     alphas, threshold = check_grid("alpha", settings.alpha), check_number("threshold", settings.threshold)
     check_count("n_alphas", settings.n_alphas, minimum=2)
     check_flag("adaptive", settings.adaptive)
+    if check_flag("reweight", settings.reweight) and not settings.adaptive:
+        raise ValueError("reweight=True takes the adaptive weights a second time, so it needs adaptive=True.")
     check_option("criterion", settings.criterion, ["bic", "paper"])
     data = over_coords(data)
     fitter, widths = LocalFitter.of(settings, data, CheckLoss(check_quantile(settings.quantile)))
     if alphas is not None and not (alphas.any() or threshold):
         return fit_separately(settings, data, fitter, widths)
     (batch, order), model, results = fitter.model.whole(), fitter.model, None
-    shrinkage = Shrinkage(batch, settings.adaptive, fitter.y_scale, threshold, data.counts, model.unit)
+    shrinkage = Shrinkage(
+        batch, settings.adaptive, fitter.y_scale, threshold, data.counts, model.unit, settings.reweight
+    )
     warn_if_idle(settings, data, fitter, batch.idle_columns())
     alphas = shrinkage.grid(settings.n_alphas) if alphas is None else alphas
     if len(alphas) > 1:
@@ -55,6 +60,9 @@ def _fit(settings: Settings, data: Training) -> Fit:
     levels = {"alpha": float(alphas[0])}
     problem, (settings, shown) = shrinkage.problem(levels["alpha"]), presentation(settings, data, fitter, widths)
     solution = settings.path_solver().solve(problem)
+    if model.degree:
+        slopes = solution.coefs[LOCAL].reshape(batch.design.layout)[np.argsort(order), 1:]
+        shown["details"][GRADIENTS] = fitter.gradients(slopes * shrinkage.classes(solution.coefs[LOCAL])[1])
     read = partial(_read, partial(site_estimates, data.schema.effect_names, fitter, shown["canvas"]), shrinkage, order)
     source = Solved(
         data,
@@ -151,6 +159,7 @@ class GWQuantileRegressor(LocalRegressor):
         degree: int = 1,
         alpha: Any = None,
         adaptive: bool = True,
+        reweight: bool = False,
         threshold: float = 0.0,
         criterion: str = "bic",
         lonlat: bool = False,
@@ -176,6 +185,7 @@ class GWQuantileRegressor(LocalRegressor):
         self.degree = degree
         self.alpha = alpha
         self.adaptive = adaptive
+        self.reweight = reweight
         self.threshold = threshold
         self.criterion = criterion
         self.lonlat = lonlat

@@ -1,6 +1,6 @@
 """GWQlasso: norms that span all sites, their adaptive weights, and the choice of their level by BIC."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,17 +24,26 @@ class Shrinkage:
     threshold: float
     row_weights: Array
     unit: float
+    reweight: bool = False
 
     @cached_property
     def norm(self) -> GroupNorm:
-        """At alpha = 1. The paper's (14) divides by the root mean square of the unpenalised fit, to the power 3/2."""
+        """At alpha = 1. The paper's (14) divides by the root mean square of the unpenalised fit, to the power 3/2.
+
+        With ``reweight``, the fit at the end of the automatic grid takes the place of the unpenalised one. Its light
+        penalty removes the noise that correlated covariates pass to each other.
+        """
         _, order, column = np.indices(self.batch.design.layout).reshape(3, -1)
         norm = GroupNorm(1.0, (order > 0) * self.batch.design.layout[2] + column)
         if not self.adaptive:
             return norm
-        pilot, groups = PathSolver().estimate(self.batch.problem)[LOCAL], norm.parts(0).groups
+        problem, floor = self.batch.problem, 1e-6
+        if self.reweight:
+            first = replace(self, reweight=False)
+            problem, floor = first.problem(float(first.grid(2)[-1])), 1e-4
+        pilot, groups = PathSolver().estimate(problem)[LOCAL], norm.parts(0).groups
         sizes = norm.norms(pilot) / np.sqrt(np.bincount(groups)) / self.y_scale
-        return GroupNorm(1.0, groups, np.maximum(sizes, 1e-6 * (sizes.max() or 1.0)) ** -1.5)
+        return GroupNorm(1.0, groups, np.maximum(sizes, floor * (sizes.max() or 1.0)) ** -1.5)
 
     def problem(self, alpha: float) -> Problem:
         return self.batch.penalised(self.norm.at(alpha)) if alpha else self.batch.problem

@@ -14,8 +14,8 @@ from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.local.bandwidths import RULES
 from svcqr_cvx.estimators.local.declaration import LOCAL
 from svcqr_cvx.estimators.local.sites import LocalFitter, unbounded_windows
-from svcqr_cvx.geometry.sites import embed
-from svcqr_cvx.io.training import Places, Training
+from svcqr_cvx.geometry.sites import Sites, embed
+from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.linalg.column_space import dense
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
@@ -26,6 +26,9 @@ from svcqr_cvx.terms.bases import Basis, FieldBasis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify
 from svcqr_cvx.terms.legend import Legend, legend, part, places_of
 from svcqr_cvx.tuning.settings import Options, Settings
+
+GRADIENTS = "gradients"
+"""The key of a fit's details that holds them, by site and in the user's units."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,11 +55,14 @@ class LocalFit(Fit):
 
     def effects(self, places: Places, index: pd.Index | None = None) -> pd.DataFrame:
         effects, (coords,) = super().effects(places, index), places.values()
-        if self.fitter and len(coords):
-            sites = self.fitter.model.sites
-            if (new := sites.tree.query(embed(coords, sites.lonlat))[0] > 0).any():
-                effects.iloc[new] = self.fitter.effects_at(coords[new], self.options)
+        if self.fitter and len(coords) and (new := self.is_new(coords)).any():
+            effects.iloc[new] = self.fitter.effects_at(coords[new], self.options)
         return effects
+
+    def is_new(self, coords: Array) -> Array:
+        """Which of these places are not among the training sites."""
+        assert self.sites is not None
+        return self.sites.tree.query(embed(coords, self.sites.lonlat))[0] > 0
 
     def predict(self, places: Places, covariates: Matrix) -> Array:
         return _fit_of(self.effects(places).to_numpy(), covariates)
@@ -110,6 +116,8 @@ def fit_separately(settings: Settings, data: Training, fitter: LocalFitter, widt
     warn_if_idle(settings, data, fitter, found.idle)
     if note := unbounded_windows(found.unbounded):
         settings.warn(shown["details"].setdefault("note", note))
+    if fitter.model.degree:
+        shown["details"][GRADIENTS] = fitter.gradients(found.slopes)
     estimates = site_estimates(data.schema.effect_names, fitter, shown["canvas"], found.coefs, found.coefs.any(axis=0))
     is_chosen = fitter.rule and (fitter.rule[0] is None or len(fitter.rule[0]) > 1)
     levels = {"alpha": found.alphas if is_chosen else float(found.alphas[0])}
@@ -138,12 +146,16 @@ def about_windows(data: Training, fitter: LocalFitter) -> dict[str, Any]:
     return {"candidates": candidates, "legend": partial(_legend, data, fitter)}
 
 
+def slope_names(axes: Axes, sites: Sites) -> list[str]:
+    return ["east", "north"] if sites.lonlat else list(axes.names)
+
+
 def _legend(data: Training, fitter: LocalFitter) -> Legend:
     model, names, (axes,) = fitter.model, data.schema.effect_names, data.axes
     order, sites = model.order, model.sites
     positions = np.arange(len(sites) * model.width).reshape(len(sites), -1)[np.argsort(order)]
     parts = [part(LOCAL, name, j, positions[:, j], 0) for j, name in enumerate(names)]
-    slopes = (["east", "north"] if sites.lonlat else axes.names) * model.degree
+    slopes = slope_names(axes, sites) * model.degree
     own = [*names, *(f"{name}:{axis}" for axis in slopes for name in names)]
     basis = FieldBasis(axes, sites.coords, sites.lonlat)
     places = {name: np.repeat(values[order], model.width) for name, values in places_of(basis).items()}

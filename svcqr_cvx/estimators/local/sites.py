@@ -31,10 +31,11 @@ from svcqr_cvx.tuning.settings import Options, Settings
 
 
 class SiteFits(NamedTuple):
-    """By site: each column's coefficient, the penalty's level, whether each column is constant in the window, and
-    whether its fit has no finite optimum."""
+    """By site: each column's coefficient and its slopes, the penalty's level, whether each column is constant in the
+    window, and whether its fit has no finite optimum."""
 
     coefs: Array
+    slopes: Array
     alphas: Array
     idle: Array
     unbounded: Array
@@ -100,18 +101,35 @@ class LocalFitter:
         slopes = coefs[:, 1:] / self.scaling.scale
         return np.column_stack([coefs[:, 0] + self.y_centre - slopes @ self.scaling.centre, slopes])
 
+    def gradients(self, slopes: Array) -> Array:
+        """From standardised slopes by site, direction and column to the user's units.
+
+        Each site gets one row, which runs through the directions of the first effect, then of the second, and so on.
+        """
+        own = slopes[:, :, 1:] / self.scaling.scale
+        intercept = slopes[:, :, 0] - own @ self.scaling.centre
+        return np.dstack([intercept, own]).transpose(0, 2, 1).reshape(len(slopes), -1) / self.model.unit
+
     def fit_sites(self, settings: Settings) -> SiteFits:
         solver = settings.solver, settings.tol, settings.max_iter
         return self._fit_points(self.model.sites.points, 0, solver, settings.options)
 
     def effects_at(self, coords: Array, options: Options) -> Array:
+        found, of_row = self._fit_places(coords, options)
+        return self.in_user_units(found.coefs[of_row])
+
+    def gradients_at(self, coords: Array, options: Options) -> Array:
+        found, of_row = self._fit_places(coords, options)
+        return self.gradients(found.slopes[of_row])
+
+    def _fit_places(self, coords: Array, options: Options) -> tuple[SiteFits, Array]:
         """A fit of their own at places that are no sites. Its window is widened if it would be singular."""
         places = Sites(coords, self.model.sites.lonlat)
         found = self._fit_points(places.points, self.model.width + 1, ("auto", self.tol, None), options)
         warn_unless_certified(found.certificate, found.solver)
         if note := unbounded_windows(found.unbounded):
-            warnings.warn(note, UserWarning, stacklevel=5)
-        return self.in_user_units(found.coefs[places.of_row])
+            warnings.warn(note, UserWarning, stacklevel=6)
+        return found, places.of_row
 
     def whole_problem(self, alphas: Array) -> Problem:
         batch, order = self.model.whole()
@@ -125,8 +143,8 @@ class LocalFitter:
             work = partial(self._fit_batch, solver)
             found, back = self.model.each_batch(work, points, options.n_jobs, progress, least=least)
         *by_site, certificates, solvers, steps = zip(*found, strict=True)
-        coefs, alphas, idle, unbounded = (np.concatenate(part)[back] for part in by_site)
-        return SiteFits(coefs, alphas, idle, unbounded, Certificate.total(certificates), solvers[0], max(steps))
+        coefs, slopes, alphas, idle, unbounded = (np.concatenate(part)[back] for part in by_site)
+        return SiteFits(coefs, slopes, alphas, idle, unbounded, Certificate.total(certificates), solvers[0], max(steps))
 
     def _fit_batch(self, solver: tuple[Any, ...], batch: Batch) -> SiteFits:
         problem, alphas = batch.problem, np.zeros(batch.design.n_sites)
@@ -135,10 +153,11 @@ class LocalFitter:
             alphas = alphas + grid[0] if grid is not None and len(grid) == 1 else lasso.choose(grid, n_alphas)
             problem = lasso.problem(alphas)
         found = PathSolver(*solver).solve(problem)
-        coefs = found.coefs[LOCAL].reshape(batch.design.layout)[:, 0]
+        zeta = found.coefs[LOCAL].reshape(batch.design.layout)
         lost = runaway(problem, found.coefs)
         unbounded = batch.sums(1 * lost.rows) > 0 if lost else np.zeros(len(alphas), dtype=bool)
-        return SiteFits(coefs, alphas, batch.idle_columns(), unbounded, found.certificate, found.solver, found.n_iter)
+        by_site = zeta[:, 0], zeta[:, 1:], alphas, batch.idle_columns(), unbounded
+        return SiteFits(*by_site, found.certificate, found.solver, found.n_iter)
 
     def export(self) -> dict[str, Any]:
         """The training rows go along, since a new site gets a fit of its own."""
