@@ -85,10 +85,10 @@ class KNNGraph:
     k : int
         Neighbours of each site. Sites tied with the k-th are neighbours too.
     weights : {"gaussian", "self-tuning"}
-        exp(−d²/σ²) with σ² the median squared distance to the k neighbours, or exp(−d²/(σᵢσⱼ)) with σᵢ
-        the distance from site i to its k-th neighbour.
+        The weight of an edge of length d is exp(−d²/σ²), or exp(−d²/(σᵢσⱼ)) with σᵢ the distance from site i to its
+        k-th neighbour.
     laplacian : {"normalized", "combinatorial"}
-        I − D^-½ A D^-½, or D − A.
+        L is I − D^-½ A D^-½, or D − A, where A holds the weights and D their sums by site.
     order : {1, 2}
         The roughness of a field δ is δ'Lδ, or ‖Lδ‖².
     connect : bool

@@ -39,47 +39,105 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
     Parameters
     ----------
     quantile : float or list of float
+        The quantile to fit, strictly between 0 and 1. Several are fitted together, so that they do not cross.
     kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
+        The kernel with which the smoothed loss is made from the check loss.
     bandwidth : float or "paper", optional
-        In the units of the response; 0 gives the exact check loss. The paper's is max(0.05, √(τ(1−τ)) (log p / n)^¼).
-        With ``standardize`` the default is that times the spread of the errors near the quantile, or 0 if the
-        quantile lies in a heap of equal responses.
+        The width of the kernel in the units of the response; 0 gives the exact check loss. The paper's is max(0.05,
+        √(τ(1−τ)) (log p / n)^¼). With ``standardize`` the default is that times the spread of the errors near the
+        quantile, or 0 if the quantile lies in a heap of equal responses.
     penalty : {"lasso", "elastic_net", "group", "sparse_group", "scad", "mcp", "none"}
+        The kind of penalty P. "sparse_group" is the sum of the lasso and the group penalty.
     alpha : float, list of float or None
-        A value, a grid to cross-validate, or None for an automatic grid.
+        The level of the penalty. Give a value, a list to search, or None for an automatic search.
     l1_ratio : float
-        The elastic net is alpha (l1_ratio ‖β‖₁ + (1 − l1_ratio) ‖β‖²).
+        The lasso's share of the elastic net, which is alpha (l1_ratio ‖β‖₁ + (1 − l1_ratio) ‖β‖²).
     groups : list, optional
-        One label for each covariate. By default the indicators of a categorical column form a group.
+        The label of each covariate's group. By default the indicators of a categorical column form a group.
     penalty_weights : list of float, optional
-        One for each covariate, on its absolute value. Zero leaves it unpenalised.
+        A weight for each covariate, on its absolute value. Zero leaves it unpenalised.
     group_weights : list of float, optional
-        One for each group, in sorted order of the labels. By default the square root of its size.
+        A weight for each group, in sorted order of the labels. By default it is the square root of the group's size.
     adaptive : bool
-        Divide the weights by the size of the coefficients in a pilot fit.
+        Whether to divide the weights by the size of the coefficients in a pilot fit.
     concavity : float, optional
-        The a of SCAD (3.7) or the γ of MCP (3).
+        The a of SCAD, which is 3.7 by default, or the γ of MCP, which is 3.
     cv : int, splitter or list of (train, test)
+        The number of folds of the cross-validation, or the folds themselves.
     selection : {"min", "1se"}
-        The lowest held-out check loss, or the largest alpha within one standard error of it.
+        Whether to take the alpha with the lowest held-out check loss, or the largest within one standard error of it.
+        The second selects far fewer covariates that have no effect, and shrinks the others more.
     n_alphas : int
+        The length of the automatic grid of ``alpha``.
     fit_intercept : bool
-        Without one, nothing is centred, and the first factor keeps all its levels.
+        Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "lamm", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
-        As in :class:`SpatialQuantileRegressor`.
+        The algorithm. "auto" chooses one of our own that suits the problem, and the last three go through CVXPY.
+    tol : float
+        The relative gap between the objective and its lower bound at which the fit counts as certified.
+    max_iter : int, optional
+        The most iterations that the solver may take. By default each solver has its own limit.
+    standardize : bool
+        Apply the penalty to standardised covariates, and let the bandwidth follow the scale of the errors. Results are
+        in the user's units either way.
+    weighting : {"auto", "counts", "sampling"}
+        Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
+        takes whole numbers with a mean below 5 as counts.
+    cluster : str or int, optional
+        A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
+        random folds keep them together.
+    n_jobs : int, optional
+        How many folds run at once; -1 uses every core. The result depends on it only by rounding.
+    random_state : int, optional
+        The seed of the folds and the bootstraps.
+    verbose : bool
+        Whether to show a progress bar.
+    formula : str, optional
+        The response and the covariates as a formula, which :meth:`from_formula` describes.
 
     Attributes
     ----------
-    coef_, intercept_, structure_, objective_, certificate_, solver_, n_iter_, problem_, solution_
-    alpha_, bandwidth_ : those of the final fit
-    cv_results_ : DataFrame with one row per alpha, or None
-    path_ : DataFrame of the coefficients at each alpha of the grid, or None. It is solved when first read.
+    coef_ : array
+        The effect of each covariate.
+    intercept_ : float
+        The intercept.
+    structure_ : Series
+        The class of each covariate's effect: "zero" or "constant".
+    alpha_, bandwidth_ : float
+        The penalty's level and the kernel's width in the final fit.
+    cv_results_ : DataFrame or None
+        A row for each alpha, or None if nothing was tuned.
+    path_ : DataFrame or None
+        The coefficients at each alpha of the grid. It is solved when first read.
+    objective_ : float
+        The value of the objective at the fit.
+    certificate_ : Certificate
+        The objective, a lower bound on the optimum, and the gap between them.
+    solver_ : str
+        The name of the solver that gave the fit.
+    n_iter_ : int
+        The iterations that it took.
+    problem_ : Problem
+        The declaration that was solved. A loaded fit lacks it.
+    solution_ : Solution
+        The solution of ``problem_``.
+    estimators_ : list of estimators
+        For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
+        entry for each quantile.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : array of str
+        The names of those columns, if they had any.
 
     Notes
     -----
     ``plot`` draws the kinds "coefficient", "path" and "tuning". ``errors`` may be "sandwich" (the default), "ker"
     (quantreg's, for the exact loss) or "bootstrap". For SCAD and MCP the certificate is that of the last convex step.
+
+    References
+    ----------
+    Rebeka Man, Xiaou Pan, Kean Ming Tan and Wen-Xin Zhou. A Unified Algorithm for Penalized Convolution Smoothed
+    Quantile Regression.
 
     Examples
     --------
@@ -155,7 +213,14 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
 
     @property
     def path_(self) -> Any:
-        """The coefficients at each alpha of the grid. For several quantiles, a list of them."""
+        """The coefficients at each alpha of the grid.
+
+        Returns
+        -------
+        DataFrame, None or list
+            A row for each alpha and a column for each covariate, or None if alpha was a single value. For several
+            quantiles, a list with one of these for each.
+        """
         paths = [coefficient_path(fit) for fit in self._fits.each]
         return paths if self._fits.listed else paths[0]
 

@@ -96,45 +96,110 @@ class GWQuantileRegressor(LocalRegressor):
     Parameters
     ----------
     coords : list of str or int
+        The columns of ``X`` that hold the coordinates. There may be any number.
     quantile : float or list of float
-        Several are fitted separately.
+        The quantile that the check loss fits, strictly between 0 and 1. Several are fitted separately.
     kernel : {"epanechnikov", "gaussian", "bisquare"}
+        The function K by which a row's weight falls with its distance from the site.
     bandwidth : float, list of float or "auto", optional
-        A fixed h in the units of the coordinates (kilometres with ``lonlat``), a grid of them, or "auto" to search.
+        A fixed h in the units of the coordinates (kilometres with ``lonlat``), a list to search, or "auto" for an
+        automatic search. Give at most one of this and the next two. A width is chosen by the leave-one-out loss of the
+        unpenalised fit.
     n_neighbors : int or list of int, optional
-        h is the distance to this nearest site, the site itself counting. It is searched when no width is given.
+        Sets h at each site to the distance to this nearest site, counting the site itself. It is searched when no width
+        is given.
     neighbor_fraction : float or list of float, optional
-        h makes the kernel's weights, scaled to peak at 1, sum to this share of the rows.
+        Sets h at each site so that the kernel's weights, scaled to peak at 1, sum to this share of the rows.
     degree : {1, 0}
-        Local linear or local constant fits.
+        Whether each window fits effects that are linear in the coordinates, or constant. :meth:`gradient_at` needs 1.
     alpha : float, list of float or None
-        A value, a grid to search by BIC, or None for an automatic grid. 0 is plain GWQR.
+        The level of the penalty. Give a value, a list to search by BIC, or None for an automatic grid. 0 is plain GWQR.
     adaptive : bool
-        Take λ₁ⱼ and λ₂ⱼ from the unpenalised fit by the paper's (14). Otherwise they are alpha.
+        Whether to take λ₁ⱼ and λ₂ⱼ from the unpenalised fit by the paper's (14). Otherwise they are alpha.
+    reweight : bool
+        Whether to take those weights a second time, from the fit at the least alpha of the automatic grid. That costs
+        one more fit, and classes effects better when covariates are strongly correlated. It needs ``adaptive``.
     threshold : float
-        The paper's δ, under which ‖aⱼ‖/n and ‖bⱼ‖/2n count as zero. Exact solutions need none.
+        The paper's δ. Up to it, ‖aⱼ‖/n and ‖bⱼ‖/2n count as zero on the scale of the fit. The default of 0 keeps only
+        the exact zeros of the solution. The paper's criterion and grid need its 0.05.
     criterion : {"bic", "paper"}
-        The paper's (15) with nh² rows to a window in place of nh and no charge for a zero effect, or (15) as printed.
+        How alpha is chosen. "paper" is its BIC (15) as printed. "bic" counts nh² rows to a window in place of nh, and
+        charges nothing for a zero effect.
     lonlat : bool
+        Whether the coordinates are longitude and latitude in degrees. Distances are then on the sphere, in kilometres.
     n_alphas : int
+        The length of the automatic grid of ``alpha``.
     fit_intercept : bool
-        Without one, nothing is centred, and the first factor keeps all its levels.
+        Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "mm", "interior_point", "simplex", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
-        As in :class:`SpatialQuantileRegressor`. ``standardize`` scales the coordinates too, by one common factor.
+        The algorithm. "auto" chooses one of our own that suits the problem, and the last three go through CVXPY.
+    tol : float
+        The relative gap between the objective and its lower bound at which the fit counts as certified.
+    max_iter : int, optional
+        The most iterations that the solver may take. By default each solver has its own limit.
+    standardize : bool
+        Fit on the scale of standardised covariates and response, with the coordinates scaled by one common factor.
+        Results are in the user's units either way.
+    weighting : {"auto", "counts", "sampling"}
+        Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
+        takes whole numbers with a mean below 5 as counts.
+    cluster : str or int, optional
+        A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them.
+    n_jobs : int, optional
+        How many batches of sites or candidates run at once; -1 uses every core. The result depends on it only by
+        rounding.
+    random_state : int, optional
+        The seed of the tests and the bootstraps.
+    verbose : bool
+        Whether to show a progress bar.
+    formula : str, optional
+        The response and the covariates as a formula, which :meth:`from_formula` describes.
 
     Attributes
     ----------
-    coef_, intercept_ : each effect's mean over the sites
-    alpha_ : that of the final fit
-    bandwidth_, n_neighbors_, neighbor_fraction_ : the one that sets the windows; the others are None
-    bandwidth_results_, cv_results_ : the candidates for the width and for alpha, or None
-    structure_, objective_, certificate_, solver_, n_iter_, problem_, solution_
+    coef_ : array
+        Each covariate's effect, averaged over the sites.
+    intercept_ : float
+        The intercept, averaged over the sites.
+    structure_ : Series
+        The class of each covariate's effect: "zero", "constant" or "varying".
+    alpha_ : float
+        The level of the penalty in the final fit.
+    bandwidth_, n_neighbors_, neighbor_fraction_ : float, int or None
+        The one that sets the windows has its value, and the other two are None.
+    bandwidth_results_ : DataFrame or None
+        A row for each width that was tried, or None if it was given.
+    cv_results_ : DataFrame or None
+        A row for each alpha with its BIC, or None if alpha was given.
+    objective_ : float
+        The value of the objective at the fit.
+    certificate_ : Certificate
+        The objective, a lower bound on the optimum, and the gap between them.
+    solver_ : str
+        The name of the solver that gave the fit.
+    n_iter_ : int
+        The iterations that it took.
+    problem_ : Problem
+        The declaration that was solved. A loaded fit lacks it.
+    solution_ : Solution
+        The solution of ``problem_``.
+    estimators_ : list of estimators
+        For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
+        entry for each quantile.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : array of str
+        The names of those columns, if they had any.
 
     Notes
     -----
     ``plot`` draws the kinds "effect", "deviation" and "residual". ``errors`` may be "posterior" or "bootstrap". A new
     site gets a local fit of its own when alpha is 0, and otherwise effects interpolated from the nearest sites.
+
+    References
+    ----------
+    Wentao Wang, Shoufang Xu and Tianshun Yan (2018). Structure identification and model selection in geographically
+    weighted quantile regression models. Spatial Statistics.
 
     Examples
     --------

@@ -48,35 +48,106 @@ class LocalLassoRegressor(LocalRegressor):
     Parameters
     ----------
     coords : list of str or int
+        The columns of ``X`` that hold the coordinates. There may be any number.
     loss : {"squared", "check", "poisson", "binomial"}
+        What is fitted: the mean, a quantile, counts, or shares.
     quantile : float or list of float
-        Several are fitted separately.
-    kernel, bandwidth, n_neighbors, neighbor_fraction, degree, lonlat
-        As in :class:`GWQuantileRegressor`. A width is searched by the unpenalised fit.
+        The quantile that the check loss fits, strictly between 0 and 1. Several are fitted separately.
+    kernel : {"epanechnikov", "gaussian", "bisquare"}
+        The function K by which a row's weight falls with its distance from the site.
+    bandwidth : float, list of float or "auto", optional
+        A fixed h in the units of the coordinates (kilometres with ``lonlat``), a list to search, or "auto" for an
+        automatic search. Give at most one of this and the next two. A width is chosen by the leave-one-out loss of the
+        unpenalised fit.
+    n_neighbors : int or list of int, optional
+        Sets h at each site to the distance to this nearest site, counting the site itself. It is searched when no width
+        is given.
+    neighbor_fraction : float or list of float, optional
+        Sets h at each site so that the kernel's weights, scaled to peak at 1, sum to this share of the rows.
+    degree : {1, 0}
+        Whether each window fits effects that are linear in the coordinates, or constant. :meth:`gradient_at` needs 1.
     alpha : float, list of float or None
-        A value, a grid that each site searches by AICc, or None for a grid of each site's own. 0 is ordinary GWR.
+        The level of the penalty. Give a value, a list that each site searches by AICc, or None for a grid of each
+        site's own. 0 is ordinary GWR.
     gamma : float
+        The power of the adaptive weights. A larger one spares large effects more, and 0 makes all weights equal.
+    lonlat : bool
+        Whether the coordinates are longitude and latitude in degrees. Distances are then on the sphere, in kilometres.
     n_alphas : int
-    offset, trials
-        As in :class:`MultiscaleRegressor`.
+        The length of the automatic grid of ``alpha``.
+    offset : str or int, optional
+        A known part of the linear predictor: a column of ``X``, or an expression such as ``"log(births)"``.
+    trials : str or int, optional
+        Under the binomial loss, the column with the number of trials. The response then counts the successes.
     fit_intercept : bool
-        Without one, nothing is centred, and the first factor keeps all its levels.
+        Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "block_descent", "interior_point", "mm", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
-        As in :class:`SpatialQuantileRegressor`.
+        The algorithm. "auto" chooses one of our own that suits the problem, and the last three go through CVXPY.
+    tol : float
+        The relative gap between the objective and its lower bound at which the fit counts as certified.
+    max_iter : int, optional
+        The most iterations that the solver may take. By default each solver has its own limit.
+    standardize : bool
+        Fit on the scale of standardised covariates and response, with the coordinates scaled by one common factor.
+        Results are in the user's units either way.
+    weighting : {"auto", "counts", "sampling"}
+        Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
+        takes whole numbers with a mean below 5 as counts.
+    cluster : str or int, optional
+        A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them.
+    n_jobs : int, optional
+        How many batches of sites run at once; -1 uses every core. The result depends on it only by rounding.
+    random_state : int, optional
+        The seed of the tests and the bootstraps.
+    verbose : bool
+        Whether to show a progress bar.
+    formula : str, optional
+        The response and the covariates as a formula, which :meth:`from_formula` describes.
 
     Attributes
     ----------
-    coef_, intercept_ : each effect's mean over the sites
-    structure_ : "zero" for a covariate that no site selects, and otherwise "varying"
-    alpha_ : the value given, or an array with each site's, the sites sorted by their coordinates
-    bandwidth_, n_neighbors_, neighbor_fraction_, bandwidth_results_
-    objective_, certificate_, solver_, n_iter_, problem_, solution_
+    coef_ : array
+        Each covariate's effect, averaged over the sites.
+    intercept_ : float
+        The intercept, averaged over the sites.
+    structure_ : Series
+        The class of each covariate: "zero" if no site selects it, and otherwise "varying".
+    alpha_ : float or array
+        The value that was given, or each site's own, with the sites sorted by their coordinates.
+    bandwidth_, n_neighbors_, neighbor_fraction_ : float, int or None
+        The one that sets the windows has its value, and the other two are None.
+    bandwidth_results_ : DataFrame or None
+        A row for each width that was tried, or None if it was given.
+    cv_results_ : None
+        There is no one table of candidates, since each site chooses its own alpha.
+    objective_ : float
+        The value of the objective at the fit.
+    certificate_ : Certificate
+        The objective, a lower bound on the optimum, and the gap between them.
+    solver_ : str
+        The name of the solver that gave the fit.
+    n_iter_ : int
+        The iterations that it took.
+    problem_ : Problem
+        The declaration that was solved. A loaded fit lacks it.
+    solution_ : Solution
+        The solution of ``problem_``.
+    estimators_ : list of estimators
+        For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
+        entry for each quantile.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : array of str
+        The names of those columns, if they had any.
 
     Notes
     -----
     ``plot`` draws the kinds "selection", "effect", "deviation" and "residual". ``errors`` may be "posterior" or
     "bootstrap". A new site gets a local fit of its own.
+
+    References
+    ----------
+    Wesley Brooks, Jun Zhu and Zudi Lu (2014). Local Adaptive Grouped Regularization and its Oracle Properties.
 
     Examples
     --------

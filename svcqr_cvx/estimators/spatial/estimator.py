@@ -43,39 +43,57 @@ class SpatialQuantileRegressor(PlacedRegressor):
     varying : list of str or int, optional
         The covariates whose effects may vary. By default, all of them.
     quantile : float or list of float
-    alpha, smoothness : float, list of float or None
-        The selection and roughness penalties: a value, a grid to search, or None for an automatic search.
+        The quantile to fit, strictly between 0 and 1. Several are fitted together, so that they do not cross.
+    alpha : float, list of float or None
+        The penalty on the norm of each deviation, which makes effects constant. Give a value, a list to search, or None
+        for an automatic search.
+    smoothness : float, list of float or None
+        The penalty on the roughness of each deviation. Give a value, a list to search, or None for an automatic search.
     alpha_constant : float, list of float or None
         A lasso penalty on the global effects, which lets them be "zero". None tunes it after the other two.
     graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
-        By default ``KNNGraph(10, "self-tuning", "combinatorial", order=2, connect=True)``.
-        ``KNNGraph()`` is the paper's.
+        The graph over the sites on which roughness is measured. ``KNNGraph()`` is the paper's. The default is
+        ``KNNGraph(10, "self-tuning", "combinatorial", order=2, connect=True)``.
+    n_neighbors : int or list of int, optional
+        The number of neighbours k, in place of that of ``graph``, which must be a KNNGraph or None. A list is searched:
+        the penalties are tuned on each graph, and the tuned fits are compared on the same folds by the rule of
+        ``selection``. The tests of variation come first, and use ``graph`` as it was given.
     adaptive : bool
-        Take wⱼ from a pilot fit. Otherwise wⱼ = 1, which selects poorly.
+        Whether to take the weights wⱼ from a pilot fit. Otherwise wⱼ = 1, which selects poorly.
     gamma : float
-        The adaptive weight is (largest norm / ‖δⱼ‖)^gamma in the pilot.
+        The power in the adaptive weight, which is (largest norm / ‖δⱼ‖)^gamma in the pilot.
     varying_intercept : bool
-        Let the intercept have a deviation too.
+        Whether the intercept has a deviation too.
     lonlat : bool
-        The coordinates are longitude and latitude in degrees, and distances are on the sphere.
+        Whether the coordinates are longitude and latitude in degrees. Distances are then on the sphere, in kilometres.
     cv : int, splitter or list of (train, test)
+        The number of folds of the cross-validation, or the folds themselves.
     folds : {"random", "blocks"}
         How a number of folds is drawn: by row, or as the paper's contiguous regions.
     selection : {"test", "sparse", "min"}
-        Only the fields that pass :meth:`variation_tests`, at the lowest held-out loss; the fewest fields within 3% or
-        two standard errors of the lowest loss; or the lowest. Where ``alpha`` is given, "test" acts as "sparse".
+        Which fields are kept. "test" keeps only those that pass :meth:`variation_tests`, and takes the lowest held-out
+        loss. "sparse" takes the fewest fields within 3% or two standard errors of the lowest loss, and "min" takes the
+        lowest. Where ``alpha`` is given, "test" acts as "sparse".
     significance : float
-        The largest p-value with which a field passes.
+        The largest p-value with which a field passes its test.
+    threshold : float
+        The paper's κ. An effect is classed as varying only if the root mean square of its deviation over the rows
+        exceeds it. With ``standardize`` the deviation is measured in robust standard deviations of the response per
+        standard deviation of the covariate, and otherwise in the user's units. It changes ``structure_`` and which
+        effects get maps and bands, but not the coefficients, the predictions or the tuning.
     n_alphas : int
-        The length of the automatic grid of alpha.
+        The length of the automatic grid of ``alpha``.
     fit_intercept : bool
-        Without one, nothing is centred, and the first factor keeps all its levels.
+        Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "admm", "smoothed_gradient", "interior_point", "clarabel", "scs", "osqp"}
+        The algorithm. "auto" chooses one of our own that suits the problem, and the last three go through CVXPY.
     tol : float
-        The relative gap to certify.
+        The relative gap between the objective and its lower bound at which the fit counts as certified.
     max_iter : int, optional
+        The most iterations that the solver may take. By default each solver has its own limit.
     standardize : bool
-        Penalise on the scale of standardised covariates and response. Results are in the user's units either way.
+        Apply the penalties on the scale of standardised covariates and response. Results are in the user's units either
+        way.
     weighting : {"auto", "counts", "sampling"}
         Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
         takes whole numbers with a mean below 5 as counts.
@@ -83,27 +101,59 @@ class SpatialQuantileRegressor(PlacedRegressor):
         A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
         random folds keep them together.
     n_jobs : int, optional
-        Folds and tests that run at once; -1 uses every core. The result depends on it only by rounding.
+        How many folds and tests run at once; -1 uses every core. The result depends on it only by rounding.
     random_state : int, optional
+        The seed of the folds, the tests and the bootstraps.
     verbose : bool
-        Show a progress bar.
+        Whether to show a progress bar.
     formula : str, optional
-        See :meth:`from_formula`.
+        The response and the covariates as a formula, which :meth:`from_formula` describes.
 
     Attributes
     ----------
-    coef_, intercept_ : the global effects; for a varying one, its degree-weighted mean
-    structure_ : Series from covariate to "zero", "constant" or "varying"
-    alpha_, smoothness_, alpha_constant_, penalty_weights_ : the penalties of the final fit. A field that failed
-        its test has an infinite weight.
-    cv_results_ : DataFrame with one row per candidate, or None if nothing was tuned
-    objective_, certificate_, solver_, n_iter_
-    problem_, solution_ : the declaration that was solved, and its solution
+    coef_ : array
+        The global effect of each covariate. For one that varies, it is the degree-weighted mean over the sites.
+    intercept_ : float
+        The global intercept.
+    structure_ : Series
+        The class of each covariate's effect: "zero", "constant" or "varying".
+    alpha_, smoothness_, alpha_constant_ : float
+        The penalties of the final fit.
+    n_neighbors_ : int
+        The k of the final fit's graph. It is set only if ``n_neighbors`` was given.
+    penalty_weights_ : Series
+        The weight wⱼ of each field. One that failed its test has an infinite weight.
+    cv_results_ : DataFrame or None
+        A row for each candidate, or None if nothing was tuned. In a search over k, the first rows are the tuned fits of
+        each k.
+    objective_ : float
+        The value of the objective at the fit.
+    certificate_ : Certificate
+        The objective, a lower bound on the optimum, and the gap between them.
+    solver_ : str
+        The name of the solver that gave the fit.
+    n_iter_ : int
+        The iterations that it took.
+    problem_ : Problem
+        The declaration that was solved. A loaded fit lacks it.
+    solution_ : Solution
+        The solution of ``problem_``.
+    estimators_ : list of estimators
+        For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
+        entry for each quantile.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : array of str
+        The names of those columns, if they had any.
 
     Notes
     -----
     ``plot`` draws the kinds "effect", "deviation" and "residual". ``errors`` may be "posterior" (the default),
     "sandwich", "conley", "bootstrap" or "block_bootstrap".
+
+    References
+    ----------
+    Jian Hou, Tan Meng and Maozai Tian. Sparse–Smooth Spatially Varying Coefficient Quantile Regression.
 
     Examples
     --------

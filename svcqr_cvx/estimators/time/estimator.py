@@ -32,57 +32,129 @@ class TimeVaryingRegressor(CertifiedRegressor):
     Parameters
     ----------
     time : str or int
-        The column of numbers or dates.
+        The column that holds the times, as numbers or dates.
     subject : str or int, optional
-        The column that tells subjects apart. Without it every row is its own.
+        The column that tells subjects apart. Without it every row is its own subject.
     varying : list of str or int, optional
         The covariates whose effects may vary. By default, all of them.
     loss : {"squared", "check", "smoothed", "poisson", "binomial"}
+        What is fitted: the mean, a quantile by the exact or the smoothed check loss, counts, or shares.
     quantile : float or list of float
-    kernel, bandwidth
-        Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
+        The quantile of the check and smoothed losses. Several are fitted together, so that they do not cross.
+    kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
+        The kernel with which the smoothed loss is made from the check loss.
+    bandwidth : float or "paper", optional
+        The width of that kernel in the units of the response. The default follows :class:`SmoothedQuantileRegressor`.
     n_basis : int, optional
-        B-splines for each curve. By default 8 to 12 by the number of rows, and no more than there are distinct times.
+        The number of B-splines for each curve. By default it is 8 to 12 by the number of rows, and no more than there
+        are distinct times.
     knots : {"auto", "even", "observed"}
-        Knots and roughness are even in time, or follow the observed times. "auto" follows those that are far from even.
-    alpha, smoothness, alpha_constant : float, list of float or None
-        A value, a grid to search, or None for an automatic grid. With ``alpha=0``, None means 0 for the last.
+        Whether knots and roughness are even in time, or follow the observed times. "auto" follows times that are far
+        from even.
+    alpha : float, list of float or None
+        The penalty on the norm of each curve, which makes effects constant. Give a value, a list to search, or None for
+        an automatic search.
+    smoothness : float, list of float or None
+        The penalty on the roughness of each curve. Give a value, a list to search, or None for an automatic search.
+    alpha_constant : float, list of float or None
+        A lasso penalty on the constant effects, which the paper does not have. None searches it, unless ``alpha`` is 0,
+        when it is 0 too.
     roughness : {"exact", "differences"}
-        Ω integrates the squared second derivative, or sums squared second differences of the coefficients.
+        Whether Ω integrates the squared second derivative, or sums squared second differences of the coefficients.
     adaptive : bool
-        Take wₖ and vⱼ from a pilot fit. Otherwise they are 1, as in the paper.
+        Whether to take the weights wₖ and vⱼ from a pilot fit. Otherwise they are 1, as in the paper.
     varying_intercept : bool
-        Let the intercept have a curve too.
+        Whether the intercept has a curve too.
     demean : bool
-        Subtract each subject's mean from the response and from every column of the design.
+        Whether to subtract each subject's mean from the response and from every column of the design.
     refit : bool
-        Fit the selected effects again without the selection penalties.
+        Whether to fit the selected effects again without the selection penalties.
     threshold : float, optional
-        With ``alpha_constant=0``, a constant effect counts as zero up to this size on the scale of the fit. By
-        default the paper's √(log p / n), and with ``standardize`` that times the scale of the residuals.
+        With ``alpha_constant=0``, a constant effect counts as zero up to this size on the scale of the fit. By default
+        it is the paper's √(log p / n), and with ``standardize`` that times the scale of the residuals.
     criterion : {"cv", "ebic"}
+        Whether penalties are chosen by cross-validation, or by the paper's extended BIC.
+    ebic_gamma : float
+        The γ of the extended BIC, from 0 to 1. Each curve costs 2γ·log(p)/n beyond its degrees of freedom, so a larger
+        value keeps fewer curves, and 0 gives the ordinary BIC. It matters only with ``criterion="ebic"``.
     cv : int, splitter or list of (train, test)
-        A number of folds keeps subjects whole.
+        The number of folds, which keep subjects whole, or the folds themselves.
     selection : {"sparse", "min"}
-        The smallest model within a standard error of the lowest held-out loss, or the lowest.
+        Whether cross-validation takes the smallest model within a standard error of the lowest loss, or the lowest.
     n_alphas : int
-    offset, trials
-        As in :class:`MultiscaleRegressor`.
+        The length of the automatic grid of ``alpha``.
+    offset : str or int, optional
+        A known part of the linear predictor: a column of ``X``, or an expression such as ``"log(births)"``.
+    trials : str or int, optional
+        Under the binomial loss, the column with the number of trials. The response then counts the successes.
     fit_intercept : bool
-        Without one, nothing is centred, and the first factor keeps all its levels.
+        Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
-        As in :class:`SpatialQuantileRegressor`.
+        The algorithm. "auto" chooses one of our own that suits the problem, and the last three go through CVXPY.
+    tol : float
+        The relative gap between the objective and its lower bound at which the fit counts as certified.
+    max_iter : int, optional
+        The most iterations that the solver may take. By default each solver has its own limit.
+    standardize : bool
+        Apply the penalties on the scale of standardised covariates and response. Results are in the user's units either
+        way.
+    weighting : {"auto", "counts", "sampling"}
+        Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
+        takes whole numbers with a mean below 5 as counts.
+    cluster : str or int, optional
+        A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
+        random folds keep them together.
+    n_jobs : int, optional
+        How many folds run at once; -1 uses every core. The result depends on it only by rounding.
+    random_state : int, optional
+        The seed of the folds, the tests and the bootstraps.
+    verbose : bool
+        Whether to show a progress bar.
+    formula : str, optional
+        The response and the covariates as a formula, which :meth:`from_formula` describes.
 
     Attributes
     ----------
-    coef_, intercept_ : each effect's average over time
-    alpha_, smoothness_, alpha_constant_, n_basis_ : those of the final fit
-    structure_, cv_results_, objective_, certificate_, solver_, n_iter_, problem_, solution_
+    coef_ : array
+        Each covariate's effect, averaged over time.
+    intercept_ : float
+        The intercept, averaged over time.
+    structure_ : Series
+        The class of each covariate's effect: "zero", "constant" or "varying".
+    alpha_, smoothness_, alpha_constant_ : float
+        The penalties of the final fit.
+    n_basis_ : int
+        The number of B-splines for each curve.
+    cv_results_ : DataFrame or None
+        A row for each candidate with its held-out loss or its EBIC, or None if nothing was tuned.
+    objective_ : float
+        The value of the objective at the fit.
+    certificate_ : Certificate
+        The objective, a lower bound on the optimum, and the gap between them.
+    solver_ : str
+        The name of the solver that gave the fit.
+    n_iter_ : int
+        The iterations that it took.
+    problem_ : Problem
+        The declaration that was solved. A loaded fit lacks it.
+    solution_ : Solution
+        The solution of ``problem_``.
+    estimators_ : list of estimators
+        For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
+        entry for each quantile.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : array of str
+        The names of those columns, if they had any.
 
     Notes
     -----
     ``errors`` may be "cluster" (the default) or "bootstrap". Both take subjects as independent.
+
+    References
+    ----------
+    Yu Lu, Tianni Zhang, Yuyao Wang and Mengfei Ran (2026). Group-Sparse Smoothing for Longitudinal Models with Time-
+    Varying Coefficients. arXiv:2603.07656.
 
     Examples
     --------
