@@ -6,24 +6,23 @@ from pathlib import Path
 import pytest
 
 from reference import runner
+from reference.manual import examples, run_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    text = page.read_text(encoding="utf-8")
-    for block in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        yield "\n" * text.count("\n", 0, block.start(1)) + block[1]  # so that a traceback has the page's line
-
-
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for code in examples(page):
-        exec(compile(code, str(page), "exec"), namespace)
-    assert len(namespace) > 2
+    assert len(run_page(page)) > 2
+    if page.name == "tutorial.md":  # the table that the page shows and discusses
+        shown, printed = (
+            re.findall(r"^(\S+) +(varying|constant|zero) +(\S+)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            for path in (page, Path("fit/summary.txt"))
+        )
+        assert [row[:2] for row in shown] == [row[:2] for row in printed] != []
+        assert [float(row[2]) for row in shown] == pytest.approx([float(row[2]) for row in printed], rel=0.05)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

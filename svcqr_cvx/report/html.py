@@ -81,7 +81,7 @@ def _findings(fits: Fits, summary: Summary) -> str:
         facts = {name.removesuffix(ending): text for name, text in summary.facts.items() if name.endswith(ending)}
         found = findings(fit, _own_table(fits, summary, fit), facts)
         items = "".join(f"<li><strong>{escape(first)}</strong> {escape(rest)}</li>" for first, rest in found)
-        lead = f"An effect is the change in {target_of(fit, fits.schema)} for one more unit of its covariate."
+        lead = f"This is about {target_of(fit, fits.schema)}. An effect is its change for one more unit of a covariate."
         parts += [f"<h3>Quantile {fit.quantile:g}</h3>" * fits.listed, f"<p>{escape(lead)}</p><ul>{items}</ul>"]
     covariates = summary.table[summary.table.index.get_level_values(-1) != fits.first.names[0]]
     if "std err" in covariates and (covariates["structure"] == "constant").any():

@@ -42,5 +42,5 @@ def small_png(png: bytes) -> bytes:
     from PIL import Image
 
     image, stream = Image.open(io.BytesIO(png)).convert("RGB"), io.BytesIO()
-    image.quantize(dither=Image.Dither.NONE).save(stream, format="png")
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(stream, format="png")
     return stream.getvalue()

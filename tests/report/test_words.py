@@ -22,7 +22,7 @@ def test_the_findings_say_what_varies_how_much_and_at_what_scale():
     X, y, _ = sv.datasets.make_spatial(500, random_state=0)
     model = sv.MultiscaleRegressor(["u", "v"], ["x1", "x2", "x3", "x4"], significance=0.01).fit(X, y)
     text, row = opening(model), model.summary().table.loc["x1"]
-    assert "change in the median of the response" in text
+    assert "about the median of the response" in text
     assert f"x1 varies over space (p < 0.001). Its global value is {row['coef']:.3g}" in text
     assert f"it lies between {row['5%']:.3g} and {row['95%']:.3g}" in text
     assert f"distances of about {row['scale']:.2g} units" in text
@@ -69,3 +69,12 @@ def test_only_large_tables_are_rounded_and_each_value_keeps_six_digits():
     np.testing.assert_allclose(pd.read_csv(io.StringIO(text))[2:], values[2:], rtol=5e-6)
     np.testing.assert_array_equal(rounded_if_large(table)[:2], values[:2])
     assert len(text) < 0.65 * len(table.to_csv(index=False))
+
+
+def test_the_local_report_has_tables_for_notebooks():
+    X, y = sample(80, 0)
+    found = (
+        sv.LocalLassoRegressor(["u", "v"], formula="y ~ a", n_neighbors=60, alpha=0).fit(X.assign(y=y)).local_report()
+    )
+    assert found._repr_html_().count("<table>") == 2
+    assert f"<td>{found.estimate['a'].median():.4g}</td>" in found._repr_html_()

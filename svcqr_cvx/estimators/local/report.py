@@ -21,6 +21,7 @@ from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember, residuals
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.families import Family
+from svcqr_cvx.report.cells import html_table, paragraphs, text_table
 from svcqr_cvx.results.fit import Fit
 
 KEY, MOST_ENTRIES = "local report", 4_000_000
@@ -84,16 +85,17 @@ class LocalReport:
             f"{self.critical_t:.2f}{'. ' * bool(self.note)}{self.note}"
         )
 
-    def __repr__(self) -> str:
+    def _overview(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         effects = {"median": self.estimate.median(), "median std err": self.std_error.median()}
         effects |= {"share significant": self.significant.mean(), "largest VIF": self.vif.max()}
-        tables = (
-            pd.DataFrame(effects, self.estimate.columns),
-            self.fit.quantile([0, 0.5, 1]).set_axis(["least", "median", "most"]).T,
-        )
-        return "\n\n".join(
-            [self.headline, *(table.to_string(float_format="{:.4g}".format, na_rep="") for table in tables)]
-        )
+        ranges = self.fit.quantile([0, 0.5, 1]).set_axis(["least", "median", "most"]).T
+        return pd.DataFrame(effects, self.estimate.columns), ranges
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self.headline, *("\n".join(text_table(table)) for table in self._overview())])
+
+    def _repr_html_(self) -> str:
+        return paragraphs((self.headline,)) + "".join(html_table(table, "") for table in self._overview())
 
 
 def local_report(fit: Fit, level: float = 0.95) -> LocalReport:
