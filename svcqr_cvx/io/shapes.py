@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import listing, suggestion
@@ -73,7 +74,10 @@ def read_shapes(path: Path, raw: bytes, kind: str, layer: str | None, encoding: 
     if not len(frame):
         raise ValueError(f"{path} has no rows.")
     frame = frame.reset_index() if any(frame.index.names) else frame
-    return frame.set_axis(range(1, len(frame) + 1))
+    frame = frame.set_axis(range(1, len(frame) + 1))
+    if endless := frame.index[np.isinf(frame.bounds).any(axis=1)].tolist():
+        raise ValueError(f"{path} has an infinite coordinate in the shape of row {listing(endless)}.")
+    return frame
 
 
 def _chosen(path: Path, layers: list[str], layer: str | None) -> str:
@@ -107,7 +111,10 @@ def _from_geojson(geopandas: Any, path: Path, text: str) -> Any:
         raise ValueError(f"{path} is JSON, but no GeoJSON FeatureCollection.")
     if not state["features"]:
         raise ValueError(f"{path} has no rows.")
-    frame = geopandas.GeoDataFrame.from_features(state["features"])
+    try:
+        frame = geopandas.GeoDataFrame.from_features(state["features"])
+    except ValueError as error:
+        raise ValueError(f"{path} has a shape that cannot be read ({error}).") from None
     if named := (state.get("crs") or {}).get("properties", {}).get("name"):
         return frame.set_crs(named)
     # The format prescribes degrees, but programs also write other coordinates without saying so.

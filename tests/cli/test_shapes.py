@@ -99,6 +99,10 @@ def test_bad_files_and_options_are_named(counties, fit, svcqr, tmp_path, monkeyp
     for text, words in {'{"a": 1}': "no GeoJSON FeatureCollection", '{"type": "Feat': "not valid JSON"}.items():
         (other := tmp_path / "other.json").write_text(text)
         assert words in fit(other)[2]
+    for place, words in {'["n/a", 1]': "shape that cannot be read", "[Infinity, 1]": "infinite coordinate"}.items():
+        feature = f'{{"properties": {{}}, "geometry": {{"type": "Point", "coordinates": {place}}}}}'
+        other.write_text(f'{{"type": "FeatureCollection", "features": [{feature}]}}')
+        assert words in fit(other)[2]
     counties.drop(columns="geometry").to_csv(table := tmp_path / "table.csv")
     assert fit(table)[0] == 2 and "has no shapes" in fit(table)[2]
     sv.MultiscaleRegressor(formula=FORMULA, levels={}).fit(counties.drop([3, 7])).save(tmp_path / "saved")
