@@ -213,12 +213,18 @@ def solve(problem: Problem, solver: str = "auto", *, tol: float = 1e-6, max_iter
     Parameters
     ----------
     problem : Problem
-        Such as a fitted estimator's ``problem_``.
+        The problem to solve, such as a fitted estimator's ``problem_``.
     solver : str
-        ``"auto"``, ``"clarabel"``, ``"scs"``, ``"osqp"`` or a fast solver's name.
+        The algorithm: ``"auto"``, ``"clarabel"``, ``"scs"``, ``"osqp"`` or a fast solver's name.
     tol : float
+        The relative gap between the objective and its lower bound at which the solution counts as certified.
     max_iter : int, optional
-        By default each solver's own limit.
+        The most iterations that the solver may take. By default each solver has its own limit.
+
+    Returns
+    -------
+    Solution
+        The coefficients by term, with their certificate.
     """
     return next(solve_path([problem], solver, tol=tol, max_iter=max_iter))
 

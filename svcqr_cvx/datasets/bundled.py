@@ -20,6 +20,12 @@ def load_lucas() -> pd.DataFrame:
     ``x`` and ``y`` are in metres, ``price`` in dollars, ``age`` in centuries, and ``TLA`` (living area),
     ``lotsize`` and ``garagesqft`` in square feet. This is ``house`` of R's spData, by LeSage and Pace (CC0).
 
+    Returns
+    -------
+    DataFrame
+        A row for each sale. Its other columns are ``rooms``, ``beds``, ``baths``, ``halfbaths``, the kinds of
+        ``stories``, ``wall`` and ``garage``, and the year of sale ``syear``.
+
     Examples
     --------
     >>> load_lucas().shape
@@ -46,6 +52,12 @@ def load_boston() -> pd.DataFrame:
 
     This is ``boston.c`` of R's spData, by Harrison and Rubinfeld and by Gilley and Pace (CC0), without its
     race-derived column.
+
+    Returns
+    -------
+    DataFrame
+        A row for each tract, under spData's column names. Among them are the ``TOWN``, the mean number of rooms ``RM``,
+        the crime rate ``CRIM`` and the nitric oxides ``NOX``.
     """
     return _read("boston")
 

@@ -13,6 +13,18 @@ LAWS = {"normal": stats.norm(scale=np.sqrt(2)), "t1.5": stats.t(1.5), "t3": stat
 
 
 class Sample(NamedTuple):
+    """Simulated data with its truth. It unpacks as ``X, y, coef``.
+
+    Attributes
+    ----------
+    X : DataFrame
+        The covariates, with any coordinates, times or subjects.
+    y : Series
+        The response.
+    coef : Series, DataFrame or TrueEffects
+        The true effects, in the form that the function which made the sample describes.
+    """
+
     X: pd.DataFrame
     y: pd.Series
     coef: Any
@@ -41,19 +53,28 @@ def make_linear(
 
     Parameters
     ----------
-    n, p : int
+    n : int
+        The number of rows.
+    p : int
+        The number of covariates. The three designs need at least 19, 99 and 50.
     design : {"sparse", "dense", "group"}
-        Ten effects among the first 19 columns; 99 effects of 0.8; or five of 15 groups, whose labels are in
-        ``X.attrs["groups"]``.
+        Which covariates have effects: ten among the first 19 columns; the first 99, each with 0.8; or five of 15
+        groups, whose labels are in ``X.attrs["groups"]``.
     errors : {"normal", "t1.5", "t3"}
+        The law of ε: normal with variance 2, or Student's t with 1.5 or 3 degrees of freedom.
     quantile : float
+        The quantile of y that the true coefficients describe.
     random_state : int, optional
+        The seed. By default every call gives new data.
 
     Returns
     -------
     X : DataFrame
+        The covariates ``x1``, ``x2`` and so on.
     y : Series
-    coef : Series of the true intercept and coefficients
+        The response.
+    coef : Series
+        The true intercept and coefficients.
     """
     least = {"sparse": 19, "dense": 99, "group": 50}
     check_count("p", p, least[check_option("design", design, least)])
@@ -82,7 +103,27 @@ def make_linear(
 def make_additive(n: int = 500, p: int = 10, errors: str = "t3", random_state: int | None = None) -> Sample:
     """Uniform covariates, of which the first three act through steps and the fourth through a sine.
 
-    The paper has no simulation of this model. ``coef`` holds each covariate's true contribution to each row.
+    The paper of the fused additive model has no simulation of it, so this design is our own.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    p : int
+        The number of covariates, which is at least 4. Those after the fourth have no effect.
+    errors : {"normal", "t1.5", "t3"}
+        The law of the noise: normal with variance 2, or Student's t with 1.5 or 3 degrees of freedom.
+    random_state : int, optional
+        The seed. By default every call gives new data.
+
+    Returns
+    -------
+    X : DataFrame
+        The covariates ``x1``, ``x2`` and so on, each between −1 and 1.
+    y : Series
+        The response.
+    coef : DataFrame
+        Each covariate's true contribution to each row.
     """
     rng, law = np.random.default_rng(random_state), LAWS[check_option("errors", errors, LAWS)]
     x, parts = rng.uniform(-1, 1, (check_count("n", n), check_count("p", p, 4))), np.zeros((n, p))

@@ -39,14 +39,22 @@ def make_gw(
     rho : float
         The correlation of neighbouring covariates.
     errors : {"normal", "t3", "contaminated", "logistic"}
+        The law of the noise. "contaminated" is standard normal, but ten times as large in a tenth of the rows.
     quantile : float
-        That at which the errors are zero.
+        The quantile of y that the true effects describe. The noise is shifted to be zero there.
     side : int
+        The number of sites along each side of the lattice, which has one row at each site.
     random_state : int, optional
+        The seed. By default every call gives new data.
 
     Returns
     -------
-    X, y, and the true effects laid out like ``coef_at``
+    X : DataFrame
+        The coordinates ``u`` and ``v``, and the covariates ``x2`` to ``x6``.
+    y : Series
+        The response.
+    coef : DataFrame
+        The true effects at each row, laid out like ``coef_at``.
     """
     rng, (u, v), laws = (
         np.random.default_rng(random_state),
@@ -77,13 +85,25 @@ def make_lagr(
     Parameters
     ----------
     surface : {"step", "gradient", "parabola"}
+        The shape of the effect of ``x1``: a steep ramp from 0 to 1 across the middle, an even rise along ``u``, or a
+        dome.
     rho : float
         The correlation of any two covariates.
     variance : float
-        That of the normal errors.
+        The variance of the normal errors.
     side : int
-        At most 70.
+        The number of sites along each side of the lattice, which is at most 70.
     random_state : int, optional
+        The seed. By default every call gives new data.
+
+    Returns
+    -------
+    X : DataFrame
+        The coordinates ``u`` and ``v`` on the unit square, and the covariates ``x1`` to ``x5``.
+    y : Series
+        The response.
+    coef : DataFrame
+        The true effects at each row, laid out like ``coef_at``.
     """
     if side > 70:
         raise ValueError(f"side is {side}; the limit is 70, since the covariates' covariance is dense.")

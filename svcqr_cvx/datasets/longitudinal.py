@@ -12,7 +12,17 @@ from svcqr_cvx.datasets.linear import Sample, autoregressive, numbered
 
 @dataclass(frozen=True)
 class TrueEffects:
-    """Call it with times to get a DataFrame laid out like ``coef_at``."""
+    """The truth of :func:`make_longitudinal`. Call it with times to get a DataFrame laid out like ``coef_at``.
+
+    Attributes
+    ----------
+    p : int
+        The number of covariates.
+    amplitude : float
+        The factor by which the six curves are multiplied.
+    structure : Series
+        The true class of each covariate's effect: "varying", "constant" or "zero".
+    """
 
     p: int
     amplitude: float
@@ -46,19 +56,28 @@ def make_longitudinal(
     Parameters
     ----------
     scenario : {"A", "B", "C", "D", "E", "F"}
-        A has baseline covariates with correlation 0.3, irregular visits and normal errors. B raises the correlation
-        to 0.6; C has regular visits and autoregressive errors (0.6); D has t₃ errors; in E covariates change between
+        A has baseline covariates with correlation 0.3, irregular visits and normal errors. B raises the correlation to
+        0.6; C has regular visits and autoregressive errors (0.6); D has t₃ errors; in E covariates change between
         visits (variance 0.5); F halves the curves.
-    n_subjects, n_visits, p : int
+    n_subjects : int
+        The number of subjects.
+    n_visits : int
+        The number of rows of each subject, which is at least 2.
+    p : int
+        The number of covariates, which is at least 12.
     errors : {"normal", "t3", "heteroskedastic", "correlated"}, optional
-        In place of the scenario's own.
+        The law of the errors, in place of the scenario's own.
     random_state : int, optional
+        The seed. By default every call gives new data.
 
     Returns
     -------
-    X : DataFrame with the subject ``id``, the time ``t`` and the covariates
+    X : DataFrame
+        The subject ``id``, the time ``t`` between 0 and 1, and the covariates.
     y : Series
-    coef : function from times to the true effects, with the true classes in its ``structure``
+        The response.
+    coef : TrueEffects
+        A function from times to the true effects, with the true classes in its ``structure``.
     """
     check_option("scenario", scenario, "ABCDEF")
     errors = errors or {"C": "correlated", "D": "t3"}.get(scenario, "normal")
@@ -87,9 +106,23 @@ def make_longitudinal(
 
 
 def longitudinal_metrics(model: Any, test: Sample) -> pd.Series:
-    """The paper's measures of a fitted model, on a fresh sample from :func:`make_longitudinal`.
+    """The TV-Select paper's measures of a fitted model.
 
-    ``RE`` is the integrated squared error of the second derivatives of the true curves, over the observed times.
+    Parameters
+    ----------
+    model : TimeVaryingRegressor
+        A model that was fitted to data from :func:`make_longitudinal`.
+    test : Sample
+        A fresh sample of the same scenario, as that function returns it.
+
+    Returns
+    -------
+    Series
+        ``MSPE`` is the mean squared error of prediction, and ``ISE`` that of the effects over time and covariates.
+        ``MSE_mu`` is that of the constant parts, and ``MSE_mu_active`` the same over the truly constant effects alone.
+        ``RE`` is that of the varying effects' second derivatives, at times between 0.02 and 0.98. ``TPR`` and ``FPR``
+        are the shares of the varying effects and of the others that were called varying, and ``accuracy`` is the share
+        of all effects that got the right class.
     """
     times, classes, found = np.linspace(0, 1, 200), test.coef.structure, model.structure_
     error = (model.coef_at(times) - test.coef(times)).iloc[:, 1:]
@@ -110,6 +143,17 @@ def longitudinal_metrics(model: Any, test: Sample) -> pd.Series:
 
 
 def selection_stability(structures: list[pd.Series]) -> float:
-    """The mean Jaccard index of the sets of varying effects, over all pairs of fits."""
+    """The mean Jaccard index of the sets of varying effects, over all pairs of fits.
+
+    Parameters
+    ----------
+    structures : list of Series
+        The ``structure_`` of each of two or more fits.
+
+    Returns
+    -------
+    float
+        A number between 0 and 1, which is 1 if every fit calls the same effects varying.
+    """
     sets = [set(structure.index[structure == "varying"]) for structure in structures]
     return float(np.mean([len(a & b) / len(a | b) if a | b else 1.0 for k, a in enumerate(sets) for b in sets[:k]]))

@@ -21,6 +21,18 @@ ERROR_LAWS: dict[str, Callable[[np.random.Generator, Array], Array]] = {
 
 
 class SpatialSample(NamedTuple):
+    """Simulated data on a map, with its truth. It unpacks as ``X, y, coef``.
+
+    Attributes
+    ----------
+    X : DataFrame
+        The coordinates and the covariates.
+    y : Series
+        The response.
+    coef : DataFrame
+        The true effects at each row.
+    """
+
     X: pd.DataFrame
     y: pd.Series
     coef: pd.DataFrame
@@ -34,15 +46,21 @@ def make_spatial(n: int = 1000, errors: str = "normal", random_state: int | None
     Parameters
     ----------
     n : int
+        The number of rows, each at a random site of its own.
     errors : {"normal", "laplace", "t3", "contaminated", "cauchy", "heteroskedastic"}
-        Each law has median zero.
+        The law of the noise. Each has median zero.
     random_state : int, optional
+        The seed. By default every call gives new data.
 
     Returns
     -------
-    X : DataFrame with coordinates ``u``, ``v``, global covariates ``z1``, ``z2`` and candidates ``x1``-``x4``
+    X : DataFrame
+        The coordinates ``u`` and ``v``, the covariates ``z1`` and ``z2`` that the paper holds constant, and its
+        candidates for varying, ``x1`` to ``x4``.
     y : Series
-    coef : DataFrame of the true effects on the median at each row, laid out like ``coef_at``
+        The response.
+    coef : DataFrame
+        The true effects on the median at each row, laid out like ``coef_at``.
 
     Examples
     --------

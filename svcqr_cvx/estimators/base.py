@@ -46,10 +46,21 @@ class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
     def from_formula(cls, formula: str, **params: Any) -> Self:
         """An estimator whose ``fit(data)`` takes response and covariates from a formula.
 
-        ``"log(price) ~ baths + C(wall) + vary(age)"`` gives ``baths`` a constant effect, ``wall`` one for each
-        level, and ``age`` one that may vary. ``s(age)`` is a smooth curve, ``re(district)`` a random intercept for each
-        district, ``offset(log(births))`` a known part of the fit, and ``- 1`` removes the intercept. Other parameters
-        are those of the class.
+        ``"log(price) ~ baths + C(wall) + vary(age)"`` gives ``baths`` a constant effect, ``wall`` one for each level,
+        and ``age`` one that may vary. ``s(age)`` is a smooth curve, ``re(district)`` a random intercept for each
+        district, ``offset(log(births))`` a known part of the fit, and ``- 1`` removes the intercept.
+
+        Parameters
+        ----------
+        formula : str
+            The response, a tilde and the terms. It is interpreted, and never run as Python.
+        **params
+            Any other parameters of the class, such as ``coords`` or ``quantile``.
+
+        Returns
+        -------
+        estimator
+            A new estimator, which is not yet fitted.
         """
         return cls(formula=formula, **params)
 
@@ -59,11 +70,18 @@ class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
         Parameters
         ----------
         X : DataFrame, GeoDataFrame, array or sparse matrix
-            Text and category columns become indicators of their levels.
-        y : array of shape (n_samples,)
-            With a formula it may be left out. If given, it holds the values of the formula's left-hand side.
+            The covariates, with any columns that the parameters or the formula name. Text and category columns become
+            indicators of their levels.
+        y : array of shape (n_samples,), optional
+            The response. With a formula it may be left out. If given, it holds the values of the formula's left-hand
+            side.
         sample_weight : array of shape (n_samples,), or the name of a column of X, optional
             Multiplies each row's loss. Rows of weight zero are dropped. See ``weighting`` for what else it means.
+
+        Returns
+        -------
+        estimator
+            This estimator, with its fitted attributes set.
         """
         settings = self._settings()
         check_solver_options(settings.solver, settings.tol, settings.max_iter)
@@ -100,9 +118,20 @@ class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
     def predict(self, X: Any, *, link: bool = False) -> Array:
         """The fitted quantile or mean of each row, on the scale of the response (after a formula's transform).
 
-        For counts that is the expected count at the row's offset, and for the binomial loss a probability. With
-        ``link`` it is the linear predictor instead. For a list of quantiles there is a column for each. Every row is
-        sorted, so they never cross.
+        For counts that is the expected count at the row's offset, and for the binomial loss a probability.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame, array or sparse matrix
+            The rows to predict, with the columns that the fit used. The response is not needed.
+        link : bool
+            Whether to give the linear predictor instead: the log of an expected count, or the log odds.
+
+        Returns
+        -------
+        array of shape (n_samples,) or (n_samples, n_quantiles)
+            The predictions. For a list of quantiles there is a column for each. Every row is sorted, so they never
+            cross.
         """
         fits, link = self._fits, check_flag("link", link)
         if not len(table := self._new_rows(X)):
@@ -119,6 +148,20 @@ class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
 
         A smoothed loss is scored as the check loss that it stands for, so that bandwidths can be compared. For counts
         and shares the loss is half the deviance.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame, array or sparse matrix
+            The rows on which to judge the fit, with the columns that it used.
+        y : array of shape (n_samples,), optional
+            Their responses. With a formula they are by default taken from ``X``.
+        sample_weight : array of shape (n_samples,), or the name of a column of X, optional
+            The weight of each row in the mean. By default all are equal.
+
+        Returns
+        -------
+        float
+            Minus the weighted mean loss, averaged over the quantiles if there are several. It is not R².
         """
         fits, table, loss = self._fits, self._new_rows(X), self._fits.first.loss
         response = read_response(table, fits.schema.response if y is None else y, type(self).__name__, loss)
@@ -136,8 +179,19 @@ class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
         Parameters
         ----------
         points : DataFrame or array
-            Coordinates, times or values of the covariates, whichever the effects vary over; or rows like those of X.
-            A formula's ``s()`` and ``re()`` get columns too, if the points have theirs.
+            Coordinates, times or values of the covariates, whichever the effects vary over; or rows like those of X. A
+            formula's ``s()`` and ``re()`` get columns too, if the points have theirs.
+
+        Returns
+        -------
+        DataFrame
+            The effects in the user's units. The intercept is that where all covariates are zero. For several quantiles,
+            the quantile is the outer label of the columns.
+
+        Raises
+        ------
+        ValueError
+            If the model has nothing that an effect could vary over. Its effects are then in ``coef_``.
         """
         fits, (places, index) = self._fits, self._points(points)
         with serial_blas():

@@ -15,7 +15,14 @@ def load(path: str | Path) -> CertifiedRegressor:
 
     Parameters
     ----------
-    path : the saved file, or the output folder that holds it
+    path : str or Path
+        The saved file, or the output folder that holds it.
+
+    Returns
+    -------
+    estimator
+        A fitted estimator of the class that was saved. It predicts, gives effects and draws. It lacks the rows of the
+        fit, so it has only those errors, bands and tests that were worked out before it was saved.
     """
     state = read_archive(Path(path))
     name = str(state.get("estimator"))

@@ -16,26 +16,43 @@ class OutputMethods(FitHolder):
     """The summary, the plots, the report and the saved file."""
 
     def summary(self, errors: str | None = None, level: float = 0.95, n_boot: int | None = None) -> Summary:
-        """The structure table with standard errors, diagnostics and the certificate. Print it, or read its ``table``.
+        """The class and size of each effect, with standard errors, diagnostics and the certificate.
 
-        The arguments are those of :meth:`standard_errors`, but no bootstrap runs unless it is named.
-        ``errors="none"`` leaves standard errors out.
+        Parameters
+        ----------
+        errors : str, optional
+            The method of :meth:`standard_errors`, or "none" to leave the errors out. By default it is the estimator's
+            own, but no bootstrap runs unless it is named.
+        level : float
+            The confidence level of the intervals.
+        n_boot : int, optional
+            The number of draws of a bootstrap. By default it is 100, or as many as last time.
+
+        Returns
+        -------
+        Summary
+            Print it, or read its ``table``. Where the data allow no errors, one of its notes says why.
         """
         return summarise(self._fits, errors, level, n_boot)
 
     def plot(self, kind: str | None = None, effects: Any = None, bands: bool = False) -> Any:
-        """Draw the fit, and return the matplotlib figure.
+        """Draw the fit.
 
         Parameters
         ----------
         kind : str, optional
-            One of the kinds that the estimator lists, ``"coefficient"`` or ``"tuning"``. By default the first. For
-            several quantiles, ``"quantile"`` draws each effect against the quantile.
+            What to draw: one of the kinds in the estimator's notes, ``"coefficient"`` or ``"tuning"``. By default it is
+            the estimator's first. For several quantiles, ``"quantile"`` draws each effect against the quantile.
         effects : str or list of str, optional
-            By default those that vary.
+            The names of the effects to draw. By default maps and curves show those that vary.
         bands : bool
             Add 95% bands to curves. Maps are hatched where the effect may be zero, and outlined where it is clearly
             above or below its global value. Both marks go by adjusted p-values of at most 0.05.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which its ``savefig`` writes to a file.
         """
         return plot(self._fits, kind, effects, bands)
 
@@ -55,6 +72,13 @@ class OutputMethods(FitHolder):
         """Write the fit to a file that :func:`svcqr_cvx.load` reads.
 
         Whatever errors, bands and intervals were asked for go with it. ``problem_`` and ``solution_`` stay behind.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write, such as ``"fit.svcqr"``.
+        overwrite : bool
+            Whether to replace a file that is already there. Otherwise that is an error.
         """
         check_new_file(Path(path), overwrite, "overwrite=True")
         write_archive(Path(path), self._state())

@@ -157,13 +157,18 @@ class AdjacencyGraph:
     Parameters
     ----------
     adjacency : sparse or dense matrix
-        Symmetric, non-negative weights with one row and column for each row of ``X``. The diagonal is
-        ignored. Rows at the same coordinates become one node, which takes their strongest edges.
-    laplacian, order, connect
-        As in :class:`KNNGraph`.
+        Symmetric, non-negative weights with one row and column for each row of ``X``. The diagonal is ignored. Rows at
+        the same coordinates become one node, which takes their strongest edges.
+    laplacian : {"normalized", "combinatorial"}
+        L is I − D^-½ A D^-½, or D − A, where A holds the weights and D their sums by site.
+    order : {1, 2}
+        The roughness of a field δ is δ'Lδ, or ‖Lδ‖².
+    connect : bool
+        Join the components by their shortest links, each with the median weight. Otherwise every island's deviations
+        are centred on their own, and no island can differ from the rest on average.
     ids : list, optional
-        The label of each of its rows. They are matched to the index of ``X``, or else to a column of it, so the two
-        may differ in order and ``X`` may lack some.
+        The label of each of its rows. They are matched to the index of ``X``, or else to a column of it, so the two may
+        differ in order and ``X`` may lack some.
     """
 
     adjacency: Any

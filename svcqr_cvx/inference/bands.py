@@ -39,16 +39,30 @@ class _Ends(NamedTuple):
 
 
 class Bands(_Ends):
-    """Frames laid out like ``coef_at``, with a column for each varying effect. It unpacks into the first three.
+    """Frames laid out like :meth:`coef_at`, with a column for each varying effect. It unpacks into the first three.
 
     Attributes
     ----------
-    estimate, lower, upper
-    std_error : the root mean square error of the estimate
-    p_value : of the hypothesis that the effect is zero at that point
-    adjusted_p_value : the same by Benjamini and Hochberg's rule, over the points of each effect
-    significant : where that is at most 1 − level, so that about this share of the marked points are false
-    note : what limits these bands, or an empty string
+    estimate : DataFrame
+        The fitted effect at each point.
+    lower, upper : DataFrame
+        The two ends of its band, which need not be equally far from it.
+    std_error : DataFrame
+        The root mean square error of the estimate.
+    p_value : DataFrame
+        The p-value of the hypothesis that the effect is zero at that point.
+    adjusted_p_value : DataFrame
+        That p-value adjusted by Benjamini and Hochberg's rule, over the points of each effect.
+    significant : DataFrame
+        True where the adjusted p-value is at most 1 − level, so that at most about this share of the marked points are
+        false.
+    excludes_zero : DataFrame
+        True where the band lies wholly on one side of zero. This makes no adjustment of its own for the number of
+        points.
+    frames : dict of DataFrame
+        The frames from ``estimate`` to ``significant``, by name.
+    note : str
+        What limits these bands, or an empty string.
     """
 
     std_error: pd.DataFrame
@@ -59,6 +73,20 @@ class Bands(_Ends):
 
     @classmethod
     def of(cls, frames: dict[str, pd.DataFrame], note: str) -> "Bands":
+        """Put bands together from their frames.
+
+        Parameters
+        ----------
+        frames : dict of DataFrame
+            The frames by name, as in ``frames``.
+        note : str
+            What limits the bands.
+
+        Returns
+        -------
+        Bands
+            The bands, with each frame as an attribute.
+        """
         bands = cls(*(frames[name] for name in cls._fields))
         vars(bands).update({name: frame for name, frame in frames.items() if name not in cls._fields}, note=note)
         return bands

@@ -67,6 +67,13 @@ class Declaration:
         return printable(self.mathematics())
 
     def mathematics(self) -> str:
+        """The problem as it prints.
+
+        Returns
+        -------
+        str
+            The objective, the constraints and the sizes of the terms, on several lines.
+        """
         fits = [f"A[{term.name}]ᵢ·{term.name}" for term in self.terms if term.size]
         arguments = f"yᵢ, {' + '.join(['offsetᵢ', *fits])}" if self.loss.is_paired else " − ".join(["yᵢ", *fits])
         costs = [f"{p.level:.4g}·{p.formula(t.name)}" for t in self.terms for p in t.penalties if p.level > 0]
@@ -98,7 +105,18 @@ class Declaration:
         return LinearConstraints(each, {term.name: term.size for term in self.terms}) if each else _UNCONSTRAINED
 
     def negative_constraint_gradients(self, multipliers: Array | None) -> Coefs:
-        """M'μ, the negative gradient of μ'(target − Mx), for each term that a linear constraint touches."""
+        """M'μ, the negative gradient of μ'(target − Mx), for each term that a linear constraint touches.
+
+        Parameters
+        ----------
+        multipliers : array or None
+            The μ of each row of the linear constraints.
+
+        Returns
+        -------
+        dict of arrays
+            The gradients by term, of which there are none without multipliers.
+        """
         return {} if multipliers is None else self.linear_constraints.adjoint(multipliers)
 
     @property
@@ -112,9 +130,28 @@ class Declaration:
         return self.loss.is_proven and all(term.norm.is_proven for term in self.terms if term.norm)
 
     def zeros(self) -> Coefs:
+        """Coefficients that are all zero.
+
+        Returns
+        -------
+        dict of arrays
+            A new array for each term.
+        """
         return {term.name: np.zeros(term.size) for term in self.terms}
 
     def residual(self, coefs: Mapping[str, Array]) -> Array:
+        """``y`` less the terms' fits.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients by term.
+
+        Returns
+        -------
+        array
+            The residual of each row.
+        """
         residual = self.y.copy()
         for term in self.terms:
             if coefs[term.name].any():
@@ -122,18 +159,65 @@ class Declaration:
         return residual
 
     def fitted(self, coefs: Mapping[str, Array]) -> Array:
+        """The sum of the terms' fits.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients by term.
+
+        Returns
+        -------
+        array
+            The fit at each row.
+        """
         return sum((term.design.apply(coefs[term.name]) for term in self.terms), np.zeros_like(self.y))
 
     def judged_residual(self, coefs: Mapping[str, Array], loss: Loss | None = None) -> Array:
-        """For comparing fits by this ``loss`` or their own, in which no far response sets the scale."""
+        """Residuals for comparing fits, in which no far response sets the scale.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients by term.
+        loss : Loss, optional
+            The loss by which the fits are compared. By default it is the problem's own.
+
+        Returns
+        -------
+        array
+            The residual of each row, limited in size where responses are far.
+        """
         return bulk.judged(loss or self.loss, self.y, self.fitted(coefs))
 
     def gross_size(self, coefs: Mapping[str, Array]) -> float:
-        """The length that the fit would have if none of its columns cancelled."""
+        """The length that the fit would have if none of its columns cancelled.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients by term.
+
+        Returns
+        -------
+        float
+            The sum over the terms of the norm of each coefficient times its column's length.
+        """
         return float(sum(np.linalg.norm(term.design.lengths * coefs[term.name]) for term in self.terms))
 
     def accurate_residual(self, coefs: Mapping[str, Array]) -> Array:
-        """The residuals, in double length where the terms are so large beside it that rounding would show."""
+        """The residuals, in double length where the terms are so large beside it that rounding would show.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients by term.
+
+        Returns
+        -------
+        array
+            The residual of each row.
+        """
         residual = self.residual(coefs)
         lost = self.gross_size(coefs) / (1e4 * np.sqrt(len(residual)))
         if lost <= _usual_size(residual) or lost <= self.spread() / 100:
@@ -146,22 +230,79 @@ class Declaration:
         return high + low
 
     def objective(self, coefs: Mapping[str, Any]) -> float:
-        """The objective, whether or not the constraints hold."""
+        """The objective, whether or not the constraints hold.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients of each term, by its name.
+
+        Returns
+        -------
+        float
+            The weighted sum of the losses, plus the penalties.
+        """
         checked = self.checked(coefs)
         return self.loss_of(self.accurate_residual(checked)) + self.penalty(checked)
 
     def loss_of(self, residual: Array) -> float:
+        """The part of the objective that is loss.
+
+        Parameters
+        ----------
+        residual : array
+            The residual of each row.
+
+        Returns
+        -------
+        float
+            The weighted sum of their losses.
+        """
         return float(self.weights @ self.loss.value(residual))
 
     def penalty(self, coefs: Mapping[str, Array]) -> float:
+        """The part of the objective that is penalty.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients by term.
+
+        Returns
+        -------
+        float
+            The sum of all terms' penalties.
+        """
         return sum(term.penalty(coefs[term.name]) for term in self.terms)
 
     def violation(self, coefs: Mapping[str, Array]) -> float:
-        """The largest breach of a constraint, relative to the size of the coefficients."""
+        """The largest breach of a constraint, relative to the size of the coefficients.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients by term.
+
+        Returns
+        -------
+        float
+            The breach, which is zero if every constraint holds.
+        """
         return max(self.breaches(coefs).values(), default=0.0)
 
     def breaches(self, coefs: Mapping[str, Array]) -> dict[str, float]:
-        """The same for each constraint, by its label."""
+        """The breach of each constraint, relative to the size of the coefficients.
+
+        Parameters
+        ----------
+        coefs : dict of arrays
+            The coefficients by term.
+
+        Returns
+        -------
+        dict of float
+            The breaches by the constraints' labels.
+        """
         found = {f"{t.name} is centred": t.centring.violation(coefs[t.name]) for t in self.terms if t.centring}
         if self.linear_constraints:
             # Sizes are judged by what they add to the fit. Those far beyond the response's spread only cancel.
@@ -197,27 +338,51 @@ class Declaration:
         return constrained_columns(self.terms, self.linear_constraints, len(self.y))
 
     def bound_at_zero(self) -> float:
-        """The dual objective at zero multipliers, which are always feasible."""
+        """The dual objective at zero multipliers, which are always feasible.
+
+        Returns
+        -------
+        float
+            A lower bound on the optimum.
+        """
         if self._shared.bound_at_zero is None:
             self._shared.bound_at_zero = 0.0 - float(self.weights @ self.loss.conjugate(np.zeros_like(self.y)))
         return self._shared.bound_at_zero
 
     def followed(self) -> Array | slice:
-        """The rows that a constant fit is among. They are all, unless many responses lie far beyond its quantile."""
+        """The rows that a constant fit is among. They are all, unless many responses lie far beyond its quantile.
+
+        Returns
+        -------
+        array or slice
+            An index of those rows.
+        """
         if self._shared.followed is None:
             quantile, is_straight = getattr(self.loss, "quantile", 0.5), bulk.may_straighten(self.loss)
             self._shared.followed = bulk.followed(self.y, self.weights, quantile) if is_straight else bulk.ALL
         return self._shared.followed
 
     def spread(self) -> float:
-        """Of the bulk of the responses."""
+        """The spread of the bulk of the responses.
+
+        Returns
+        -------
+        float
+            A scale in the units of ``y``, which far responses do not move.
+        """
         if self._shared.spread is None:
             y = self.y[rows := self.followed()][self.weights[rows] > 0]
             self._shared.spread = bulk.spread(y) if len(y) else 0.0
         return self._shared.spread
 
     def gap_floor(self) -> float:
-        """Objectives below this count as a perfect fit, whose gap is judged against the spread of y instead."""
+        """Objectives below this count as a perfect fit, whose gap is judged against the spread of y instead.
+
+        Returns
+        -------
+        float
+            The least divisor of a relative gap.
+        """
         if not self._shared.gap_floor and isinstance(self.loss, Family):  # what noise alone costs one row
             self._shared.gap_floor = float(self.weights.mean()) * self.loss.least / 2
         if not self._shared.gap_floor:
@@ -228,7 +393,18 @@ class Declaration:
         return self._shared.gap_floor
 
     def checked(self, coefs: Mapping[str, Any]) -> Coefs:
-        """``coefs`` as arrays, refused unless each term has the right number of finite values."""
+        """``coefs`` as arrays, refused unless each term has the right number of finite values.
+
+        Parameters
+        ----------
+        coefs : dict
+            The coefficients by term, as arrays or lists.
+
+        Returns
+        -------
+        dict of arrays
+            The same values as floats.
+        """
         if set(coefs) != {term.name for term in self.terms}:
             raise ValueError(f"coefs needs the keys {listing(t.name for t in self.terms)}; got {listing(coefs)}.")
         checked = {name: np.asarray(values, dtype=float) for name, values in coefs.items()}

@@ -16,14 +16,25 @@ class Certificate:
 
     Attributes
     ----------
-    objective : the objective at the coefficients
-    lower_bound : the dual objective at a feasible dual point
-    relative_gap : (objective − lower_bound) / objective, with a floor under the divisor for a perfect fit. If a
-        few residuals are far larger than the rest, it is the larger of that and the same gap with those cut short.
-    violation : the largest breach of a constraint, relative to the size of the coefficients
-    tol : the gap that was asked for
-    independent : False when a piece was given without a dual bound, so that the bound rests on the conic solver
-    reason : for a fit that is not certified, what in the problem stands in the way, if that is known
+    objective : float
+        The objective at the coefficients.
+    lower_bound : float
+        A number that the optimum cannot be below: the dual objective at a feasible dual point.
+    relative_gap : float
+        (objective − lower_bound) / objective, with a floor under the divisor for a perfect fit. If a few residuals are
+        far larger than the rest, it is the larger of that and the same gap with those cut short.
+    violation : float
+        The largest breach of a constraint, relative to the size of the coefficients.
+    tol : float
+        The gap that was asked for.
+    independent : bool
+        False when a piece was given without a dual bound, so that the bound rests on the conic solver.
+    reason : str
+        For a fit that is not certified, what in the problem stands in the way, if that is known.
+    certified : bool
+        Whether the gap and the violation are both within ``tol``.
+    shortfall : float
+        The larger of the gap and the violation.
     """
 
     objective: float
@@ -41,7 +52,18 @@ class Certificate:
 
     @classmethod
     def total(cls, parts: Sequence["Certificate"]) -> "Certificate":
-        """For a sum of separate problems. It is as far from certified as the worst of them."""
+        """The certificate of a sum of separate problems. It is as far from certified as the worst of them.
+
+        Parameters
+        ----------
+        parts : sequence of Certificate
+            The certificate of each problem.
+
+        Returns
+        -------
+        Certificate
+            The sums of the objectives and of the bounds, with the largest gap and the largest violation.
+        """
         worst = max(parts, key=lambda part: part.shortfall)
         objective, bound = sum(c.objective for c in parts), sum(c.lower_bound for c in parts)
         gap, violation = max(c.relative_gap for c in parts), max(c.violation for c in parts)
@@ -69,9 +91,12 @@ class Dual:
 
     Attributes
     ----------
-    rows : one multiplier per row, near weight × ℓ'(residual)
-    anchors : by term, where to take the tangent of its quadratic penalty; by default at the coefficients
-    links : one multiplier for each row of the problem's linear constraints; by default zeros
+    rows : array
+        One multiplier per row, near weight × ℓ'(residual).
+    anchors : dict of arrays
+        For each term, where to take the tangent of its quadratic penalty. By default that is at the coefficients.
+    links : array or None
+        One multiplier for each row of the problem's linear constraints. None stands for zeros.
     """
 
     rows: Array
@@ -81,7 +106,21 @@ class Dual:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Coefficients by term, the dual point that proves them, and the solver that found them."""
+    """Coefficients by term, the dual point that proves them, and the solver that found them.
+
+    Attributes
+    ----------
+    coefs : dict of arrays
+        The coefficients of each term, by its name. They are on the problem's scale, which may be a standardised one.
+    dual : Dual
+        The multipliers from which the lower bound is made.
+    certificate : Certificate
+        How far the coefficients can be from the optimum.
+    solver : str
+        The name of the solver.
+    n_iter : int
+        The iterations that it took.
+    """
 
     coefs: Coefs
     dual: Dual

@@ -26,16 +26,18 @@ REFIT_NOTE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """Prints as text, and shows as tables in a notebook.
+    """The account of a fit that :meth:`summary` returns. It prints as text, and shows as tables in a notebook.
 
     Attributes
     ----------
     title : str
+        The name of the model, with its quantile or loss.
     facts : dict of str
         The rows, the tuning, the solver and the measures of fit.
     table : DataFrame
         The effects, one to a row, at full precision. A cell that does not apply to its row is NaN.
     certificate : Certificate
+        How far the fit can be from its optimum.
     notes : tuple of str
         How the standard errors were made, and what limits them.
     """

@@ -18,13 +18,15 @@ class Linear:
     Parameters
     ----------
     columns : str or list of str
-    penalty : optional
+        The covariates, as columns or as pieces of a formula such as ``"log(area)"`` and ``"C(wall)"``.
+    penalty : penalty, optional
+        A penalty on the coefficients, such as ``Lasso()``, or a sum of penalties. By default there is none.
     lower, upper : float or list of float, optional
         Bounds on the coefficients. ``lower=0`` fixes their sign.
     monotone : {"increasing", "decreasing"}, optional
         An order of the coefficients, as they are listed.
     centred : bool
-        The coefficients sum to zero.
+        Whether the coefficients must sum to zero.
     """
 
     columns: Any
@@ -61,19 +63,25 @@ class Field(Function):
     Parameters
     ----------
     over : list of str
-        The coordinates.
+        The columns that hold the coordinates.
     by : str or list of str, optional
         The covariates whose effects vary, each with a field of its own. Without it, the intercept varies.
-    penalty : optional
+    penalty : penalty, optional
+        A penalty on the values, such as ``Smooth()`` or ``TotalVariation()``, or a sum of penalties. By default there
+        is none.
     lower, upper : float, optional
         Bounds on the whole effect of ``by``, or without one on the field.
+    monotone : None
+        This must stay None, since sites have no order.
     centred : bool
-        The field has mean zero, and the covariate's constant effect or the intercept holds its level.
+        Whether the field has mean zero. The covariate's constant effect or the intercept then holds its level.
     graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
-        By default ``KNNGraph(10, "self-tuning", "combinatorial", connect=True)``.
+        The graph that says which sites are neighbours. By default it is ``KNNGraph(10, "self-tuning", "combinatorial",
+        connect=True)``.
     lonlat : bool
+        Whether the coordinates are longitude and latitude in degrees. Distances are then in kilometres.
     time : str, optional
-        Makes it a space-time field, with a value for each site at each distinct time, on the product of the graph
+        A column of times. The field then has a value for each site at each distinct time, on the product of the graph
         and the chain of times.
     time_weight : float
         The weight of an edge between times that are a typical step apart.
@@ -94,10 +102,18 @@ class Curve(Function):
     ----------
     over : str
         A column of numbers or dates.
-    by, penalty, lower, upper, centred
-        As in :class:`Field`.
+    by : str or list of str, optional
+        The covariates whose effects vary, each with a curve of its own. Without it, the curve is added to the fit.
+    penalty : penalty, optional
+        A penalty on the curve, usually ``Smooth()``, or a sum of penalties. By default there is none.
+    lower, upper : float, optional
+        Bounds on the whole effect of ``by``, or without one on the curve.
     monotone : {"increasing", "decreasing"}, optional
+        The direction in which the curve must run. A cyclic curve cannot have one.
+    centred : bool
+        Whether the curve has mean zero. The covariate's constant effect or the intercept then holds its level.
     n_basis : int, optional
+        The number of B-splines. By default it is 8, 10 or 12 as the rows grow, and at most the distinct values.
     knots : {"auto", "even", "observed"}
         Knots and roughness are even in time, or follow the observed times. "auto" follows those that are far from even.
     cyclic : bool or float
@@ -122,16 +138,21 @@ class Trend(Function):
     ----------
     over : str
         A column of numbers or dates.
-    by, lower, upper, centred
-        As in :class:`Field`.
-    penalty : optional
-        By default ``TotalVariation()``, whose level is tuned.
+    by : str or list of str, optional
+        The covariates whose effects vary, each with a trend of its own. Without it, the trend is added to the fit.
+    penalty : penalty, optional
+        The penalty that chooses the breaks. By default it is ``TotalVariation()``, whose level is tuned.
+    lower, upper : float, optional
+        Bounds on the whole effect of ``by``, or without one on the trend.
     monotone : {"increasing", "decreasing"}, optional
+        The direction in which the trend must run.
+    centred : bool
+        Whether the trend has mean zero. The covariate's constant effect or the intercept then holds its level.
     order : {1, 2}
-        Straight or quadratic pieces.
+        The degree of the pieces: 1 for straight ones, and 2 for quadratic ones.
     n_knots : int
-        Its coefficients are its values at the distinct values of the column. Where those lie closer together than
-        this many would if evenly spread, some are skipped.
+        The most knots. The trend's coefficients are its values at the distinct values of the column. Where those lie
+        closer together than this many would if evenly spread, some are skipped.
     """
 
     penalty: Penalties | None = field(default_factory=TotalVariation)
@@ -170,9 +191,17 @@ class Steps(Function):
     ----------
     over : str
         A column of numbers or dates.
-    by, penalty, lower, upper, centred
-        As in :class:`Field`.
+    by : str or list of str, optional
+        The covariates whose effects vary, each with steps of its own. Without it, the function is added to the fit.
+    penalty : penalty, optional
+        A penalty on the steps, or a sum of penalties. ``TotalVariation()`` leaves only a few jumps. By default there is
+        none.
+    lower, upper : float, optional
+        Bounds on the whole effect of ``by``, or without one on the function.
     monotone : {"increasing", "decreasing"}, optional
+        The direction in which the steps must run.
+    centred : bool
+        Whether the function has mean zero. The covariate's constant effect or the intercept then holds its level.
     """
 
 
@@ -196,17 +225,24 @@ class Surface(Function):
     Parameters
     ----------
     over : list of str
-        The coordinates.
+        The columns that hold the coordinates.
     by : str or list of str, optional
         The covariates whose effects vary, each with a surface of its own. Without it, the intercept varies.
-    penalty : optional
-        Usually :class:`Matern`, which says how smooth it is.
+    penalty : penalty, optional
+        A penalty on the waves. It is usually :class:`Matern`, which says how smooth the surface is. By default there is
+        none.
+    lower, upper, monotone : None
+        These must stay None, since a surface takes no constraints. A :class:`Field` takes bounds.
+    centred : bool
+        Whether each covariate of ``by`` also gets a constant effect, which holds its level. The surface has mean zero
+        either way.
     n_basis : int
         The number of waves.
     graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
-        The waves are then the eigenvectors of this graph's D − A. By default they are cosines on a box.
+        A graph over the sites. The waves are then the eigenvectors of its Laplacian D − A. By default they are cosines
+        on a box.
     lonlat : bool
-        The coordinates are longitude and latitude in degrees, and distances are in kilometres.
+        Whether the coordinates are longitude and latitude in degrees. Distances are then in kilometres.
     """
 
     _: KW_ONLY
@@ -224,8 +260,22 @@ class Detail(Function):
 
     Parameters
     ----------
-    over, by, penalty, graph, lonlat
-        As in :class:`Field`. Only the edges of the graph are used.
+    over : list of str
+        The columns that hold the coordinates.
+    by : str or list of str, optional
+        The covariates whose effects vary, each with a detail of its own. Without it, the intercept varies.
+    penalty : penalty, optional
+        A penalty on the values, usually :class:`Smooth`. By default there is none.
+    lower, upper, monotone : None
+        These must stay None, since a detail takes no constraints. A :class:`Field` takes bounds.
+    centred : bool
+        Whether each covariate of ``by`` also gets a constant effect. The detail itself is only drawn towards zero by
+        its penalty.
+    graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
+        The graph that says which sites are neighbours. Only its edges are used. By default each site is joined to its
+        ten nearest.
+    lonlat : bool
+        Whether the coordinates are longitude and latitude in degrees. Distances are then in kilometres.
     """
 
     _: KW_ONLY

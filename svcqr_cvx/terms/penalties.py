@@ -35,7 +35,15 @@ class Sum(Penalties):
 
 @dataclass(frozen=True)
 class Lasso(Penalties):
-    """level · Σ wⱼ|xⱼ|, with ``weights`` of 1 unless given."""
+    """level · Σ wⱼ|xⱼ|, which sets single coefficients to zero.
+
+    Parameters
+    ----------
+    level : float, list of float or None
+        The strength of the penalty. Give a value, a list to search, or None to have it tuned.
+    weights : list of float, optional
+        The weight wⱼ of each coefficient, which is 1 by default. Zero leaves a coefficient unpenalised.
+    """
 
     level: Any = None
     weights: Any = None
@@ -43,15 +51,30 @@ class Lasso(Penalties):
 
 @dataclass(frozen=True)
 class Ridge(Penalties):
-    """level · ‖x‖²."""
+    """level · ‖x‖², which draws all coefficients towards zero.
+
+    Parameters
+    ----------
+    level : float, list of float or None
+        The strength of the penalty. Give a value, a list to search, or None to have it tuned.
+    """
 
     level: Any = None
 
 
 @dataclass(frozen=True)
 class Group(Penalties):
-    """level · ‖x‖, which sets a whole term to zero. With a label for each coefficient in ``groups``, it is
-    level · Σ w_g‖x_g‖, with ``weights`` in sorted order of the labels, and by default the root of each group's size."""
+    """level · ‖x‖, which sets a whole term to zero, or with ``groups`` level · Σ w_g‖x_g‖, which does so by group.
+
+    Parameters
+    ----------
+    level : float, list of float or None
+        The strength of the penalty. Give a value, a list to search, or None to have it tuned.
+    groups : list, optional
+        The label of each coefficient's group. By default the whole term is one group, with a weight of 1.
+    weights : list of float, optional
+        The weight w_g of each group, in sorted order of the labels. By default it is the root of the group's size.
+    """
 
     level: Any = None
     groups: Any = None
@@ -60,24 +83,34 @@ class Group(Penalties):
 
 @dataclass(frozen=True)
 class Smooth(Penalties):
-    """level times the roughness: δ'Lδ of a field, ∫g''² of a curve, and otherwise the squared differences."""
+    """level times the roughness: δ'Lδ of a field, ∫g''² of a curve, and otherwise the squared differences.
+
+    Parameters
+    ----------
+    level : float, list of float or None
+        The strength of the penalty. Give a value, a list to search, or None to have it tuned.
+    """
 
     level: Any = None
 
 
 @dataclass(frozen=True)
 class Matern(Penalties):
-    """level · Σ xₖ²/sₖ over the waves of a :class:`Surface`, where sₖ is the share of its variance that a Matérn field
-    has at the frequency ωₖ. The shares go as (1 + (ωₖ·reach)² / 2·order)^−order.
+    """The penalty that says how smooth a :class:`Surface` is.
+
+    It is level · Σ xₖ²/sₖ over the waves, where sₖ is the share of its variance that a Matérn field has at the
+    frequency ωₖ. The shares go as (1 + (ωₖ·reach)² / 2·order)^−order.
 
     Parameters
     ----------
     level : float, list of float or None
+        The strength of the penalty. Give a value, a list to search, or None to have it tuned.
     reach : float, optional
         About the distance over which the surface changes, in the units of the coordinates. By default it is about a
         tenth of the map.
     order : float
-        In the plane 1.5 gives an exponential covariance, and a large order a Gaussian one.
+        How fast the finer waves are damped. In the plane 1.5 gives an exponential covariance, and a large order a
+        Gaussian one.
     """
 
     level: Any = None
@@ -90,6 +123,11 @@ class TotalVariation(Penalties):
     """level · Σ|differences|: across a field's edges, times their weights, and otherwise between neighbours.
 
     Those of a :class:`Trend` are the changes of its slope, or of its curvature.
+
+    Parameters
+    ----------
+    level : float, list of float or None
+        The strength of the penalty. Give a value, a list to search, or None to have it tuned.
     """
 
     level: Any = None
@@ -101,16 +139,22 @@ class CustomPenalty(Penalties):
 
     Parameters
     ----------
-    expression : function from a CVXPY vector to a CVXPY scalar
-        This alone is enough for the conic solvers, and the certificate then says that it rests on them.
+    expression : callable
+        The function f, from a CVXPY vector to a CVXPY scalar. This alone is enough for the conic solvers, and the
+        certificate then says that it rests on them.
     level : float, list of float or None
-    prox : function ``(v, t)``, optional
-        The minimiser of t·f(x) + ½‖x − v‖². With a dual bound, it opens the fast solver.
-    dual_norm : function of v, optional
-        The dual bound of a norm.
-    conjugate : function of v, optional
-        The dual bound of any other f: sup (v'x − f(x)). If that is finite only in a ball, give its norm too.
+        The strength of the penalty. Give a value, a list to search, or None to have it tuned.
+    prox : callable, optional
+        The proximal map: ``prox(v, t)`` is the x that minimises t·f(x) + ½‖x − v‖². Together with ``dual_norm`` or
+        ``conjugate``, it lets the fast solver run.
+    dual_norm : callable, optional
+        If f is a norm, the function that gives its dual norm of a vector v. It makes the certificate independent of the
+        solver.
+    conjugate : callable, optional
+        For any other f, the function that gives sup (v'x − f(x)) for a vector v, to the same end. If that is finite
+        only in a ball, give the ball's norm as ``dual_norm`` too.
     name : str
+        What the penalty is called in ``levels_``, in messages and in the printed problem.
     """
 
     expression: Callable[[Any], Any]

@@ -29,15 +29,30 @@ class Verdict:
 
     Attributes
     ----------
-    objective : that of the given coefficients
-    optimum, lower_bound : the true optimum lies between these
-    excess : (objective − lower_bound) / objective, the most by which the coefficients can be above the optimum.
-        Far responses count in it as they do in a certificate.
-    violation : the largest of the ``breaches``
-    breaches : dict from each constraint to its breach, relative to the size of the coefficients. Effects that the
-        model cannot take, such as a curve that is no spline on its knots, are a breach too.
-    read_as : how the numbers were understood
-    differences : DataFrame with a row for each coefficient, group or jump that is zero in only one of the two
+    passed : bool
+        Whether ``excess`` and ``violation`` are both within ``tol``.
+    objective : float
+        The objective at the given coefficients.
+    optimum : float
+        The objective of the certified solution. The true optimum lies between ``lower_bound`` and this.
+    lower_bound : float
+        A number that the optimum cannot be below.
+    excess : float
+        (objective − lower_bound) / objective, the most by which the coefficients can be above the optimum. Far
+        responses count in it as they do in a certificate.
+    violation : float
+        The largest of the ``breaches``.
+    differences : DataFrame
+        A row for each coefficient, group or jump that is zero in only one of the two solutions.
+    tol : float
+        The excess and the violation that still pass.
+    independent : bool
+        False when a piece was given without a dual bound, so that the bound rests on the conic solver.
+    breaches : dict of float
+        The breach of each constraint, relative to the size of the coefficients. Effects that the model cannot take,
+        such as a curve that is no spline on its knots, are a breach too.
+    read_as : str
+        How the given numbers were understood.
     """
 
     objective: float
@@ -80,14 +95,37 @@ class Verdict:
 
 
 def load_problem(path: str | Path) -> Problem:
-    """Read a problem that :func:`save_problem` or ``svcqr fit --problem`` wrote."""
+    """Read a problem that :func:`save_problem` or ``svcqr fit --problem`` wrote.
+
+    Parameters
+    ----------
+    path : str or Path
+        The JSON file.
+
+    Returns
+    -------
+    Problem
+        The problem, without any solution that the file holds.
+    """
     return read_problem(Path(path))[0]
 
 
 def save_problem(
     problem: Problem, path: str | Path, solution: Solution | None = None, *, overwrite: bool = False
 ) -> None:
-    """Write a problem, and optionally its solution, as JSON that other languages can read."""
+    """Write a problem, and optionally its solution, as JSON that other languages can read.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to write, such as a fitted estimator's ``problem_``.
+    path : str or Path
+        The file to write.
+    solution : Solution, optional
+        A solution to store with it. :func:`verify` need not solve the problem again if this one is accurate enough.
+    overwrite : bool
+        Whether to replace a file that is already there. Otherwise that is an error.
+    """
     check_new_file(path := Path(path), overwrite, "overwrite=True")
     with staged(path.parent) as scratch:
         (scratch / path.name).write_text(problem_text(problem, solution), encoding="utf-8")
@@ -99,7 +137,8 @@ def verify(problem: Any, coefficients: Any, *, tol: float = 1e-6, zero: float = 
     Parameters
     ----------
     problem : Problem, or the path of a problem file
-        Such as the ``problem_`` of a fit with ``standardize=False``, whose coefficients are in your units.
+        The problem that the results claim to solve, such as the ``problem_`` of a fit with ``standardize=False``, whose
+        coefficients are in your units.
     coefficients : dict, array, Series, DataFrame, or the path of a CSV, xlsx, Parquet or JSON file
         The problem's coefficients: by term, or all terms' in their order, or by the names of the covariates. A field's
         may be in the order of the data's rows. Or the effects in your units, by name: each is a number, or has a value
@@ -108,6 +147,12 @@ def verify(problem: Any, coefficients: Any, *, tol: float = 1e-6, zero: float = 
         The relative excess, and the violation, that still pass.
     zero : float
         In comparing structure, a value below this fraction of its term's largest counts as zero.
+
+    Returns
+    -------
+    Verdict
+        Whether the results pass, how far they are above the optimum, which constraints they break, and where their
+        zeros differ from the optimum's.
     """
     problem, stored = read_problem(Path(problem)) if isinstance(problem, str | Path) else (problem, None)
     if not isinstance(problem, Problem):
@@ -138,9 +183,22 @@ def verify(problem: Any, coefficients: Any, *, tol: float = 1e-6, zero: float = 
 
 
 def cross_check(problem: Any, *, tol: float = 1e-6, max_iter: int | None = None) -> pd.DataFrame:
-    """Run every solver that takes the problem. One row for each, with its objective, gap and time.
+    """Run every solver that takes a problem, to compare their answers.
 
-    The time of a solver's first run includes compiling it.
+    Parameters
+    ----------
+    problem : Problem, or the path of a problem file
+        The problem to solve.
+    tol : float
+        The relative gap that each solver is to certify.
+    max_iter : int, optional
+        The most iterations that each may take. By default each solver has its own limit.
+
+    Returns
+    -------
+    DataFrame
+        A row for each solver, with its ``objective``, ``lower_bound``, ``relative_gap``, ``certified``, ``iterations``
+        and ``seconds``. The time of a solver's first run includes compiling it.
     """
     problem, rows = load_problem(problem) if isinstance(problem, str | Path) else problem, {}
     for name in solver_names():

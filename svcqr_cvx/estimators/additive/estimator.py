@@ -30,24 +30,91 @@ class FusedAdditiveRegressor(CertifiedRegressor):
     Parameters
     ----------
     loss : {"smoothed", "check", "squared"}
+        What to fit: a quantile with the corner of its loss smoothed, a quantile under the exact loss, or the mean.
     quantile : float or list of float
-    kernel, bandwidth
-        Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
+        The quantile to fit, strictly between 0 and 1. Several are fitted together, so that they do not cross.
+    kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
+        The kernel with which the smoothed loss is made from the check loss.
+    bandwidth : float or "paper", optional
+        The width of that kernel in the units of the response. Its default follows the rule of
+        :class:`SmoothedQuantileRegressor`.
     alpha : float, list of float or None
-        A value, a grid to cross-validate, or None for an automatic grid.
+        The penalty on the sum of the sizes of all jumps. Give a value, a list to search, or None for an automatic
+        search.
     cv : int, splitter or list of (train, test)
+        The number of folds of the cross-validation, or the folds themselves.
     selection : {"min", "1se"}
+        Whether to take the alpha with the lowest held-out loss, or the largest within one standard error of it.
     n_alphas : int
+        The length of the automatic grid of ``alpha``.
     solver : {"auto", "block_descent", "interior_point", "clarabel", "scs", "osqp"}
-    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
-        As in :class:`SpatialQuantileRegressor`.
+        The algorithm. "auto" chooses one of our own that suits the problem, and the last three go through CVXPY.
+    tol : float
+        The relative gap between the objective and its lower bound at which the fit counts as certified.
+    max_iter : int, optional
+        The most iterations that the solver may take. By default each solver has its own limit.
+    standardize : bool
+        Apply the penalty on the scale of a standardised response, and let the bandwidth follow the scale of the errors.
+        Results are in the user's units either way.
+    weighting : {"auto", "counts", "sampling"}
+        Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
+        takes whole numbers with a mean below 5 as counts.
+    cluster : str or int, optional
+        A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
+        random folds keep them together.
+    n_jobs : int, optional
+        How many folds run at once; -1 uses every core. The result depends on it only by rounding.
+    random_state : int, optional
+        The seed of the folds, the tests and the bootstraps.
+    verbose : bool
+        Whether to show a progress bar.
+    formula : str, optional
+        The response and the covariates as a formula, which :meth:`from_formula` describes.
 
     Attributes
     ----------
-    coef_ : the least-squares slope of each step function over the rows; ``coef_at`` gives the functions themselves
-    structure_ : "zero" for a flat function, "constant" for a covariate with two values, and otherwise "varying"
-    steps_ : dict from covariate to a Series of levels, indexed by its distinct values
-    intercept_, alpha_, bandwidth_, cv_results_, objective_, certificate_, solver_, n_iter_, problem_, solution_
+    coef_ : array
+        The least-squares slope of each step function over the rows. :meth:`coef_at` gives the functions themselves.
+    intercept_ : float
+        The intercept, to which the step functions are added.
+    structure_ : Series
+        The class of each covariate: "zero" if its function is flat, "constant" if it has only two values, and otherwise
+        "varying".
+    steps_ : dict of Series
+        For each covariate, the height of its function at each of its distinct values.
+    alpha_, bandwidth_ : float
+        The penalty's level and the kernel's width in the final fit. The width is 0 unless the loss is smoothed.
+    cv_results_ : DataFrame or None
+        A row for each alpha, or None if nothing was tuned.
+    objective_ : float
+        The value of the objective at the fit.
+    certificate_ : Certificate
+        The objective, a lower bound on the optimum, and the gap between them.
+    solver_ : str
+        The name of the solver that gave the fit.
+    n_iter_ : int
+        The iterations that it took.
+    problem_ : Problem
+        The declaration that was solved. A loaded fit lacks it.
+    solution_ : Solution
+        The solution of ``problem_``.
+    estimators_ : list of estimators
+        For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
+        entry for each quantile.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : array of str
+        The names of those columns, if they had any.
+
+    Notes
+    -----
+    ``plot`` draws the kinds "effect", "coefficient" and "tuning". ``errors`` may be "bootstrap", which ``summary`` runs
+    only if it is named. With a formula's ``s()`` or ``re()`` the default is "posterior".
+
+    References
+    ----------
+    Rebeka Man, Xiaou Pan, Kean Ming Tan and Wen-Xin Zhou. A Unified Algorithm for Penalized Convolution Smoothed
+    Quantile Regression.
 
     Examples
     --------

@@ -45,38 +45,91 @@ class Model(CertifiedRegressor):
     Parameters
     ----------
     terms : list of Linear, Field, Surface, Detail, Curve, Steps and Trend
+        The parts that add up to the fit, each with its own penalties and constraints.
     response : str, optional
-        Such as ``"log(price)"``. With it, ``fit`` takes just the DataFrame.
+        The response as a column or an expression, such as ``"log(price)"``. With it, ``fit`` takes just the DataFrame.
     loss : {"check", "smoothed", "squared", "poisson", "binomial"} or CustomLoss
+        What to fit: a quantile, a quantile with the loss's corner smoothed, the mean, counts, yes and no, or whatever a
+        loss of your own defines.
     quantile : float or list of float
-    kernel, bandwidth
-        Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
+        The quantile to fit, strictly between 0 and 1. Several are fitted together, so that they do not cross.
+    kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
+        The kernel with which the smoothed loss is made from the check loss.
+    bandwidth : float or "paper", optional
+        The width of that kernel in the units of the response. By default it follows the spread of the errors, by the
+        rule of :class:`SmoothedQuantileRegressor`, whatever ``standardize`` is.
     cv : int, splitter or list of (train, test)
-        For the levels that are lists or None.
+        The number of folds, or the folds themselves, for tuning the penalties whose level is a list or None.
     standardize : bool
         Penalise as if covariates and response had been divided by their scales. By default levels act as given.
-    offset, trials
-        As in :class:`MultiscaleRegressor`.
+    weighting : {"auto", "counts", "sampling"}
+        Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
+        takes whole numbers with a mean below 5 as counts.
+    cluster : str or int, optional
+        A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
+        random folds keep them together.
+    offset : str or int, optional
+        A known part of the linear predictor: a column of X, or an expression such as ``"log(births)"``.
+    trials : str or int, optional
+        Under the binomial loss, the column with the number of trials. The response then counts the successes.
     fit_intercept : bool
-        Without one, nothing is centred, and the first factor keeps all its levels.
-    solver : {"auto", "interior_point", "consensus", "clarabel", "scs", "osqp"} or another fast solver's name
-    tol, max_iter, weighting, n_jobs, random_state, verbose
-        As in :class:`SpatialQuantileRegressor`.
+        Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
+    solver : str
+        The algorithm. "auto" chooses one that suits the problem. "interior_point" takes any built-in pieces and
+        "consensus" those of your own, while "clarabel", "scs" and "osqp" go through CVXPY. Any other fast solver may be
+        named too.
+    tol : float
+        The relative gap between the objective and its lower bound at which the fit counts as certified.
+    max_iter : int, optional
+        The most iterations that the solver may take. By default each solver has its own limit.
+    n_jobs : int, optional
+        How many folds run at once; -1 uses every core. The result depends on it only by rounding.
+    random_state : int, optional
+        The seed of the folds, the tests and the bootstraps.
+    verbose : bool
+        Whether to show a progress bar.
     formula : str, optional
-        In place of ``response``. Its constant effects, ``s()``, ``re()`` and ``trend()`` join any ``terms``.
+        A formula in place of ``response``. Its constant effects, ``s()``, ``re()`` and ``trend()`` join any ``terms``.
 
     Attributes
     ----------
-    coef_, intercept_ : the constant effects, of the covariates in ``structure_``
-    levels_ : dict from the name of each penalty to its level
-    terms_ : Series from each function to "zero" or "varying"; ``coef_at`` gives their values
-    problem_ : prints as mathematics, and has ``to_cvxpy()``
-    structure_, cv_results_, objective_, certificate_, solver_, n_iter_, solution_
+    coef_ : array
+        The constant effect of each covariate in ``structure_``.
+    intercept_ : float
+        The intercept.
+    structure_ : Series
+        The class of each covariate's effect: "zero", "constant" or "varying".
+    levels_ : dict
+        The level of each penalty in the final fit, by the penalty's name.
+    terms_ : Series
+        Whether each function is "zero" or "varying". :meth:`coef_at` gives their values.
+    cv_results_ : DataFrame or None
+        A row for each set of levels that was tried, or None if nothing was cross-validated.
+    objective_ : float
+        The value of the objective at the fit.
+    certificate_ : Certificate
+        The objective, a lower bound on the optimum, and the gap between them.
+    solver_ : str
+        The name of the solver that gave the fit.
+    n_iter_ : int
+        The iterations that it took.
+    problem_ : Problem
+        The declaration that was solved. It prints as mathematics, and has ``to_cvxpy()``. A loaded fit lacks it.
+    solution_ : Solution
+        The solution of ``problem_``.
+    estimators_ : list of estimators
+        For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
+        entry for each quantile.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : array of str
+        The names of those columns, if they had any.
 
     Notes
     -----
-    With constant effects alone, ``errors`` may be "sandwich" or "bootstrap", and for counts and shares "glm" or
-    "quasi". Beside functions it may be "posterior" or "bootstrap".
+    ``plot`` draws the kinds "effect", "coefficient" and "tuning". With constant effects alone, ``errors`` may be
+    "sandwich" or "bootstrap", and for counts and shares "glm" or "quasi". Beside functions it may be "posterior" or
+    "bootstrap".
 
     Examples
     --------

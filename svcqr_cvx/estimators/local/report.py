@@ -33,19 +33,41 @@ OVERDISPERSED = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LocalReport:
-    """Frames with a row for each site, and numbers for the whole fit.
+    """What :meth:`local_report` returns: frames with a row for each site, and numbers for the whole fit.
 
     Attributes
     ----------
-    sites : their coordinates
-    estimate, std_error, t : a column for each effect. One that is zero or constant at a site has no error there.
-    significant : where t is beyond ``critical_t``
-    vif : each covariate's variance inflation factor in the window
-    fit : the columns "local R²" and "condition number". Under other losses, the first is one less a ratio of those.
-    effective_parameters : the trace of the hat matrix
-    aicc, sigma : the corrected Akaike criterion, and the standard deviation of one row's noise in an estimate
-    adjusted_alpha, critical_t : the level for each site that keeps the one that was asked for over all, and its t
-    note : what limits the report, or an empty string
+    sites : DataFrame
+        The coordinates of the sites.
+    estimate : DataFrame
+        The local effects, with a column for each.
+    std_error : DataFrame
+        Their standard errors. An effect that is zero or constant at a site has none there.
+    t : DataFrame
+        Each estimate over its standard error.
+    significant : DataFrame
+        True where the size of t is beyond ``critical_t``.
+    vif : DataFrame
+        Each covariate's variance inflation factor in the site's window.
+    fit : DataFrame
+        The columns "local R²" and "condition number". Under a loss that is not the squared one, the first is one less a
+        ratio of losses.
+    effective_parameters : float
+        The trace of the hat matrix.
+    aicc : float
+        The corrected Akaike criterion.
+    sigma : float
+        The standard deviation of one row's noise in an estimate.
+    adjusted_alpha : float
+        The significance level for each site that keeps the one that was asked for over all sites.
+    critical_t : float
+        The t value that goes with ``adjusted_alpha``.
+    note : str
+        What limits the report, or an empty string.
+    table : DataFrame
+        All of the frames side by side.
+    headline : str
+        The effective parameters, AICc and critical t in one line, with the note.
     """
 
     sites: pd.DataFrame

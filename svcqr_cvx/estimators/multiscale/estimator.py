@@ -81,42 +81,93 @@ class MultiscaleRegressor(PlacedRegressor):
     time : str or int, optional
         A column of numbers or dates. Each effect may then vary over space, over time, or over both.
     loss : {"check", "smoothed", "squared", "poisson", "binomial"}
-        A quantile, a quantile with the loss's corner smoothed, the mean, counts, or yes and no.
+        What to fit: a quantile, a quantile with the loss's corner smoothed, the mean, counts, or yes and no.
     quantile : float or list of float
-        Several are fitted together, so that they do not cross.
+        The quantile to fit, strictly between 0 and 1. Several are fitted together, so that they do not cross.
     varying_intercept : bool
-        Let the intercept vary too.
+        Whether the intercept may vary too.
     significance : float
         An effect varies, or is not zero, if its test has a p-value of at most this. With 1 every candidate varies and
         no effect is dropped, which may predict better.
     levels : dict or list of dict, optional
         The ``levels_`` of an earlier fit, to repeat it without tuning. A list has one for each quantile.
     graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
-        Sites are then alike only through its edges, so effects can break at a river or a border.
+        A graph that says which sites are neighbours. Sites are then alike only through its edges, so effects can break
+        at a river or a border.
     lonlat : bool
-        The coordinates are longitude and latitude in degrees, and distances are in kilometres.
-    kernel, bandwidth
-        Of the smoothed loss, as in :class:`SmoothedQuantileRegressor`.
+        Whether the coordinates are longitude and latitude in degrees. Distances are then in kilometres.
+    kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
+        The kernel with which the smoothed loss is made from the check loss.
+    bandwidth : float or "paper", optional
+        The width of that kernel in the units of the response. Its default follows the rule of
+        :class:`SmoothedQuantileRegressor`.
     offset : str or int, optional
-        A known part of the linear predictor: a column of X, or such as ``"log(births)"``.
+        A known part of the linear predictor: a column of X, or an expression such as ``"log(births)"``.
     trials : str or int, optional
         Under the binomial loss, the column with the number of trials. The response then counts the successes.
     fit_intercept : bool
-        Without one, nothing is centred, and the first factor keeps all its levels.
+        Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
     solver : {"auto", "inexact_newton", "interior_point", "clarabel", "scs", "osqp"}
-        For the final fit.
-    tol, max_iter, standardize, weighting, cluster, n_jobs, random_state, verbose, formula
-        As in :class:`SpatialQuantileRegressor`. ``random_state`` also seeds the tests.
+        The algorithm of the final fit. "auto" chooses one of our own, and the last three go through CVXPY.
+    tol : float
+        The relative gap between the objective and its lower bound at which the fit counts as certified.
+    max_iter : int, optional
+        The most iterations that the solver may take. By default each solver has its own limit.
+    standardize : bool
+        Apply the penalties on the scale of standardised covariates and response. Results are in the user's units either
+        way.
+    weighting : {"auto", "counts", "sampling"}
+        Whether a sample weight counts equal rows, or only its ratio to the others matters to tuning and errors. "auto"
+        takes whole numbers with a mean below 5 as counts.
+    cluster : str or int, optional
+        A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
+        random folds keep them together.
+    n_jobs : int, optional
+        How many tests, quantiles or bootstrap draws run at once; -1 uses every core.
+    random_state : int, optional
+        The seed of the tests, the bands and the bootstraps.
+    verbose : bool
+        Whether to show a progress bar during bootstraps and held-out refits.
+    formula : str, optional
+        The response and the covariates as a formula, which :meth:`from_formula` describes.
 
     Attributes
     ----------
-    coef_, intercept_ : each effect's mean over the sites and times, to which it falls back far from them
-    structure_ : Series from covariate to "zero", "constant" or "varying"
-    varies_over_ : Series from the intercept and each covariate to "space", "time", "space and time" or "neither"
-    levels_ : dict from each varying effect to the numbers of its terms, and from each dropped one to "zero"
-        For several quantiles, a list of these.
-    bandwidth_ : of the smoothed loss, or 0
-    objective_, certificate_, solver_, n_iter_, problem_, solution_
+    coef_ : array
+        Each covariate's effect. For one that varies, it is the mean over the sites and times, to which the effect falls
+        back far from the sites.
+    intercept_ : float
+        The mean of the intercept over the sites and times, where all covariates are zero.
+    structure_ : Series
+        The class of each covariate's effect: "zero", "constant" or "varying".
+    varies_over_ : Series
+        What the intercept and each effect vary over: "space", "time", "space and time" or "neither".
+    levels_ : dict or list of dict
+        The penalty levels and basis size of each varying effect, and "zero" for each dropped one. Pass it as ``levels``
+        to repeat the fit. For several quantiles it is a list.
+    bandwidth_ : float
+        The width of the smoothed loss's kernel, or 0 under another loss.
+    cv_results_ : None
+        This model cross-validates nothing. The attribute is there because every estimator has it.
+    objective_ : float
+        The value of the objective at the fit.
+    certificate_ : Certificate
+        The objective, a lower bound on the optimum, and the gap between them.
+    solver_ : str
+        The name of the solver that gave the fit.
+    n_iter_ : int
+        The iterations that it took.
+    problem_ : Problem
+        The declaration that was solved. A loaded fit lacks it.
+    solution_ : Solution
+        The solution of ``problem_``.
+    estimators_ : list of estimators
+        For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
+        entry for each quantile.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : array of str
+        The names of those columns, if they had any.
 
     Notes
     -----

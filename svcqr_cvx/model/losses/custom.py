@@ -18,17 +18,19 @@ class CustomLoss(Loss):
 
     Parameters
     ----------
-    expression : function from a CVXPY vector of residuals to the vector of their losses
-        This alone is enough for the conic solvers. A function of two arguments gets the responses y as an array, and
-        the linear predictor η as a CVXPY vector. The three below are then about η, and take y as their first argument.
-    prox : function ``(v, t)``, optional
-        The minimiser of t·ℓ(r) + ½(r − v)² for each entry; ``t`` is an array too. With ``conjugate``, it opens
-        the fast solver.
-    conjugate : function of u, optional
-        sup (ur − ℓ(r)) for each entry. It makes the certificate independent of the solver.
+    expression : callable
+        The loss, as a function from a CVXPY vector of residuals to the vector of their losses. This alone is enough for
+        the conic solvers. A function of two arguments gets the responses y as an array, and the linear predictor η as a
+        CVXPY vector. The three below are then about η, and take y as their first argument.
+    prox : callable, optional
+        The proximal map: ``prox(v, t)`` is the r that minimises t·ℓ(r) + ½(r − v)² for each entry, where ``t`` is an
+        array too. Together with ``conjugate``, it lets the fast solver run.
+    conjugate : callable, optional
+        The function that gives sup (ur − ℓ(r)) for each entry of u. It makes the certificate independent of the solver.
     domain : (float, float), or a function of y that gives both ends
         The range of ℓ', on which ``conjugate`` is finite.
     name : str
+        What the loss is called in titles, in messages and in the printed problem.
     link : {"identity", "log", "logit"}
         For a loss of two arguments, the function of the prediction that η is.
 
@@ -89,6 +91,18 @@ class CustomLoss(Loss):
         return self._domain
 
     def value(self, r: Array) -> Array:
+        """The loss of each residual.
+
+        Parameters
+        ----------
+        r : array
+            The residuals.
+
+        Returns
+        -------
+        array
+            ℓ(r) for each entry.
+        """
         import cvxpy as cp
 
         return np.asarray(self._shape(cp.Constant(r)).value, dtype=float)
