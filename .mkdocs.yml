@@ -3,7 +3,9 @@ site_name: svcqr-cvx
 site_dir: build/site
 strict: true
 use_directory_urls: false  # so that the pages open from a folder, with no server
-exclude_docs: /site/*.py
+exclude_docs: |
+  /site/*.py
+  __pycache__/
 hooks: [docs/site/hooks.py]  # the home page, the navigation and the API reference
 watch: [README.md, svcqr_cvx]
 extra_css: [site/style.css]
@@ -33,10 +35,11 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [docs/site/choices.py]
             members: false
             merge_init_into_class: true
             separate_signature: true
-            line_length: 88
+            line_length: 76
             show_bases: false
             show_root_heading: true
             show_root_full_path: false

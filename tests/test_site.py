@@ -1,5 +1,6 @@
 """The manual builds as a site, with the README at its front and a reference for every public name."""
 
+import html
 import re
 import subprocess
 import sys
@@ -62,6 +63,12 @@ def test_the_reference_describes_every_name_and_method_once(site):
         assert {"fit", "bands", "save"} <= own <= set(re.findall(r'href="[^"]*#svcqr_cvx[\w.]*\.(\w+)"', page))
         names |= own
     assert [name for name in names if headings.count(name) != 1] == []
+
+
+def test_a_choice_shows_the_default_of_its_signature(site):
+    page = (site / "api" / "datasets.html").read_text(encoding="utf-8")
+    words = " ".join(html.unescape(re.sub(r"<[^>]*>", "", page)).replace("'", '"').split())
+    assert re.search(r'errors \(one of "normal", "t1.5", "t3", default: "t3" ?\)', words)
 
 
 def own_members(kind):

@@ -28,8 +28,13 @@ TOPICS = {
     "Loading and results": ("",),
 }
 """A name goes on the first page that lists the start of its module."""
-FOR_USERS = {"Problem": ["objective", "certify", "entries", "to_cvxpy"], "CustomLoss": [], "Certificate": []}
-"""The other methods of these classes are there for the solvers."""
+FOR_USERS = {
+    "Problem": ["objective", "certify", "entries", "to_cvxpy"],
+    "CustomLoss": [],
+    "Certificate": [],
+    "Bands": [],
+}
+"""The other methods of these classes are there for the library itself."""
 SHARED = "Methods of the estimators"
 
 
