@@ -26,7 +26,7 @@ class OutputMethods(FitHolder):
         level : float
             The confidence level of the intervals.
         n_boot : int, optional
-            The number of draws of a bootstrap. By default it is 100, or as many as last time.
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
 
         Returns
         -------

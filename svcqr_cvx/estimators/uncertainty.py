@@ -35,7 +35,7 @@ class UncertaintyMethods(FitHolder):
         level : float
             The confidence level of the intervals.
         n_boot : int, optional
-            The number of draws of a bootstrap. By default it is 100, or as many as last time.
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
 
         Returns
         -------
@@ -79,7 +79,7 @@ class UncertaintyMethods(FitHolder):
         level : float
             The share of the time that a band should hold the true effect.
         n_boot : int, optional
-            The number of draws of a bootstrap. By default it is 100, or as many as last time.
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
         method : {"posterior", "bootstrap"}, optional
             How the bands are made. By default they come from the posterior of a mixed model, wherever the data allow
             it. The bootstrap shows variance, and not bias.
@@ -133,7 +133,7 @@ class UncertaintyMethods(FitHolder):
             How to estimate the covariance between quantiles: one of those methods of :meth:`standard_errors` that give
             one. By default it is the first of them.
         n_boot : int, optional
-            The number of draws of a bootstrap. By default it is 100, or as many as last time.
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
 
         Returns
         -------
