@@ -88,7 +88,8 @@ def fit_file(
     click.echo(json.dumps(as_json(estimator, summary), indent=2) if wants_json else summary)
     if out:
         if shapes is not None:
-            estimator._keep(estimator._fits.drawn_on(shapes.loc[frame.index]))
+            estimator._keep(estimator._fits.drawn_on(shapes, shapes.index.get_indexer(frame.index)))
+        noted = [text.replace(str(data), data.name) for text in noted]  # a report is shared
         own = None if shapes is None else (shapes, SUFFIXES[str(file.kind)])
         write_fit(estimator, summary, out, Extras(crs, varying_only, bands is None, noted, own))
     if problem:
@@ -131,14 +132,20 @@ def shapes_to_fit(file: DataFile, params: dict[str, Any], crs: str | None) -> An
         return shapes
     if shapes is None:
         raise click.UsageError(f"Missing option '--coords': {file.path} has no shapes to take the coordinates from.")
-    if stated := crs or ("EPSG:4326" if params["lonlat"] and not shapes.crs else None):
-        is_in_degrees(stated)  # refuses what is no system
-        if shapes.crs and not shapes.crs.equals(stated, ignore_axis_order=True):
-            raise ValueError(f"{file.path} says that it is in {shapes.crs.name}, and --crs that it is in {crs}.")
-        shapes = shapes.set_crs(stated, allow_override=True)
+    shapes = in_system(file, crs or ("EPSG:4326" if params["lonlat"] and not shapes.crs else None))
     if params["lonlat"] and not shapes.crs.is_geographic:
         raise ValueError(f"--lonlat says that the coordinates are degrees, but {file.path} is in {shapes.crs.name}.")
     return shapes
+
+
+def in_system(file: DataFile, crs: str | None) -> Any:
+    """The file's shapes, with the system that the user states for them."""
+    if not crs:
+        return file.shapes
+    is_in_degrees(crs)  # refuses what is no system
+    if (own := file.shapes.crs) and not own.equals(crs, ignore_axis_order=True):
+        raise ValueError(f"{file.path} says that it is in {own.name}, and --crs that it is in {crs}.")
+    return file.shapes.set_crs(crs, allow_override=True)
 
 
 def complete_rows(frame: pd.DataFrame, verb: str, shapes: Any = None, noted: list[str] | None = None) -> pd.DataFrame:

@@ -63,8 +63,10 @@ def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, ext
     by_row = effects_by_row(fits, extras.varying_only) if extras.shapes else pd.DataFrame()
     if extras.bands_for_maps:  # after the tables, which have them only on request
         _add_bands(estimator)
-    drawn = dict(pictures(fits, grounds))
-    texts["report.html"] = report(fits, summary, extras.warnings, drawn, grounds)
+    drawn = dict[str, bytes]()
+    with _sparing_the_fit("The plots and the report"):
+        drawn |= pictures(fits, grounds)
+        texts["report.html"] = report(fits, summary, extras.warnings, drawn, grounds)
     # What an earlier fit left must not pass for part of this one.
     with staged(folder, OUTPUT if (folder / FILE_NAME).exists() else ()) as scratch:
         estimator.save(scratch / FILE_NAME)
@@ -73,9 +75,25 @@ def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, ext
         for stem, png in drawn.items():
             (scratch / f"{stem}.png").write_bytes(png)
         if extras.shapes:
-            write_shapes(scratch / (SHAPES + extras.shapes[1]), extras.shapes[0], by_row)
+            with _sparing_the_fit("The effects on the shapes", path := scratch / (SHAPES + extras.shapes[1])):
+                write_shapes(path, extras.shapes[0], by_row)
         names = sorted(file.name for file in scratch.iterdir())
-    click.echo(f"Wrote {', '.join(names)} to {folder}. Start with report.html.", err=True)
+    click.echo(
+        f"Wrote {', '.join(names)} to {folder}{'. Start with report.html.' * ('report.html' in names)}", err=True
+    )
+
+
+@contextlib.contextmanager
+def _sparing_the_fit(what: str, unfinished: Path | None = None) -> Iterator[None]:
+    """A fault in one of these must not cost the user a finished fit. A failing disk still stops all."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        click.echo(f"Warning: {what} could not be written ({error}). The rest is.", err=True)
+        if unfinished:
+            unfinished.unlink(missing_ok=True)
 
 
 def _add_bands(estimator: CertifiedRegressor) -> None:

@@ -28,6 +28,8 @@ def flat(coords: Array, lonlat: bool) -> tuple[Array, float]:
 class Ground:
     """Dots. Every method takes one value or flag for each site."""
 
+    has_left_out = False
+
     def __init__(self, coords: Array, lonlat: bool) -> None:
         (self.points, self.aspect), self.lonlat = flat(coords, lonlat), lonlat
 
@@ -91,6 +93,7 @@ class Polygons(Ground):
     def __init__(self, outlines: Outlines, site_of: Array) -> None:
         super().__init__(outlines.vertices, outlines.lonlat)
         self.outlines, self.site_of = outlines, site_of
+        self.has_left_out = len(outlines.shape_starts) - 1 > len(site_of)
 
     @cached_property
     def _paths(self) -> list[Any]:
@@ -112,7 +115,11 @@ class Polygons(Ground):
         return {"edgecolors": "0.55", "linewidths": min(0.3, 200 / len(self.site_of))}
 
     def colour(self, ax: Any, values: Array, **scale: Any) -> Any:
-        return self._shapes(ax, np.ones(len(values), bool), array=values[self.site_of], **scale, **self._border)
+        from matplotlib.collections import PathCollection
+
+        fitted = self._shapes(ax, np.ones(len(values), bool), array=values[self.site_of], **scale, **self._border)
+        ax.add_collection(PathCollection(self._paths[len(self.site_of) :], facecolors="none", **self._border))
+        return fitted
 
     def grey(self, ax: Any, flags: Array) -> None:
         self._shapes(ax, flags, facecolors=GREY, **self._border)

@@ -15,7 +15,12 @@ from svcqr_cvx.io.geo import GEOMETRY_COLUMNS
 
 COLOURS = "RdYlBu_r"
 AXES = dict(zip(GEOMETRY_COLUMNS, [("east", "longitude"), ("north", "latitude")], strict=True))
-MEANINGS = {"grey": "not selected", "hatch": "may be zero", "encircle": "clearly above or below the global value"}
+MEANINGS = {
+    "grey": "not selected",
+    "hatch": "may be zero",
+    "encircle": "clearly above or below the global value",
+    "empty": "not in the fit",
+}
 """Of the marks that a ground can make."""
 
 
@@ -73,7 +78,7 @@ class Map(Panel):
         """The sites that get each of the ``MEANINGS``."""
         marks = {} if self.selected is None else {"grey": ~self.selected}
         if self.band and self.band.significant is not None:
-            marks["hatch"] = ~self.band.significant
+            marks["hatch"] = ~self.band.significant & (True if self.selected is None else self.selected)
         return marks | ({"encircle": self.band.differs} if self.band and self.band.differs is not None else {})
 
     def height(self, width: float) -> float:
@@ -87,8 +92,9 @@ class Map(Panel):
             "grey": {"facecolor": GREY},
             "hatch": {"facecolor": "none", "edgecolor": "0.35", "linewidth": 0, "hatch": HATCH},
             "encircle": {"facecolor": "none", "edgecolor": INK},
+            "empty": {"facecolor": "none", "edgecolor": "0.55", "linewidth": 0.5},
         }
-        return {MEANINGS[name]: Patch(**styles[name]) for name in self.marks}
+        return {MEANINGS[name]: Patch(**styles[name]) for name in (*self.marks, *["empty"] * self.ground.has_left_out)}
 
     def draw(self, figure: Any, ax: Any) -> None:
         from matplotlib import colors, rc_context

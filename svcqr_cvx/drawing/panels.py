@@ -64,7 +64,7 @@ def draw_panels(title: str, panels: Sequence[Panel], note: str = "") -> Any:
     figure.suptitle(title + "\n" * 2 * bool(keys), parse_math=False)
     if keys:
         below_title = 0.5, 1 - 0.28 / figure.get_figheight()
-        figure.legend(keys.values(), keys, loc="upper center", bbox_to_anchor=below_title, ncols=3, frameon=False)
+        figure.legend(keys.values(), keys, loc="upper center", bbox_to_anchor=below_title, ncols=4, frameon=False)
     if note:
         figure.supxlabel(note, fontsize="small", parse_math=False)
     for position, panel in enumerate(panels):

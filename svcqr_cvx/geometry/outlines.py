@@ -15,6 +15,7 @@ class Outlines:
     Attributes
     ----------
     sites : the coordinates at which each shape was fitted. They need not be in the system of the ``vertices``.
+        Any shapes beyond their number were left out of the fit.
     ring_starts, shape_starts : where each ring begins among the vertices, and each shape among the rings
     names : of the shapes, or empty
     """

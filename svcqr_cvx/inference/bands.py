@@ -22,12 +22,12 @@ METHODS, POSTERIOR, LAST = ("posterior", "bootstrap"), "posterior bands", "last 
 TYPICAL = "typical intercept"
 BOOTSTRAP_NOTE = "Bootstrap bands leave out the bias of smoothing, and cover far less often than their level says."
 MAP_NOTE = (
-    "If an effect jumps or is very rough, bands hold it less often: in such trials 95% bands held 87% of its values, "
-    "and simultaneous ones the whole of it in 30% of runs."
+    "Where an effect jumps or is very rough, bands are too narrow. In simulations, 95% bands held 87% of such an "
+    "effect's values, and simultaneous ones all of them in 30% of runs."
 )
 STEPS_NOTE = (
-    "Bands miss the edges of jumps: in trials 95% bands held 92% of a step function's values, and simultaneous ones "
-    "the whole of it in 46% of runs."
+    "Bands miss the edges of jumps. In simulations, 95% bands held 92% of a step function's values, and simultaneous "
+    "ones all of them in 46% of runs."
 )
 Points = tuple[Places, pd.Index]
 
@@ -142,6 +142,8 @@ def bands(
         fit.known[LAST] = {"method": chosen, "simultaneous": simultaneous}
         for name, places in fit.views.items():
             bands_of_view(fit, name, places)
+        if chosen == "posterior" and fit.has_typical_intercept and fit.names[0] in fit.drawn:
+            bands_of_view(fit, TYPICAL, fit.places)  # so that a saved fit can draw it
     if of_deviations:
         estimate = estimate - [fit.global_value(name) for name in estimate]
     return Bands.of(_frames(estimate, found, level, simultaneous), note)

@@ -1,6 +1,7 @@
 """GeoDataFrames in, GeoJSON out. GeoPandas itself is never imported."""
 
 import json
+import re
 import warnings
 from typing import Any
 
@@ -49,14 +50,20 @@ def _centre_across_the_date_line(shape: Any) -> tuple[float, float]:
     return (centre.x + start + 180) % 360 - start - 180, centre.y
 
 
-def outlines_of(frame: Any, sites: Array) -> Outlines | None:
-    """Of a GeoDataFrame whose rows were fitted at ``sites``, if all are polygons. A column "name" labels them."""
+def outlines_of(frame: Any, rows: Array, sites: Array) -> Outlines | None:
+    """Of a GeoDataFrame whose ``rows`` were fitted at ``sites``, if all are polygons. A column "name" labels them."""
     import shapely
 
     shapes = np.asarray(frame.geometry.array)
-    if not np.isin(shapely.get_type_id(shapes), POLYGONS).all() or shapely.is_empty(shapes).any():
+    is_polygon, bounds = (
+        np.isin(shapely.get_type_id(shapes), POLYGONS) & ~shapely.is_empty(shapes),
+        shapely.bounds(shapes),
+    )
+    if not is_polygon[rows].all():
         return None
-    first = distinct_rows(np.column_stack([sites, shapely.bounds(shapes)]))[0]
+    distinct, polygons = distinct_rows(np.column_stack([sites, bounds[rows]]))[0], np.flatnonzero(is_polygon)
+    each, same_as = distinct_rows(bounds[polygons])
+    first = np.r_[rows[distinct], polygons[np.delete(each, same_as[np.isin(polygons, rows)])]]
     shapes, left_bottom_right_top = shapes[first], shapely.total_bounds(shapes)
     side = np.ptp(left_bottom_right_top.reshape(2, 2), axis=0).max()
     for share in (1e-5, 1e-4, 3e-4, 1e-3):
@@ -69,7 +76,13 @@ def outlines_of(frame: Any, sites: Array) -> Outlines | None:
     labels = next((column for name, column in frame.items() if str(name).casefold() == "name"), None)
     names = [] if labels is None else ["" if pd.isna(label) else str(label) for label in labels.iloc[first]]
     lonlat = bool(frame.crs and frame.crs.is_geographic)
-    return Outlines(sites[first], shapely.get_coordinates(rings), starts, firsts, lonlat, names)
+    return Outlines(sites[distinct], shapely.get_coordinates(rings), starts, firsts, lonlat, names)
+
+
+def kilometres_in(crs: str | None) -> float | None:
+    """Those in one unit of a planar system, which is given in its well-known text."""
+    units = re.findall(r'LENGTHUNIT\["[^"]*",([\d.]+)', crs or "")
+    return float(units[-1]) / 1000 if units and not str(crs).startswith("GEO") else None
 
 
 def is_in_degrees(crs: str) -> bool:

@@ -19,7 +19,7 @@ from svcqr_cvx.io.clean_text import FEWEST_BYTES, CleanText, first_lines
 from svcqr_cvx.io.decoding import Rows, decode, text_rows
 from svcqr_cvx.io.headers import header_line, join_headers
 from svcqr_cvx.io.labels import merged
-from svcqr_cvx.io.shapes import kind_of, read_shapes
+from svcqr_cvx.io.shapes import attributes_of, kind_of, read_shapes
 from svcqr_cvx.io.table import is_categorical
 from svcqr_cvx.io.workbooks import workbook_rows
 
@@ -58,7 +58,7 @@ class DataFile:
         """For a file with shapes: what it is, and the GeoDataFrame of all its rows."""
         if self.kind:
             self.shapes = read_shapes(path, raw, self.kind, self.dialect.sheet, self.dialect.encoding)
-            self._cells, self._is_typed = pd.DataFrame(self.shapes.drop(columns=self.shapes.active_geometry_name)), True
+            self._cells, self._is_typed = attributes_of(self.shapes), True
         elif self._is_typed:
             self._cells = _read_parquet(path)
         elif raw.startswith(b"PK\x03\x04"):

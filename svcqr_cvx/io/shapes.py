@@ -4,6 +4,7 @@ import importlib.util
 import io
 import json
 import re
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from svcqr_cvx.io.decoding import decode
 GEOPACKAGE, SHAPEFILE, GEOJSON, GEOPARQUET = "GeoPackage", "shapefile", "GeoJSON", "GeoParquet"
 SUFFIXES = {GEOPACKAGE: ".gpkg", SHAPEFILE: ".gpkg", GEOJSON: ".geojson", GEOPARQUET: ".parquet"}
 """In which each kind is written. A shapefile would cut the effects' names to ten letters."""
+KEY = "\0key"
+"""The column that carries the features' own ids, which are not among their attributes."""
 
 
 def import_geopandas(purpose: str) -> Any:
@@ -64,9 +67,10 @@ def read_shapes(path: Path, raw: bytes, kind: str, layer: str | None, encoding: 
             frame = geopandas.read_parquet(io.BytesIO(raw))
         elif kind == GEOPACKAGE:
             layers = geopandas.list_layers(path.absolute()).dropna()["name"].tolist()
-            frame = geopandas.read_file(path.absolute(), layer=_chosen(path, layers, layer))
+            frame = _by_gdal(geopandas, path.absolute(), layer=_chosen(path, layers, layer), fid_as_index=True)
+            frame = frame.assign(**{KEY: frame.index}).reset_index(drop=True)
         else:
-            frame = geopandas.read_file(_shapefile(path, raw, layer), encoding=encoding)
+            frame = _by_gdal(geopandas, _shapefile(path, raw, layer), encoding=encoding)
     except UnicodeDecodeError:
         raise ValueError(f"The text in {path} is not in the encoding that it states. Give --encoding.") from None
     except (DataLayerError, DataSourceError, CRSError, ShapelyError, LookupError, TypeError, AttributeError) as error:
@@ -78,6 +82,28 @@ def read_shapes(path: Path, raw: bytes, kind: str, layer: str | None, encoding: 
     if endless := frame.index[np.isinf(frame.bounds).any(axis=1)].tolist():
         raise ValueError(f"{path} has an infinite coordinate in the shape of row {listing(endless)}.")
     return frame
+
+
+def _by_gdal(geopandas: Any, place: Any, **options: Any) -> Any:
+    """Whole numbers and truth values keep their types beside nulls."""
+    import pyarrow as pa
+
+    kinds = {pa.bool_(): pd.BooleanDtype(), pa.int16(): pd.Int16Dtype(), pa.int32(): pd.Int32Dtype()}
+    kinds[pa.int64()] = pd.Int64Dtype()
+    return geopandas.read_file(place, use_arrow=True, arrow_to_pandas_kwargs={"types_mapper": kinds.get}, **options)
+
+
+def attributes_of(shapes: Any) -> pd.DataFrame:
+    """The other columns, in the types of NumPy."""
+    frame = pd.DataFrame(shapes.drop(columns=[shapes.active_geometry_name, KEY], errors="ignore"))
+    masked = {name: column for name, column in frame.items() if hasattr(column.dtype, "numpy_dtype")}
+    return frame.astype(
+        {
+            name: float if own.hasnans else own.dtype.numpy_dtype
+            for name, own in masked.items()
+            if own.dtype.kind in "biuf"
+        }
+    )
 
 
 def _chosen(path: Path, layers: list[str], layer: str | None) -> str:
@@ -115,6 +141,14 @@ def _from_geojson(geopandas: Any, path: Path, text: str) -> Any:
         frame = geopandas.GeoDataFrame.from_features(state["features"])
     except ValueError as error:
         raise ValueError(f"{path} has a shape that cannot be read ({error}).") from None
+    for name in frame.columns.drop(frame.active_geometry_name):
+        values = [(feature.get("properties") or {}).get(name) for feature in state["features"]]
+        if (kinds := set(map(type, values)) - {type(None)}) == {bool} or (
+            kinds == {int} and frame[name].abs().max() < 9e18
+        ):
+            frame[name] = pd.array(values)
+    if any(ids := [feature.get("id") for feature in state["features"]]):
+        frame[KEY] = pd.Series(ids, dtype=object).infer_objects()
     if named := (state.get("crs") or {}).get("properties", {}).get("name"):
         return frame.set_crs(named)
     # The format prescribes degrees, but programs also write other coordinates without saying so.
@@ -123,19 +157,48 @@ def _from_geojson(geopandas: Any, path: Path, text: str) -> Any:
 
 def write_shapes(path: Path, shapes: Any, columns: pd.DataFrame) -> None:
     """The rows of a GeoDataFrame with more ``columns``, in the kind of file that the suffix names."""
-    taken, frame = {"fid", "geom", *(str(name).casefold() for name in shapes)}, shapes.copy()
-    added = {}
-    for name, column in columns.items():
+    suffix, geometry, keys = path.suffix.lower(), shapes.active_geometry_name, shapes.get(KEY)
+    own, taken = shapes.drop(columns=KEY, errors="ignore"), set[str]()
+
+    def free(name: Any) -> str:
         while str(name).casefold() in taken:  # a GeoPackage does not tell capitals apart
             name = f"{name}_"
         taken.add(str(name).casefold())
-        added[name] = column
-    frame = frame.join(pd.DataFrame(added))
-    if path.suffix.lower() == ".parquet":
+        return str(name)
+
+    names = {name: free(name) for name in [*own.columns.drop(geometry), geometry]}
+    frame = (own.rename(columns=names).set_geometry(names[geometry]) if suffix == ".gpkg" else own).copy()
+    for name in frame.columns.drop(frame.active_geometry_name) if suffix != ".parquet" else ():
+        if not _is_plain(frame[name], suffix):
+            frame[name] = pd.Series(frame[name].to_numpy(object), frame.index).map(str, na_action="ignore")
+    frame = frame.join(columns.rename(columns=free))
+    if suffix == ".geojson":
+        frame = (frame.to_crs("EPSG:4326") if frame.crs else frame).replace([np.inf, -np.inf], np.nan)
+        state = frame.to_geo_dict(drop_id=True)
+        for feature, key in zip(state["features"], [] if keys is None else keys.tolist(), strict=False):
+            feature["id"] = key
+        path.write_text(json.dumps(state, default=_as_json, ensure_ascii=False), encoding="utf-8")
+        return
+    is_number = keys is not None and keys.dtype.kind == "i" and keys.is_unique and keys.min() >= 0
+    key = free("fid")
+    if keys is not None:
+        frame[key if is_number else free("id")] = keys if is_number else keys.map(str, na_action="ignore")
+    if suffix == ".parquet":
         frame.to_parquet(path, index=False)
-    elif path.suffix.lower() == ".geojson":
-        frame = frame.to_crs("EPSG:4326") if frame.crs else frame
-        path.write_text(frame.to_json(drop_id=True, default=str, ensure_ascii=False), encoding="utf-8")
-    else:
-        key = next(name for name in ("fid" + "_" * k for k in range(99)) if name not in map(str.casefold, frame))
-        frame.to_file(path.absolute(), driver="GPKG", index=False, FID=key, GEOMETRY_NAME=frame.active_geometry_name)
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the input one
+        options = {"FID": key, "GEOMETRY_NAME": frame.active_geometry_name}
+        frame.to_file(path.absolute(), driver="GPKG", index=False, use_arrow=True, **options)
+
+
+def _is_plain(column: pd.Series, suffix: str) -> bool:
+    """Whether the format has a type for it."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "biufM"
+    is_json = suffix == ".geojson" and column.dtype == object
+    return is_json or pd.api.types.infer_dtype(column) in ("string", "date", "boolean", "bytes")
+
+
+def _as_json(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)

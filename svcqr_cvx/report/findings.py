@@ -12,6 +12,7 @@ from svcqr_cvx.inference.bands import has_bands
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import standard_errors
 from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.io.geo import kilometres_in
 from svcqr_cvx.io.training import Schema
 from svcqr_cvx.report.cells import cell, p_value
 from svcqr_cvx.report.marks import drawn_band
@@ -25,7 +26,13 @@ WEAK_CORRELATION = 0.05
 
 def target_of(fit: Fit, schema: Schema) -> str:
     """What an effect changes."""
-    response = schema.response.text if schema.response else "the response"
+    offsets = " + ".join(factor.text for factor in schema.offsets)
+    return _fitted(
+        fit, schema.response.text if schema.response else "the response"
+    ) + f", less the offset {offsets}" * bool(offsets)
+
+
+def _fitted(fit: Fit, response: str) -> str:
     if (link := getattr(fit.loss, "link", None)) in ("log", "logit"):
         return f"the logarithm of the expected {response}" if link == "log" else f"the log odds of {response}"
     if (quantile := getattr(fit.loss, "quantile", None)) is None:
@@ -33,14 +40,16 @@ def target_of(fit: Fit, schema: Schema) -> str:
     return f"the {'median' if quantile == 0.5 else f'{quantile:g} quantile'} of {response}"
 
 
-def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str | None) -> Iterator[tuple[str, str]]:
     """Each is a statement and its details. ``table`` and ``facts`` are those of this quantile's summary."""
     added, effects = [function.name for function in fit.added], fit.shown_effects(fit.places) if fit.places else None
     varying = [name for name in fit.drawn if name not in added and effects is not None and name in effects]
     varying = [name for name in varying if name in fit.varying or name not in fit.names]
     for name in varying[:MOST_VARYING]:
         assert effects is not None
-        yield _varying(fit, name, effects[name].to_numpy(), table.loc[name] if name in table.index else pd.Series())
+        yield _varying(
+            fit, name, effects[name].to_numpy(), table.loc[name] if name in table.index else pd.Series(), crs
+        )
     if rest := varying[MOST_VARYING:]:
         yield f"{len(rest):,} more effects vary:", f"{_some(rest)}."
     if fit.places and not varying and not added:
@@ -61,7 +70,7 @@ def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str]) -> Iterato
         yield "No effect was found for", f"{_some(zero)}. A small one may have been missed."
 
 
-def _varying(fit: Fit, name: str, values: Any, row: pd.Series) -> tuple[str, str]:
+def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None) -> tuple[str, str]:
     functions = [function for function in fit.functions if function.column == name]
     own = list(dict.fromkeys(axis for function in functions for axis in function.basis.axes.names))
     over = row.get("varies over") or ("space" if fit.sites is not None else " and ".join(own))
@@ -70,7 +79,8 @@ def _varying(fit: Fit, name: str, values: Any, row: pd.Series) -> tuple[str, str
         return f"The fit changes with {over}.", f"What it adds lies between {low} and {high} at nine points in ten."
     subject = f"The effect of {name}"
     if name == fit.names[0]:
-        subject = f"The fit at {'typical' if fit.has_typical_intercept else 'zero'} covariates (the intercept)"
+        at = "the covariates' means" if fit.has_typical_intercept else "zero covariates"
+        subject = "The intercept" + f", taken at {at}," * (len(fit.names) > 1)
     tested = "" if pd.isna(p := row.get("P(varies)")) else f" (p {'' if p < 0.001 else '= '}{p_value(p)})"
     points, mean = "sites" if over == "space" else "points", cell(fit.global_value(name), digits=3)
     details = [f"Its global value is {mean}, and it lies between {low} and {high} at nine {points} in ten."]
@@ -78,18 +88,23 @@ def _varying(fit: Fit, name: str, values: Any, row: pd.Series) -> tuple[str, str
     if fit.sites is not None and "scale" not in row and len(values) == len(fit.sites):
         scale = half_distance(fit.sites, values[:, None])[0]
     if fit.sites is not None and np.isfinite(scale):
-        unit = "km" if fit.sites.lonlat else "units of the coordinates"
+        kilometres, unit = 1.0 if fit.sites.lonlat else kilometres_in(crs), "units of the coordinates"
+        if kilometres:
+            scale, unit = (scale * kilometres, "km") if scale * kilometres >= 1 else (1000 * scale * kilometres, "m")
         details.append(f"Its values are alike over distances of about {_roughly(scale)} {unit}.")
     if np.isfinite(span := row.get("time scale", np.nan)):
         unit = "days" if fit.axes[1].dates else "units of time"
-        details.append(f"They are alike over about {_roughly(span)} {unit}.")
+        details.append(f"Its values are alike over spans of about {_roughly(span)} {unit}.")
+    if "selection" in fit.method.plots and not values.all():
+        details.append(f"It was selected at {_share(np.mean(values != 0))} of the sites, and is zero at the rest.")
     if has_bands(fit) and (band := drawn_band(fit, name, "", fit.places)) and band.differs is not None:
-        above, below = (np.mean(band.differs & (sign * (values - fit.global_value(name)) > 0)) for sign in (1, -1))
-        details.append(
-            f"It is clearly above its global value at {_share(above)} of the {points}, and below it at {_share(below)}."
-            if above or below
-            else f"The data do not show at which {points} it differs from its global value."
-        )
+        sides = {"above": values > fit.global_value(name), "below": values < fit.global_value(name)}
+        shares = {side: np.mean(band.differs & flags) for side, flags in sides.items()}
+        clear = [
+            f"{side} its global value at {_share(share)} of the {points}" for side, share in shares.items() if share
+        ]
+        unclear = f"The data do not show at which {points} it differs from its global value."
+        details.append(f"It is clearly {', and '.join(clear)}." if clear else unclear)
     return f"{subject} varies over {over}{tested.replace('<', '< ')}.", " ".join(details)
 
 
@@ -112,11 +127,11 @@ def _roughly(value: float) -> str:
 
 
 def _share(share: float) -> str:
-    return "none" if not share else "under 1%" if share < 0.01 else f"{share:.0%}"
+    return "under 1%" if share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
 
 
-def cautions(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
-    """Those that the fit itself gives reason for."""
+def cautions(fit: Fit, table: pd.DataFrame, at: str) -> Iterator[str]:
+    """Those that the fit itself gives reason for. ``at`` names its quantile, if there are several."""
     if not fit.certificate.certified:
         yield f"The fit is not certified, so it may be far from the optimum. {fit.certificate.reason or ''}".strip()
     if unbounded := fit.details.get("unbounded"):
@@ -129,8 +144,8 @@ def cautions(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
     measures = diagnostics(fit)
     if measures.get("p-value of Moran's I", 1) < 0.01 and (value := measures["Moran's I"]) > WEAK_CORRELATION:
         yield (
-            f"Neighbouring residuals are alike (Moran's I is {value:.2f}). The model misses some pattern in space, "
-            "so its intervals may be too narrow."
+            f"Neighbouring residuals are alike (Moran's I is {value:.2f}{at}). The model misses some pattern in "
+            "space, so its intervals may be too narrow."
         )
     if fit.sites is not None and fit.varying and "P(varies)" not in table:
         yield (

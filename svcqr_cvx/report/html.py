@@ -79,7 +79,7 @@ def _findings(fits: Fits, summary: Summary) -> str:
     for fit in fits.each:
         ending = f" at {fit.quantile:g}" * fits.listed
         facts = {name.removesuffix(ending): text for name, text in summary.facts.items() if name.endswith(ending)}
-        found = findings(fit, _own_table(fits, summary, fit), facts)
+        found = findings(fit, _own_table(fits, summary, fit), facts, fits.schema.crs)
         items = "".join(f"<li><strong>{escape(first)}</strong> {escape(rest)}</li>" for first, rest in found)
         lead = f"This is about {target_of(fit, fits.schema)}. An effect is its change for one more unit of a covariate."
         parts += [f"<h3>Quantile {fit.quantile:g}</h3>" * fits.listed, f"<p>{escape(lead)}</p><ul>{items}</ul>"]
@@ -94,7 +94,8 @@ def _own_table(fits: Fits, summary: Summary, fit: Any) -> Any:
 
 
 def _warnings(fits: Fits, summary: Summary, given: Sequence[str]) -> str:
-    own = [text for fit in fits.each for text in cautions(fit, _own_table(fits, summary, fit))]
+    each = {fit: f" at quantile {fit.quantile:g}" * fits.listed for fit in fits.each}
+    own = [text for fit, at in each.items() for text in cautions(fit, _own_table(fits, summary, fit), at)]
     items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys([*own, *given]))
     return f'<div class="warnings"><strong>Warnings</strong><ul>{items}</ul></div>' if items else ""
 

@@ -1,9 +1,11 @@
 """What the bands of a fit add to a panel."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from svcqr_cvx.drawing.panels import Band
-from svcqr_cvx.inference.bands import TYPICAL, bands_of_view, shown_bands
+from svcqr_cvx.inference.bands import TYPICAL, bands_of_view, has_bands, shown_bands
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.results.fit import Fit
 
@@ -21,3 +23,10 @@ def drawn_band(fit: Fit, name: str, view: str, places: Places) -> Band | None:
     return Band(
         margin, None if is_intercept else plain.significant[name].to_numpy(), moved.significant[name].to_numpy()
     )
+
+
+def with_intercept_band(fit: Fit) -> Fit:
+    """A file may have the band of the intercept only at zero covariates. The intercept is then drawn there."""
+    if fit.source is not None or not has_bands(fit) or any(key.startswith(f"view {TYPICAL}") for key in fit.known):
+        return fit
+    return replace(fit, details={name: value for name, value in fit.details.items() if name != "centre"})

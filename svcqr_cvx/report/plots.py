@@ -17,7 +17,7 @@ from svcqr_cvx.inference.bands import Bands, shown_bands
 from svcqr_cvx.inference.errors import default_errors, standard_errors
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import comparable_residuals
-from svcqr_cvx.report.marks import drawn_band
+from svcqr_cvx.report.marks import drawn_band, with_intercept_band
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.terms.estimates import columns_of
@@ -49,6 +49,8 @@ def panels_by_quantile(
     if fits.listed and effects is None and kind in ("effect", "deviation", "selection"):
         effects = list(dict.fromkeys(name for fit in fits.each for name in fit.drawn))
         effects = [name for name in effects if kind == "effect" or name in fits.first.names] or None
+    if bands and kind == "effect":
+        fits = replace(fits, each=tuple(map(with_intercept_band, fits.each)))
     found = [shown_bands(fit) if bands and kind == "effect" and fit.places else None for fit in fits.each]
     draw = partial(_with_views, _kinds(fits.first)[kind]) if kind == "effect" else _kinds(fits.first)[kind]
     pictures = [
@@ -124,6 +126,8 @@ def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
             band = drawn_band(fit, name, "", fit.places) if bands else None
             drawn = basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), band, coefs)
             style: dict[str, Any] = {"centre": fit.global_value(name), "label": label_of(fit, name)}
+            if "selection" in fit.method.plots and isinstance(drawn[0], Map) and not drawn[0].values.all():
+                style["selected"] = drawn[0].values != 0
             panels += [replace(panel, **style) if isinstance(panel, Map) else panel for panel in drawn]
             continue
         for title, basis, _, _, coefs in own:  # an effect that is the sum of several is drawn one function at a time
@@ -135,7 +139,7 @@ def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
 def label_of(fit: Fit, name: str) -> str:
     if name != fit.names[0]:
         return "effect"
-    return "fit at the covariates' means" if fit.has_typical_intercept else "fit where all covariates are zero"
+    return f"intercept at {'mean' if fit.has_typical_intercept else 'zero'} covariates"
 
 
 def deviation_maps(fit: Fit, effects: Any, bands: None) -> list[Panel]:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.drawing.grounds import Ground, Grounds, Polygons, Surface
+from svcqr_cvx.drawing.grounds import GREY, Ground, Grounds, Polygons, Surface
 from svcqr_cvx.drawing.maps import COLOURS, MEANINGS, Map
 from svcqr_cvx.geometry.sites import EARTH_RADIUS_KM
 from svcqr_cvx.inference.bands import has_bands
+from svcqr_cvx.io.geo import kilometres_in
 from svcqr_cvx.report.plots import panels_by_quantile
 from svcqr_cvx.results.quantiles import Fits
 
@@ -28,9 +29,10 @@ def map_data(fits: Fits, grounds: Grounds) -> dict[str, Any] | None:
         for fit, panels in zip(fits.each, _panels(fits, kind, grounds), strict=True):
             for panel in [panel for panel in panels if isinstance(panel, Map) and np.ptp(panel.values)][:MOST_MAPS]:
                 if panel.ground not in places:
-                    places[panel.ground] = _place(panel.ground)
+                    places[panel.ground] = _place(panel.ground, kilometres_in(fits.schema.crs))
                 own = {"quantile": f"{fit.quantile:g}", "place": list(places).index(panel.ground)}
-                layers.append(own | _layer(panel))
+                is_taken = kind == "residual" and panel.title in fit.names
+                layers.append(own | _layer(panel) | {"title": panel.title + " (residuals)" * is_taken})
     colours = _palette().tolist()
     return {"places": [*places.values()], "layers": layers, "colours": colours, "marks": MEANINGS} if layers else None
 
@@ -46,18 +48,19 @@ def _chosen(ground: Ground) -> Array:
     return np.sort(np.random.default_rng(0).permutation(len(ground.points))[:MOST_SITES])
 
 
-def _place(ground: Ground) -> dict[str, Any]:
+def _place(ground: Ground, kilometres: float | None) -> dict[str, Any]:
     """Positions run from 0 to 1 along the longer side."""
     left, right, bottom, top = ground.box
     sides = np.array([right - left, (top - bottom) * ground.aspect])
     points = (ground.points - [left, bottom]) * [1, ground.aspect] / sides.max()
-    length = sides.max() * (np.radians(EARTH_RADIUS_KM) / ground.aspect if ground.lonlat else 1)
-    place = {"size": (sides / sides.max()).tolist(), "length": length, "unit": "km" if ground.lonlat else ""}
+    kilometres = np.radians(EARTH_RADIUS_KM) / ground.aspect if ground.lonlat else kilometres
+    length = sides.max() * (kilometres or 1)
+    place = {"size": (sides / sides.max()).tolist(), "length": length, "unit": "km" if kilometres else ""}
     if not isinstance(ground, Polygons):
         return place | {"points": _bytes(points[_chosen(ground)], "<f4"), "count": len(points)}
     own = ground.outlines
     starts = {"rings": _bytes(own.ring_starts, "<u4"), "shapes": _bytes(own.shape_starts, "<u4")}
-    return place | starts | {"points": _bytes(points, "<f4"), "names": own.names}
+    return place | starts | {"points": _bytes(points, "<f4"), "names": own.names, "leftOut": ground.has_left_out}
 
 
 def _layer(panel: Map) -> dict[str, Any]:
@@ -77,6 +80,8 @@ def _surface(panel: Map, ground: Surface) -> dict[str, Any]:
 
     (low, _, high), values, marks = panel.limits, ground.raster.of(panel.values), panel.marks
     steps = np.round(np.clip((values - low) / (high - low), 0, 1) * (SHADES - 1))
+    if "grey" in marks:
+        steps[ground.shares(marks["grey"]) > 0.5] = SHADES + 1
     parts: dict[str, Any] = {"image": _image(np.nan_to_num(steps, nan=SHADES))}
     if "hatch" in marks:
         parts["hatched"] = _image(np.where(ground.shares(marks["hatch"]) > 0.5, 0, SHADES))
@@ -93,11 +98,11 @@ def _palette() -> Array:
 
 
 def _image(shades: Array) -> str:
-    """The shade after the last is transparent."""
+    """The shade after the last is transparent, and the next is grey."""
     from PIL import Image
 
     image, stream = Image.fromarray(shades[::-1].astype(np.uint8)), io.BytesIO()
-    image.putpalette(_palette().tobytes() + bytes(3))
+    image.putpalette(_palette().tobytes() + bytes(3) + bytes.fromhex(GREY[1:]))
     image.save(stream, format="png", transparency=SHADES)
     return data_url(stream.getvalue())
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_quantile
 from svcqr_cvx.geometry.outlines import Outlines
 from svcqr_cvx.io.geo import outlines_of
@@ -60,11 +61,12 @@ class Fits:
         moved = tuple(fit.source.moved(fit, coefs, solution) for fit, coefs in pairs)
         return cls(data.schema, moved, True, (joint.problem, solution))
 
-    def drawn_on(self, frame: Any) -> Self:
-        """With the polygons of a GeoDataFrame whose rows are those that were given to the fit."""
+    def drawn_on(self, frame: Any, given: Array | None = None) -> Self:
+        """With the polygons of a GeoDataFrame. The fit was ``given`` its rows at those positions, or else all."""
         data = self.first.source.data
+        rows = np.flatnonzero(data.kept) if given is None else given[data.kept]
         planes = [points for axes, points in data.places.items() if len(axes.factors) == 2]
-        return replace(self, outlines=outlines_of(frame[data.kept], planes[0])) if planes else self
+        return replace(self, outlines=outlines_of(frame, rows, planes[0])) if planes else self
 
     @property
     def first(self) -> Fit:

@@ -1,6 +1,7 @@
 """Files with shapes in, and effects on the same shapes out."""
 
 import json
+import re
 import sys
 import zipfile
 
@@ -11,6 +12,7 @@ import pytest
 
 import svcqr_cvx as sv
 from svcqr_cvx.io.reading import DataFile, Dialect
+from svcqr_cvx.io.shapes import KEY
 
 LEVELS = {"deaths": {"surface": 1.0, "n_basis": 16}}
 FORMULA = "log(births) ~ deaths"
@@ -72,7 +74,7 @@ def test_coordinates_may_be_columns_and_names_may_clash(counties, fit, tmp_path)
     assert (found["Effect Deaths"] == 1.5).all() and (
         found["effect deaths lower"] < found["effect deaths_"]
     ).sum() == 98
-    assert len(sv.load(tmp_path / "fit")._fits.outlines.names) == 98
+    assert len(sv.load(tmp_path / "fit")._fits.outlines.sites) == 98
 
 
 def test_the_maps_get_bands_unasked_and_the_tables_do_not(counties, fit, tmp_path):
@@ -117,3 +119,39 @@ def test_geojson_in_other_units_is_not_taken_for_degrees(counties, tmp_path):
     assert DataFile(path).shapes.crs == "EPSG:32119"
     path.write_text(json.dumps(state | {"crs": None}), encoding="utf-8-sig")
     assert DataFile(path).shapes.crs is None
+
+
+@pytest.mark.parametrize("suffix", [".gpkg", ".geojson"])
+def test_ids_and_types_survive(suffix, counties, fit, tmp_path):
+    big, flags = pd.array([2**53 + 1, None] * 50), pd.array([True, None] * 50)
+    rows, path = counties.assign(big=big, flag=flags), tmp_path / f"counties{suffix}"
+    if suffix == ".gpkg":
+        rows.assign(fid=100 + 7 * rows.index).to_file(path)
+    else:
+        path.write_text(rows.set_axis([f"T{k}" for k in rows.index]).to_json(default=lambda value: value.item()))
+    assert fit(path, "--out", tmp_path / "fit", "--no-bands")[0] == 0
+    given, found = DataFile(path), DataFile(tmp_path / "fit" / f"effects_on_shapes{suffix}")
+    assert found.shapes[KEY].tolist()[:2] == ([100, 107] if suffix == ".gpkg" else ["T0", "T1"])
+    assert (found.shapes["big"].array == big).all() and found.shapes["flag"].dtype == "boolean"
+    assert given.names == [*counties.columns[:-1], "big", "flag"]
+
+
+def test_odd_columns_go_into_a_geopackage_and_no_shapefile_is_harmed(counties, fit, svcqr, tmp_path):
+    odd = {"Name": "b", "Geometry": 1, "wait": pd.Timedelta(days=1), "centre": counties.to_crs(32119).centroid}
+    path = written(counties.assign(**odd), tmp_path, ".parquet")
+    assert fit(path, "--out", tmp_path / "fit", "--no-bands")[0] == 0
+    assert svcqr("predict", tmp_path / "fit", path, "--out", tmp_path / "new.gpkg")[0] == 0
+    assert gpd.read_file(tmp_path / "new.gpkg").loc[0, ["name", "Name_", "Geometry"]].tolist() == ["Åsh", "b", 1]
+    (shapefile := written(counties, tmp_path, ".shp")).with_suffix(".prj").unlink()
+    predict = "predict", tmp_path / "fit", shapefile
+    assert "part of a shapefile" in svcqr(*predict, "--out", shapefile.with_suffix(".dbf"), "--force")[2]
+    assert "Give it with --crs" in svcqr(*predict)[2]
+    assert svcqr(*predict, "--crs", "EPSG:4326")[1] == svcqr("predict", tmp_path / "fit", path)[1]
+
+
+def test_a_fault_in_writing_the_shapes_spares_the_fit(counties, fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("svcqr_cvx.cli.output.write_shapes", lambda path, *_: path.touch() or 1 / 0)
+    status, _, err = fit(written(counties.to_crs(32119), tmp_path, ".gpkg"), "--out", tmp_path / "fit", "--no-bands")
+    assert status == 0 and "on the shapes could not be written" in err
+    assert sv.load(tmp_path / "fit") and not list((tmp_path / "fit").glob("*.gpkg"))
+    assert re.search(r"distances of about \d+ km", (tmp_path / "fit" / "report.html").read_text(encoding="utf-8"))

@@ -93,5 +93,10 @@ def test_counties_can_be_tapped_on_a_phone(visit):
     assert county["name"].iloc[0] in ("Montgomery", "Stanly")
     assert lower < value == pytest.approx(model.coef_at(county)["intercept"].iloc[0], abs=0.01)
     assert value < upper
+    desktop = visit(model)
+    desktop.mouse.move(*middle(desktop), steps=30)
+    desktop.wait_for_timeout(100)  # Leaflet looks for a shape only 30 times a second
+    desktop.mouse.move(*np.add(middle(desktop), 1))
+    expect(desktop.locator(".leaflet-tooltip").last).to_contain_text("95% interval")
     page.select_option("#effect", "Pearson residuals")
     expect(page.locator("#legend")).to_contain_text("mean residual")

@@ -64,12 +64,16 @@ def test_the_band_of_the_intercept_is_that_of_centred_covariates(tmp_path):
     centred = X.assign(**(X.iloc[:, 2:] - X.iloc[:, 2:].mean()))
     bands = sv.MultiscaleRegressor(UV, levels=LEVELS).fit(centred, y).bands()
     model = sv.MultiscaleRegressor(UV, levels=LEVELS).fit(X.assign(x1=X["x1"] + 50), y)
+    model.bands()
+    model.save(tmp_path / "fit")
     (drawn,) = maps(model, effects="intercept", bands=True)
     assert drawn.values + drawn.band.margin[:, 1] == pytest.approx(bands.upper["intercept"], abs=1e-3)
-    model.save(tmp_path / "fit")
-    assert maps(sv.load(tmp_path / "fit"), effects="intercept", bands=True)[0].band.margin == pytest.approx(
-        drawn.band.margin
-    )
+    loaded = sv.load(tmp_path / "fit")
+    assert maps(loaded, effects="intercept", bands=True)[0].band.margin == pytest.approx(drawn.band.margin)
+    del loaded._fits.first.known["view typical intercept: posterior bands"]  # as in a file of an earlier release
+    (earlier,) = maps(loaded, effects="intercept", bands=True)
+    assert earlier.label == "intercept at zero covariates"
+    assert earlier.values + earlier.band.margin[:, 1] == pytest.approx(model.bands().upper["intercept"])
 
 
 @pytest.mark.parametrize("seed", [11, 12, 13])
@@ -90,9 +94,9 @@ def test_each_polygon_gets_its_own_value_also_after_loading(tmp_path):
     expected = model.coef_at(rows)["deaths"].groupby(rows["name"]).first().drop("Ashe")
     for fit in (model, sv.load(tmp_path / "fit")):
         (drawn,) = maps(fit, effects="deaths")
-        found = pd.Series(drawn.values[drawn.ground.site_of], drawn.ground.outlines.names).sort_index()
+        found = pd.Series(drawn.values[drawn.ground.site_of], drawn.ground.outlines.names[:-1]).sort_index()
         assert found.to_dict() == pytest.approx(expected.to_dict())
-        assert len(fit.plot("residual").axes[0].collections[0].get_paths()) == 99
+        assert [len(shapes.get_paths()) for shapes in fit.plot("residual").axes[0].collections] == [99, 1]
 
 
 def test_a_hole_stays_empty_and_coordinates_may_be_in_another_system():

@@ -78,3 +78,14 @@ def test_the_local_report_has_tables_for_notebooks():
     )
     assert found._repr_html_().count("<table>") == 2
     assert f"<td>{found.estimate['a'].median():.4g}</td>" in found._repr_html_()
+
+
+def test_the_findings_name_an_offset_and_say_where_an_effect_was_selected():
+    rows = sv.datasets.load_sids()
+    formula, place = "deaths ~ offset(log(births))", {"coords": ["lon", "lat"], "lonlat": True}
+    assert "deaths, less the offset log(births)" in opening(
+        sv.MultiscaleRegressor(formula=formula, loss="poisson", **place).fit(rows)
+    )
+    X, y, _ = sv.datasets.make_spatial(200, random_state=0)
+    model = sv.LocalLassoRegressor(["u", "v"], n_neighbors=100).fit(X[["u", "v", "x1", "x2"]], y)
+    assert f"selected at {(model.coef_at(X)['x2'] != 0).mean():.0%} of the sites" in opening(model)

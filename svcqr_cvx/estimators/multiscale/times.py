@@ -92,6 +92,7 @@ def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool 
             others.append(line_panel(time, title, views[view][time], own, band))
             continue
         style = {"centre": 0.0 if deviation else fit.global_value(name), "label": label_of(fit, name), "scaled_by": own}
+        style |= {"label": "deviation"} if deviation else {}
         for k in range(len(mapped)) if over == BOTH else [len(mapped) // 2]:
             when = f", {time.names[0]} {labels[k]:{'%Y-%m-%d' if time.dates else '.6g'}}" * (over == BOTH)
             layer = slice(k * len(coords), (k + 1) * len(coords))

@@ -3,7 +3,7 @@
 (() => {
   const byId = (id) => document.getElementById(id);
   const data = JSON.parse(byId("data").textContent);
-  const SIDE = 256, MOST_DOTS = 1500, INK = "#1d2329";
+  const SIDE = 256, MOST_DOTS = 1500, INK = "#1d2329", GREY = "#c9ccd0";
   const markNames = Object.keys(data.marks);
 
   function element(tag, text = "", className = "") {
@@ -43,6 +43,7 @@
     if (has(site, "encircle")) {
       lines.push(`clearly ${shown.values[site] > layer.limits[1] ? "above" : "below"} the global value`);
     }
+    if (has(site, "grey")) lines.push(data.marks.grey);
     const excludesZero = shown.lower && shown.lower[site] * shown.upper[site] > 0;
     if (has(site, "hatch")) lines.push(data.marks.hatch + (excludesZero ? ", given how many sites were tested" : ""));
     return lines;
@@ -67,7 +68,7 @@
   }
 
   function pointAt(event) {
-    if (place.shapes) return read(null);
+    if (place.shapes) return event.type === "click" && read(null);
     const x = event.latlng.lng / SIDE, y = event.latlng.lat / SIDE;
     let nearest = null, least = Math.max(0.04, 20 / SIDE / 2 ** map.getZoom()) ** 2;
     for (let k = 0; k < shown.values.length; k++) {
@@ -93,7 +94,7 @@
 
   function style(site) {
     const marked = (mark) => byId("marks").checked && has(site, mark), plain = colour(shown.values[site]);
-    const fillColor = marked("hatch") ? (shown.hatchings[plain] ??= hatching(plain)) : plain;
+    const fillColor = has(site, "grey") ? GREY : marked("hatch") ? (shown.hatchings[plain] ??= hatching(plain)) : plain;
     const clear = marked("encircle");
     return { fillColor, fillOpacity: 1, color: clear ? INK : "#8c8c8c", weight: clear ? 1.6 : 0.5 };
   }
@@ -103,10 +104,16 @@
     const run = (starts, k, each) => Array.from({ length: starts[k + 1] - starts[k] }, (_, i) => each(starts[k] + i));
     // Those with a heavy outline come last, so that no neighbour covers it.
     const order = [...shown.values.keys()].sort((a, b) => has(a, "encircle") - has(b, "encircle"));
-    return order.map((site) =>
-      L.polygon(run(shapes, site, (ring) => run(rings, ring, position)), { ...style(site), bubblingMouseEvents: false })
-        .on("mousemove click", (event) => read(site, event.latlng)),
+    const shape = (k, look) => L.polygon(run(shapes, k, (ring) => run(rings, ring, position)), look);
+    const leftOut = run([order.length, shapes.length - 1], 0, (k) =>
+      shape(k, { color: "#b0b4b9", weight: 0.5, fillColor: "white", fillOpacity: 1, interactive: false }),
     );
+    const fitted = order.map((site) =>
+      shape(site, { ...style(site), bubblingMouseEvents: false })
+        .on("mousemove click", (event) => read(site, event.latlng))
+        .on("mouseout", () => read(null)),
+    );
+    return [...leftOut, ...fitted];
   }
 
   function surface(bounds) {
@@ -141,7 +148,8 @@
     const perPixel = place.length / SIDE / 2 ** map.getZoom(), power = 10 ** Math.floor(Math.log10(110 * perPixel));
     const length = power * ([5, 2].find((factor) => factor * power <= 110 * perPixel) ?? 1);
     ruler.style.width = `${length / perPixel}px`;
-    ruler.textContent = `${length.toLocaleString("en", { maximumSignificantDigits: 1 })} ${place.unit}`;
+    const [size, unit] = place.unit && length < 1 ? [1000 * length, "m"] : [length, place.unit];
+    ruler.textContent = `${size.toLocaleString("en", { maximumSignificantDigits: 1 })} ${unit}`;
   }
 
   function drawLegend() {
@@ -149,7 +157,8 @@
     bar.style.background = `linear-gradient(to right, ${data.colours.map((rgb) => `rgb(${rgb})`)})`;
     const middle = layer.limits[1] ? " (global value)" : "";
     ends.append(...layer.limits.map((value, k) => element("span", number(value) + (k === 1 ? middle : ""))));
-    const keys = (byId("marks").checked ? layer.marks : []).map((mark) => {
+    const marks = layer.marks.filter((mark) => byId("marks").checked || mark === "grey");
+    const keys = [...marks, ...(place.leftOut ? ["empty"] : [])].map((mark) => {
       const line = element("div", data.marks[mark]);
       line.prepend(element("span", "", `key ${mark}`));
       return line;
@@ -177,7 +186,7 @@
     }
     ground.clearLayers();
     for (const part of place.shapes ? polygons() : surface(bounds)) ground.addLayer(part);
-    byId("marking").hidden = !layer.marks.length;
+    byId("marking").hidden = layer.marks.every((mark) => mark === "grey");
     drawDots();
     drawRuler();
     drawLegend();
