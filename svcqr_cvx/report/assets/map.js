@@ -163,7 +163,8 @@
       line.prepend(element("span", "", `key ${mark}`));
       return line;
     });
-    byId("legend").replaceChildren(element("div", `${layer.title}: ${layer.label}`), bar, ends, ...keys);
+    const heading = layer.label.startsWith(layer.title) ? layer.label : `${layer.title}: ${layer.label}`;
+    byId("legend").replaceChildren(element("div", heading), bar, ends, ...keys);
   }
 
   function show() {
