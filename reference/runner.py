@@ -1,8 +1,8 @@
 """Runs the scripts of one folder, and puts their tables into the manual.
 
 A script is a module with a function ``run(settings)`` that yields ``(name, table)`` pairs. A full run replaces what
-stands between ``<!-- name -->`` and ``<!-- end -->`` on whichever page of docs/ has that marker. A quick run only
-prints.
+stands between ``<!-- name -->`` and ``<!-- end -->`` on whichever page of docs/ has that marker. A table whose name
+ends in ``.csv`` is written to that file in docs/results/ instead. A quick run only prints.
 """
 
 import argparse
@@ -63,6 +63,11 @@ def publish(name: str, text: str) -> None:
     print(f"No page of docs/ has the marker <!-- {name} -->.", file=sys.stderr)
 
 
+def write_results(name: str, table: pd.DataFrame) -> None:
+    (folder := ROOT / "docs" / "results").mkdir(exist_ok=True)
+    table.to_csv(folder / name, index=False, float_format="%.5g", lineterminator="\n")
+
+
 def main(package: ModuleType) -> None:
     folder = Path(package.__path__[0])
     names = [m.name for m in pkgutil.iter_modules([folder]) if "\ndef run(" in (folder / f"{m.name}.py").read_text()]
@@ -82,5 +87,9 @@ def main(package: ModuleType) -> None:
         for name, table in importlib.import_module(f"{package.__name__}.{script}").run(settings):
             text = table if isinstance(table, str) else markdown(table)
             print(f"\n{name}\n{text}", flush=True)
-            if not settings.quick:
+            if settings.quick:
+                continue
+            if name.endswith(".csv"):
+                write_results(name, table)
+            else:
                 publish(name, text)

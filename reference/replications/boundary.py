@@ -17,8 +17,8 @@ def one_run(seed):
 
 def run(settings):
     if settings.wants("boundary"):
-        runs = settings.count(2, 10)
-        errors = replicate(one_run, runs, settings).apply(mean_and_error)
+        runs = settings.count(2, 20)
+        errors = replicate(one_run, runs, settings, "boundary").apply(mean_and_error)
         yield (
             "boundary",
             pd.DataFrame(

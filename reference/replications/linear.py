@@ -7,65 +7,76 @@ import numpy as np
 import pandas as pd
 
 import svcqr_cvx as sv
-from reference.replications.study import mean_and_error, replicate
+from reference.benchmarks.r import has_r, in_r
+from reference.replications.study import replicate, side_by_side, summarised, with_errors
 from reference.runner import ROOT
 
 SIZES = [(500, 250), (250, 500)]
-# The printed ℓ₂ errors: for τ = 0.5 and 0.7, normal and t₁.₅ errors, and the two sizes, the last running fastest.
+CELLS = list(product(("normal", "t1.5"), SIZES))
+# The printed ℓ₂ errors at the median and the first size, by error law. A number is the elastic net's l1_ratio.
 PRINTED = {
-    ("sparse", "lasso"): (0.507, 0.861, 0.454, 0.825, 0.530, 0.895, 0.561, 1.023),
-    ("sparse", 0.7): (0.943, 1.617, 0.899, 1.695, 0.988, 1.676, 1.073, 1.873),
-    ("sparse", 0.5): (1.268, 2.119, 1.263, 2.265, 1.321, 2.189, 1.454, 2.421),
-    ("sparse", 0.3): (1.602, 2.586, 1.642, 2.725, 1.672, 2.647, 1.842, 2.863),
-    ("dense", "lasso"): (1.441, 3.018, 1.575, 4.340, 1.508, 3.054, 1.912, 4.896),
-    ("dense", 0.7): (1.243, 2.184, 1.296, 2.479, 1.289, 2.222, 1.487, 2.743),
-    ("dense", 0.5): (1.210, 2.192, 1.247, 2.406, 1.237, 2.174, 1.410, 2.600),
-    ("dense", 0.3): (1.260, 2.787, 1.316, 2.709, 1.291, 2.782, 1.491, 2.889),
-    ("group", "lasso"): (0.707, 1.154, 0.948, 1.510, 0.753, 1.252, 1.223, 1.896),
-    ("group", "group"): (0.527, 0.745, 0.662, 0.875, 0.550, 0.780, 0.862, 1.074),
+    ("sparse", "lasso"): (0.507, 0.454),
+    ("sparse", 0.5): (1.268, 1.263),
+    ("dense", "lasso"): (1.441, 1.575),
+    ("dense", 0.5): (1.210, 1.247),
 }
+# Table 3 for the group lasso, in the order of CELLS: the ℓ₂ error and the share of null groups that are selected.
+PRINTED_GROUPS = [(0.527, 0.018), (0.745, 0.046), (0.662, 0.001), (0.875, 0.003)]
+RULES = ["min", "1se"]
+PAPER = {"standardize": False, "n_alphas": 30}
+CONQUER = """set.seed({seed})
+    fit <- conquer.cv.reg(x, y, penalty = 'group', group = group, weights = sqrt(tabulate(group)), kfolds = 10)
+    c(fit$coeff.min, fit$coeff.1se)"""
 
 
-def one_run(design, penalty, quantile, errors, size, standardize, seed):
-    X, y, coef = sv.datasets.make_linear(*size, design, errors, quantile, seed)
-    options = {"penalty": penalty} if isinstance(penalty, str) else {"penalty": "elastic_net", "l1_ratio": penalty}
-    options |= {} if standardize else {"standardize": False, "n_alphas": 30}
-    model = sv.SmoothedQuantileRegressor(quantile, groups=X.attrs.get("groups"), **options).fit(X, y)
-    chosen, real = model.coef_ != 0, coef.to_numpy()[1:] != 0
-    return {
-        "error": np.linalg.norm(np.r_[model.intercept_, model.coef_] - coef),
-        "TPR": chosen[real].mean(),
-        "FPR": chosen[~real].mean(),
-    }
+def measures(found, coef, groups):
+    """The ℓ₂ error, and the shares of the real and of the null groups that are selected."""
+    chosen, real = (np.bincount(groups, np.asarray(values)[1:] != 0) > 0 for values in (found, coef))
+    return {"Error": np.linalg.norm(found - coef), "TPR": chosen[real].mean(), "FPR": chosen[~real].mean()}
+
+
+def one_run(design, options, errors, size, seed):
+    X, y, coef = sv.datasets.make_linear(*size, design, errors, random_state=seed)
+    model = sv.SmoothedQuantileRegressor(groups=X.attrs.get("groups"), **PAPER, **options).fit(X, y)
+    return measures(np.r_[model.intercept_, model.coef_], coef, X.attrs.get("groups", np.arange(size[1])))
+
+
+def conquer_run(errors, size, seed):
+    """The authors' package on the same sample, at the lowest held-out loss and by its one-standard-error rule."""
+    X, y, coef = sv.datasets.make_linear(*size, "group", errors, random_state=seed)
+    groups = np.array(X.attrs["groups"])
+    both = in_r("conquer", CONQUER.format(seed=seed), x=X.to_numpy(), y=y.to_numpy(), group=groups + 1).answer
+    pairs = zip(RULES, both.reshape(2, -1), strict=True)
+    return {f"{rule} {name}": value for rule, found in pairs for name, value in measures(found, coef, groups).items()}
+
+
+def cell_name(errors, size):
+    return {"Errors": errors, "n": size[0], "p": size[1]}
 
 
 def tables(settings):
-    runs = settings.count(1, 4)
     for (design, penalty), printed in PRINTED.items():
-        for (quantile, errors, size), figure in zip(
-            product((0.5, 0.7), ("normal", "t1.5"), SIZES), printed, strict=True
-        ):
-            if settings.quick and (quantile, errors, size) != (0.5, "normal", SIZES[0]):
-                continue
-            study = partial(one_run, design, penalty, quantile, errors, size)
-            theirs = replicate(partial(study, False), runs, settings)
-            defaults = (
-                mean_and_error(replicate(partial(study, True), runs, settings)["error"], 2)
-                if isinstance(penalty, str)
-                else ""
-            )
-            yield {
-                "Design": design,
-                "Penalty": penalty if isinstance(penalty, str) else f"net {penalty}",
-                "τ": quantile,
-                "Errors": errors,
-                "n, p": "{}, {}".format(*size),
-                "Paper": figure,
-                "Its settings": mean_and_error(theirs["error"], 2),
-                "TPR": f"{theirs['TPR'].mean():.2f}",
-                "FPR": f"{theirs['FPR'].mean():.2f}",
-                "Defaults": defaults,
-            }
+        options = {"penalty": penalty} if isinstance(penalty, str) else {"penalty": "elastic_net", "l1_ratio": penalty}
+        for (errors, size), figure in zip(CELLS[: 1 if settings.quick else None : 2], printed, strict=False):
+            study, name = partial(one_run, design, options, errors, size), f"linear-{design}-{penalty}-{errors}-{size}"
+            found = replicate(study, settings.count(1, 20), settings, name)
+            label = penalty if isinstance(penalty, str) else f"elastic net {penalty}"
+            row = {"Design": design, "Penalty": label, **cell_name(errors, size)}
+            yield row | {"Paper's error": figure, **summarised(found)}
+
+
+def group_table(settings):
+    runs, compares = settings.count(1, 20), has_r("conquer")
+    for (errors, size), (error, rate) in zip(CELLS[: 1 if settings.quick else None], PRINTED_GROUPS, strict=False):
+        cell, name = cell_name(errors, size), f"groups-{errors}-{size}"
+        yield cell | {"Fit": "Paper", "Runs": 100, "Error": error, "TPR": 1.0, "FPR": rate}
+        theirs = replicate(partial(conquer_run, errors, size), runs, settings, f"{name}-conquer") if compares else None
+        for rule in RULES:
+            study = partial(one_run, "group", {"penalty": "group", "selection": rule}, errors, size)
+            yield cell | {"Fit": f"Ours, {rule}", **summarised(replicate(study, runs, settings, f"{name}-{rule}"))}
+            if compares:
+                own = theirs.filter(like=f"{rule} ").rename(columns=lambda column: column.split()[1])
+                yield cell | {"Fit": f"conquer, {rule}", **summarised(own)}
 
 
 def happiness(path, settings):
@@ -87,4 +98,7 @@ def run(settings):
     if settings.wants("happiness") and (path := settings.data("happiness_2020.csv")):
         yield "happiness", happiness(path, settings)
     if settings.wants("linear-tables"):
-        yield "linear-tables", pd.DataFrame(tables(settings))
+        yield "linear-tables.csv", pd.DataFrame(tables(settings))
+    if settings.wants("linear-groups"):
+        yield "linear-groups.csv", (table := pd.DataFrame(group_table(settings)))
+        yield "linear-groups", side_by_side(table, ["Errors", "n", "p"], "Fit", with_errors(table, "FPR"))

@@ -1,4 +1,4 @@
-"""Wang, Xu and Yan: Tables 1 to 3. Brooks, Zhu and Lu: the 18 simulation settings, and Boston."""
+"""Wang, Xu and Yan: Tables 1 to 3. Brooks, Zhu and Lu: its simulation, and Boston."""
 
 from functools import partial
 from itertools import product
@@ -8,20 +8,22 @@ import pandas as pd
 
 import svcqr_cvx as sv
 from reference.benchmarks.local import dublin
-from reference.replications.study import mean_and_error, replicate
+from reference.replications.study import mean_and_error, replicate, side_by_side, summarised
 
-LAWS = ["normal", "t3", "contaminated", "logistic"]
-# The fewest right of 200 among the six coefficients, with the Epanechnikov kernel, at ρ = 0, 0.5 and 0.9.
+RHOS = (0, 0.9)
+# Under normal errors, the fewest right of 200 among the six coefficients, at each ρ.
 PRINTED = {
-    "I": [(181, 179, 171), (193, 190, 120), (194, 199, 144), (185, 180, 101)],
-    "II": [(200, 200, 99), (196, 192, 97), (196, 196, 50), (180, 168, 35)],
+    "I": {"Epanechnikov": (181, 171), "Gaussian": (200, 200)},
+    "II": {"Epanechnikov": (200, 99), "Gaussian": (181, 84)},
 }
 PAPER = {
     "standardize": False,
     "criterion": "paper",
-    "bandwidth": [0.25, 0.3, 0.4, 0.6],
-    "alpha": [10, 20, 30, 50, 70, 100, 140, 200],
+    "threshold": 0.05,
+    "bandwidth": [round(0.2 + 0.05 * k, 2) for k in range(1, 21)],
+    "alpha": [10 * k for k in range(1, 21)],
 }
+OURS = {"Defaults": {}, "reweight=True": {"reweight": True}}
 DUBLIN = {0.25: "VVVVVZZVV", 0.5: "VVVVVZZVV", 0.75: "VVVVVZZVV"}
 BOSTON = {
     "CRIM": (-0.07, 0.08, 0.49),
@@ -36,38 +38,53 @@ def letters(fit):
     return "".join(kind[0].upper() for kind in fit.summary().table["structure"])
 
 
-def classed(model, rho, errors, options, seed):
-    X, y, coef = sv.datasets.make_gw(model, rho, errors, random_state=seed)
-    truth = np.select([coef.nunique() > 1, coef.iloc[0] != 0], ["V", "C"], "Z")
-    return dict(zip(coef, truth == list(letters(sv.GWQuantileRegressor(["u", "v"], **options).fit(X, y))), strict=True))
+def classed(model, rho, options, seed):
+    X, y, coef = sv.datasets.make_gw(model, rho, random_state=seed)
+    fit = sv.GWQuantileRegressor(["u", "v"], **options).fit(X, y)
+    found = np.array(list(letters(fit)))
+    right = found == np.select([coef.nunique() > 1, coef.iloc[0] != 0], ["V", "C"], "Z")
+    shares = {"All right": right.all(), "All varying": (found == "V").all()}
+    return dict(zip(coef, right, strict=True)) | shares | {"Least alpha": fit.alpha_ == fit.cv_results_["alpha"].min()}
 
 
 def identification(settings):
-    for model, (law, errors), (k, rho) in product(
-        PRINTED, enumerate(LAWS[: 1 if settings.quick else None]), enumerate((0, 0.5, 0.9))
-    ):
-        row = {"Model": model, "Errors": errors, "ρ": f"{rho:g}", "Paper": f"{PRINTED[model][law][k] / 200:.2f}"}
-        for name, options in (("Its settings", PAPER), ("Defaults", {})):
-            runs = settings.count(1, 60 if not options and errors == "normal" and rho < 0.9 else 5)
-            found = replicate(partial(classed, model, rho, errors, options), runs, settings)
-            row[name] = f"{mean_and_error(found[found.mean().idxmin()], 2)} of {runs}"
-        yield row
+    """Each row has the share of runs that class each coefficient rightly, and the lowest of those shares."""
+    for model, (k, rho) in product(PRINTED, enumerate(RHOS[: 1 if settings.quick else None])):
+        cell, fits = {"Model": model, "ρ": f"{rho:g}"}, {}
+        for kernel, printed in PRINTED[model].items():
+            yield cell | {"Fit": f"Paper, {kernel}", "Runs": 200, "Hardest": printed[k] / 200}
+            fits[f"Its settings, {kernel}"] = (options := PAPER | {"kernel": kernel.lower()})
+            if (model, rho) == ("I", 0):
+                fits[f"Without δ, {kernel}"] = options | {"threshold": 0.0}
+        for name, options in (fits | OURS).items():
+            study = partial(classed, model, rho, options)
+            found = replicate(study, settings.count(1, 20), settings, f"gw-{model}-{rho}-{name}")
+            found.insert(0, "Hardest", found[found.iloc[:, :6].mean().idxmin()])
+            yield cell | {"Fit": name, **summarised(found)}
+
+
+def identification_summary(table):
+    cells = side_by_side(table, ["Model", "ρ"], "Fit", table["Hardest"].map("{:.2f}".format))
+    for kernel in PRINTED["I"]:
+        cells[kernel] = cells[f"Its settings, {kernel}"] + " [" + cells[f"Paper, {kernel}"] + "]"
+    return cells[["Model", "ρ", *PRINTED["I"], *OURS]]
 
 
 def voters(path, settings):
     X, y = dublin(path)
-    grids = {"standardize": False, "criterion": "paper", "alpha": [2.5, 5, 10, 15, 20, 30, 40, 50]}
+    grids = {"standardize": False, "criterion": "paper", "alpha": [2.5 * k for k in range(1, 21)]}
+    grids["bandwidth"] = [round(3 + 0.1 * k, 1) for k in range(1, 21)]
     for quantile in (0.5,) if settings.quick else DUBLIN:
         yield {
             "τ": quantile,
-            "Fit": "Paper, δ = 0.05",
+            "Fit": "Paper",
             "Width": "3.7" if quantile < 0.75 else "3.8",
             "Classes": DUBLIN[quantile],
         }
         for name, stretch, options in [
-            ("Its settings, 10 km units", 1, grids | {"bandwidth": [3.1, 3.7, 4.3, 5]}),
-            ("The same with δ = 0.05", 1, grids | {"bandwidth": [3.1, 3.7, 4.3, 5], "threshold": 0.05}),
-            ("Its settings, 1 km units", 10, grids | {"bandwidth": [3.1, 3.7, 4.3, 5]}),
+            ("Its settings, 10 km units", 1, grids | {"threshold": 0.05}),
+            ("The same without δ", 1, grids),
+            ("Its settings, 1 km units", 10, grids | {"threshold": 0.05}),
             ("Defaults", 1, {}),
         ]:
             fit = sv.GWQuantileRegressor(["u", "v"], quantile=quantile, **options).fit(
@@ -91,11 +108,17 @@ def surfaces(surface, rho, variance, seed):
     return errors | {"Nulls at zero, %": 100 * (found["LAGR"][nulls] == 0).to_numpy().mean()}
 
 
-def lagr_settings(settings):
-    cases = list(product(("step", "gradient", "parabola"), (0, 0.5, 0.9), (0.25, 1)))
-    for case in cases[: 2 if settings.quick else None]:
-        found = replicate(partial(surfaces, *case), settings.count(2, 5), settings)
-        yield {"Surface": case[0], "ρ": f"{case[1]:g}", "σ²": f"{case[2]:g}", **found.apply(mean_and_error, digits=1)}
+def lagr_tables(settings):
+    """The nine settings with the larger noise, and then for each ρ the means over the surfaces."""
+    cases = list(product(("step", "gradient", "parabola"), (0, 0.5, 0.9), [1]))[: 2 if settings.quick else None]
+    runs = settings.count(2, 20)
+    found = {case: replicate(partial(surfaces, *case), runs, settings, "lagr-{}-{}-{}".format(*case)) for case in cases}
+    rows = [{"Surface": case[0], "ρ": case[1], "σ²": case[2], **summarised(each)} for case, each in found.items()]
+    yield "lagr-simulation.csv", pd.DataFrame(rows)
+    # Settings share their seeds, so a standard error is taken over the seeds' means.
+    by_seed = pd.concat(found, names=["surface", "rho", "variance", "seed"]).groupby(["rho", "seed"]).mean()
+    rows = [{"ρ": f"{rho:g}", **each.apply(mean_and_error, digits=1)} for rho, each in by_seed.groupby("rho")]
+    yield "lagr-simulation", pd.DataFrame(rows)
 
 
 def boston():
@@ -116,10 +139,13 @@ def boston():
 
 def run(settings):
     if settings.wants("gw-dublin") and (path := settings.data("dublin.csv")):
-        yield "gw-dublin", pd.DataFrame(voters(path, settings))[["τ", "Fit", "Width", "alpha", "Classes"]]
+        table = pd.DataFrame(voters(path, settings))[["τ", "Fit", "Width", "alpha", "Classes"]]
+        yield "gw-dublin.csv", table
+        yield "gw-dublin", side_by_side(table.assign(τ=table["τ"].map("τ = {}".format)), ["Fit"], "τ", table["Classes"])
     if settings.wants("lagr-boston"):
         yield "lagr-boston", boston()
     if settings.wants("lagr-simulation"):
-        yield "lagr-simulation", pd.DataFrame(lagr_settings(settings))
+        yield from lagr_tables(settings)
     if settings.wants("gw-tables"):
-        yield "gw-tables", pd.DataFrame(identification(settings))
+        yield "gw-tables.csv", (table := pd.DataFrame(identification(settings)))
+        yield "gw-tables", identification_summary(table)

@@ -10,7 +10,7 @@ from reference.benchmarks.r import has_r
 from reference.replications import multiscale_peers as peers
 from reference.replications.multiscale_designs import ADDED, DESIGNS, UV, real_data, with_added_effects
 from reference.replications.spatial import boosted
-from reference.replications.study import mean_and_error, replicate
+from reference.replications.study import mean_and_error, replicate, summarised, with_errors
 from svcqr_cvx.datasets.bundled import lucas_split
 
 FIRST_SEED = 50_000
@@ -22,7 +22,11 @@ ESTIMATORS = {
 }
 ROWS = {"Dublin": None, "Boston": None, "Ames": None, "Lucas": 2000}
 OURS = {"Multiscale": {}, "Multiscale, smoothed": {"loss": "smoothed", "bandwidth": 0.5}}
-RUNS = {"Multiscale": 60, "Multiscale, smoothed": 12, "mgcv": 12, "GPBoost": 8, "MGWR": 4}
+RUNS = {
+    "Several scales": {"Multiscale": 60, "mgcv": 40},
+    "Rough": {"Multiscale": 60, "Multiscale, smoothed": 20, "mgcv": 20},
+}
+"""Half of the runs of the first design have each kind of noise. MGWR takes a minute a run, and is left out."""
 
 
 def percent(values):
@@ -44,13 +48,22 @@ def nulls(settings):
                 one_run = partial(called_varying, data, 400 if settings.quick else rows, kind, quantile)
                 found = replicate(one_run, runs, settings, f"nulls-{name}-{quantile}-{label}")
                 assert found.pop("certified").all()
-                yield {
-                    "Data": name,
-                    "τ": quantile,
-                    "Fit": label,
-                    "Runs": runs,
-                    **found.apply(percent).rename(str.title),
-                }
+                yield {"Data": name, "τ": quantile, "Fit": label, **summarised(100 * found.rename(columns=str.title))}
+
+
+def pooled_nulls(table):
+    """The multiscale model's rates over all data sets at each quantile, with the least and the most in any one."""
+    for quantile, rows in table[table["Fit"] == "Multiscale"].groupby("τ"):
+        row = {"τ": quantile, "Runs": int(rows["Runs"].sum())}
+        for name in map(str.title, ADDED):
+            mean = np.average(rows[name], weights=rows["Runs"])
+            row[name] = f"{mean:.0f} [{rows[name].min():.0f} to {rows[name].max():.0f}]"
+        yield row
+
+
+def null_tables(table):
+    yield "multiscale-nulls.csv", table
+    yield "multiscale-nulls", pd.DataFrame(pooled_nulls(table))
 
 
 def accuracy(design, contender, seed, n=1500):
@@ -66,32 +79,38 @@ def accuracy(design, contender, seed, n=1500):
         found["varying"] = ((model.structure_ == "varying") == (classes == "varying")).all()
     else:
         gpboost = partial(peers.gpboost, smoothness=0.5 if design == "Rough" else 2.5)
-        peer = {"mgcv": peers.mgcv, "MGWR": peers.mgwr, "GPBoost": gpboost}[contender]
+        peer = {"mgcv": peers.mgcv, "GPBoost": gpboost}[contender]
         effects = peer(X[UV].to_numpy(), X.iloc[:, 2:].to_numpy(), y.to_numpy())
     return {**np.sqrt(((effects - truth) ** 2).mean()), **found}
 
 
 def _accuracies(design, contender, settings):
     one_run = partial(accuracy, design, contender, n=400 if settings.quick else 1500)
-    return replicate(one_run, settings.count(1, RUNS[contender]), settings, f"{design}-{contender}")
+    return replicate(one_run, settings.count(1, RUNS[design][contender]), settings, f"{design}-{contender}")
 
 
 def beside_peers(settings):
+    """Each effect's RMSE, their sum over the varying effects, and that sum less ours on the same samples."""
     for design, make in DESIGNS.items():
         truth = make(0, 100)[2].iloc[:, 1:]
         varying, ours = list(truth.columns[truth.nunique() > 1]), _accuracies(design, "Multiscale", settings)
-        for contender in (name for name in RUNS if name != "mgcv" or has_r("mgcv")):
-            found = _accuracies(design, contender, settings)
+        for contender in (name for name in RUNS[design] if name != "mgcv" or has_r("mgcv")):
+            found = _accuracies(design, contender, settings)[["intercept", *varying]]
             total = found[varying].sum(axis=1)
-            yield {
-                "Design": design,
-                "Fit": contender,
-                "Runs": len(found),
-                "Intercept": f"{found['intercept'].mean():.2f}",
-                "Varying effects": ", ".join(f"{value:.2f}" for value in found[varying].mean()),
-                "Their sum": mean_and_error(total),
-                "Less ours": "" if contender == "Multiscale" else mean_and_error(total - ours[varying].sum(axis=1)),
-            }
+            excess = np.nan if contender == "Multiscale" else total - ours[varying].sum(axis=1)
+            found = pd.DataFrame({"Sum": total, "Less ours": excess}, found.index).join(found)
+            noises = np.where((FIRST_SEED + found.index) // 2 % 2, "t2", "normal")
+            for noise, runs in [("t4", found)] if design == "Rough" else found.groupby(noises):
+                yield {"Design": design, "Noise": noise, "Fit": contender, **summarised(runs)}
+
+
+def peer_tables(settings):
+    table = pd.DataFrame(beside_peers(settings))
+    table = table.sort_values(["Design", "Noise"], ascending=[False, True], kind="stable")
+    yield "multiscale-peers.csv", table
+    shown = table[table["Fit"] != "Multiscale, smoothed"]
+    cells = [with_errors(shown, name) for name in ("Sum", "Less ours")]
+    yield "multiscale-peers", shown[["Design", "Noise", "Fit", "Runs"]].join(cells)
 
 
 def papers_simulation(seed):
@@ -148,7 +167,10 @@ def prediction(settings):
 
 
 def run(settings):
-    studies = {"nulls": nulls, "peers": beside_peers, "structure": structure, "prediction": prediction}
-    for name, study in studies.items():
+    if settings.wants("multiscale-nulls"):
+        yield from null_tables(pd.DataFrame(nulls(settings)))
+    if settings.wants("multiscale-peers"):
+        yield from peer_tables(settings)
+    for name, study in {"structure": structure, "prediction": prediction}.items():
         if settings.wants(f"multiscale-{name}"):
             yield f"multiscale-{name}", pd.DataFrame(study(settings))

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 
 import svcqr_cvx as sv
-from reference.replications.study import mean_and_error, replicate
+from reference.replications.study import mean_and_error, replicate, summarised, with_errors
 from svcqr_cvx.datasets.bundled import LUCAS_FORMULA, lucas_split
 from svcqr_cvx.geometry.graphs import default_graph
 from svcqr_cvx.model.losses.check import CheckLoss
 
 CANDIDATES, TRUTH = ["x1", "x2", "x3", "x4"], ["varying", "constant", "varying", "constant"]
 PAPER = {"graph": sv.KNNGraph(), "gamma": 1.0, "varying_intercept": False, "folds": "blocks", "selection": "min"}
+PAPER |= {"standardize": False, "threshold": 0.1}  # the paper only calls its κ small
+SIZES = (1000, 2000)
 # Global error, the MSE of the two fields, specificity and check loss.
 TABLE_6 = {
     "normal": (0.098, 0.195, 0.159, 1, 0.474),
@@ -36,33 +38,63 @@ CHOICES = {
 }
 
 
-def one_run(errors, options, seed):
-    X, y, coef = sv.datasets.make_spatial(1000, errors, seed)
+def global_error(misses):
+    return np.linalg.norm(misses[["intercept", "z1", "z2"]]) + np.linalg.norm(misses[CANDIDATES])
+
+
+def one_run(errors, n, options, seed):
+    X, y, coef = sv.datasets.make_spatial(n, errors, seed)
     model = sv.SpatialQuantileRegressor(["u", "v"], CANDIDATES, **options).fit(X, y)
-    error, found = model.coef_at(X) - coef, model.structure_[CANDIDATES]
-    means = error.mean()
+    effects, found = model.coef_at(X), model.structure_[CANDIDATES]
     values = [
-        np.linalg.norm(means[["intercept", "z1", "z2"]]) + np.linalg.norm(means[CANDIDATES]),
-        *(error[["x1", "x3"]] ** 2).mean(),
+        global_error((effects - coef).mean()),
+        *((effects - coef)[["x1", "x3"]] ** 2).mean(),
         (found[["x2", "x4"]] != "varying").mean(),
         -model.score(*sv.datasets.make_spatial(1000, errors, 10_000 + seed)[:2]),
         found.tolist() == TRUTH,
     ]
-    return dict(zip(MEASURES, values, strict=True))
+    exact = {"Specificity without κ": (effects[["x2", "x4"]].nunique() == 1).mean()}
+    return dict(zip(MEASURES, values, strict=True)) | exact
+
+
+def oracle_run(errors, n, seed):
+    """A median regression that is told both fields, and so has only the global effects left to estimate."""
+    X, y, coef = sv.datasets.make_spatial(n, errors, seed)
+    x = X.drop(columns=["u", "v"])
+    noise = y - coef["intercept"] - (x * coef[x.columns]).sum(axis=1)
+    fit = sv.SmoothedQuantileRegressor(alpha=0, bandwidth=0).fit(x, noise)
+    return {"Global error": global_error(pd.Series([fit.intercept_, *fit.coef_], coef.columns))}
+
+
+def repeated(errors, n, name, options, settings):
+    study = partial(one_run, errors, n, options)
+    return replicate(study, settings.count(1, 20), settings, f"spatial-{errors}-{n}-{name}")
 
 
 def simulation(settings):
-    for errors, printed in TABLE_6.items():
-        yield {
-            "Errors": errors,
-            "Fit": "Paper",
-            "Runs": 100,
-            **{k: f"{v:g}" for k, v in zip(MEASURES, printed, strict=False)},
-        }
-        for name, options in (("Its settings", PAPER), ("Ours", SPARSE)):
-            runs = settings.count(1, 100 if (errors, name) == ("normal", "Ours") else 10)
-            found = replicate(partial(one_run, errors, options), runs, settings)
-            yield {"Errors": "", "Fit": name, "Runs": runs, **found.apply(mean_and_error)}
+    """The oracle has every law at both sizes. Our fits have three laws, and both sizes under the normal one."""
+    for errors, printed in list(TABLE_6.items())[: 1 if settings.quick else None]:
+        yield {"Errors": errors, "n": 1000, "Fit": "Paper", "Runs": 100, **dict(zip(MEASURES, printed, strict=False))}
+        for n in SIZES:
+            cell, fits = {"Errors": errors, "n": n}, {}
+            if errors == "normal":
+                fits["Its settings"] = PAPER
+            if errors == "normal" or (errors in ("t3", "cauchy") and n == 1000):
+                fits["Ours"] = SPARSE
+            for name, options in fits.items():
+                yield cell | {"Fit": name, **summarised(repeated(errors, n, name, options, settings))}
+            study = partial(oracle_run, errors, n)
+            found = replicate(study, settings.count(2, 100), settings, f"spatial-{errors}-{n}-oracle")
+            yield cell | {"Fit": "Oracle", **summarised(found)}
+
+
+def simulation_tables(settings):
+    table = pd.DataFrame(simulation(settings))
+    cell = ["Errors", "n", "Fit", "Runs"]
+    measures = [f"{name}{end}" for name in (*MEASURES, "Specificity without κ") for end in ("", " SE")]
+    yield "spatial-simulation.csv", table[cell + measures]
+    normal = table[table["Errors"] == "normal"]
+    yield "spatial-simulation", normal[cell[1:]].join([with_errors(normal, name) for name in MEASURES[:4]])
 
 
 def boosted(train, test, quantile):
@@ -112,13 +144,15 @@ def choices(settings):
     train, test = lucas_split(rows=600 if settings.quick else 4000)
     for name, change in CHOICES.items():
         options = SPARSE | change
-        found = replicate(partial(one_run, "normal", options), settings.count(1, 6), settings)
+        found = repeated("normal", 1000, name, options, settings)
         model = sv.SpatialQuantileRegressor(["x", "y"], formula=LUCAS_FORMULA, **options).fit(train)
         row = {"Setting": name, **found[["MSE x1", "MSE x3", "All four right"]].apply(mean_and_error)}
         yield row | {"Lucas check loss": f"{-model.score(test):.4f}"}
 
 
 def run(settings):
-    for name, study in (("spatial-simulation", simulation), ("spatial-lucas", lucas), ("spatial-defaults", choices)):
+    if settings.wants("spatial-simulation"):
+        yield from simulation_tables(settings)
+    for name, study in (("spatial-lucas", lucas), ("spatial-defaults", choices)):
         if settings.wants(name):
             yield name, pd.DataFrame(study(settings))

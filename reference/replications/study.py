@@ -40,3 +40,28 @@ def mean_and_error(values: pd.Series, digits: int = 3) -> str:
     values = values.dropna()
     error = values.std() / np.sqrt(len(values)) if len(values) > 1 else np.nan
     return f"{values.mean():.{digits}f} ({error:.{digits}f})"
+
+
+def summarised(found: pd.DataFrame) -> dict[str, float]:
+    """For a data file: the number of runs, and the mean of each measure followed by its standard error."""
+    row: dict[str, float] = {"Runs": len(found)}
+    for name, values in found.items():
+        row |= {str(name): values.mean(), f"{name} SE": values.sem()}
+    return row
+
+
+def with_errors(table: pd.DataFrame, name: str, digits: int = 3) -> pd.Series:
+    """One measure of :func:`summarised` rows as text, with its standard error in brackets where it has one."""
+    cells = [
+        "" if np.isnan(mean) else f"{mean:.{digits}f}" + ("" if np.isnan(error) else f" ({error:.{digits}f})")
+        for mean, error in zip(table[name], table[f"{name} SE"], strict=True)
+    ]
+    return pd.Series(cells, table.index, name=name)
+
+
+def side_by_side(table: pd.DataFrame, rows: list[str], columns: str, cells: pd.Series) -> pd.DataFrame:
+    """The cells with a column for each value of ``columns``. Rows and columns keep the order of the table."""
+    keys = table[rows].drop_duplicates()
+    for name, part in table.assign(cell=cells).groupby(columns, sort=False):
+        keys = keys.merge(part[[*rows, "cell"]].rename(columns={"cell": name}), how="left", on=rows)
+    return keys

@@ -8,20 +8,24 @@ import numpy as np
 import pandas as pd
 
 import svcqr_cvx as sv
-from reference.replications.study import mean_and_error, replicate
+from reference.replications.study import mean_and_error, replicate, summarised, with_errors
 from svcqr_cvx.tuning.folds import random_folds
 
-SIZES = [(100, 5, 100), (200, 5, 200), (200, 8, 200), (200, 8, 300)]
-PRINTED_MSPE = {
-    "A": (2.38, 1.84, 1.72, 1.52),
-    "B": (2.35, 1.73, 1.67, 1.55),
-    "C": (2.20, 1.73, 1.70, 1.65),
-    "D": (2.40, 1.83, 1.82, 1.55),
-    "E": (2.49, 1.85, 1.86, 1.56),
-    "F": (1.98, 1.60, 1.56, 1.40),
+SIZES = [(100, 5, 100), (200, 8, 300)]
+MEASURES = ["MSE_mu", "MSE_mu_active", "MSPE", "RE"]
+# The rows of Table 1 for TV-Select, by scenario and size.
+PRINTED = {
+    ("A", SIZES[0]): (0.0042, 0.0688, 2.3838, 1.4233),
+    ("A", SIZES[1]): (0.0005, 0.0252, 1.5227, 0.8082),
+    ("B", SIZES[0]): (0.0076, 0.1228, 2.3498, 1.5154),
+    ("C", SIZES[0]): (0.0067, 0.1086, 2.2045, 1.3919),
+    ("D", SIZES[0]): (0.0046, 0.0751, 2.4041, 1.4266),
+    ("E", SIZES[0]): (0.0025, 0.0406, 2.4919, 1.3431),
+    ("F", SIZES[0]): (0.0041, 0.0666, 1.9752, 1.4576),
 }
+PAPER = {"adaptive": False, "varying_intercept": False, "criterion": "ebic", "alpha_constant": 0}
 # The paper leaves the constants unpenalised, but its table implies that the null ones were set to zero.
-PAPER = {"adaptive": False, "varying_intercept": False, "criterion": "ebic"}
+FITS = {"Its settings": PAPER, "Its settings and our lasso": PAPER | {"alpha_constant": None}, "Defaults": {}}
 METHODS = {
     "TV-Select, defaults": {},
     "VC-Ridge": {"alpha": 0},
@@ -35,27 +39,33 @@ METHODS = {
 def one_run(scenario, size, options, seed):
     X, y, _ = sv.datasets.make_longitudinal(scenario, *size, random_state=seed)
     test = sv.datasets.make_longitudinal(scenario, 500, *size[1:], random_state=10_000 + seed)
-    return sv.datasets.longitudinal_metrics(sv.TimeVaryingRegressor("t", "id", **options).fit(X, y), test)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that the constants are not identified
+        model = sv.TimeVaryingRegressor("t", "id", **options).fit(X, y)
+    return {**sv.datasets.longitudinal_metrics(model, test), **(model.structure_ == "varying").add_prefix("varies ")}
 
 
 def table_1(settings):
-    for scenario, printed in PRINTED_MSPE.items():
-        for size, figure in zip(SIZES[: 1 if settings.quick else None], printed, strict=False):
-            runs = settings.count(1, (20 if size == SIZES[0] else 8) if scenario == "A" else 3)
-            theirs, ours = (
-                replicate(partial(one_run, scenario, size, options), runs, settings) for options in (PAPER, {})
-            )
-            yield {
-                "Scenario": scenario,
-                "Subjects, visits, p": "{}, {}, {}".format(*size),
-                "Runs": runs,
-                "Paper": figure,
-                "Its settings": mean_and_error(theirs["MSPE"], 2),
-                "Defaults": mean_and_error(ours["MSPE"], 2),
-                "Accuracy": mean_and_error(ours["accuracy"]),
-                "TPR": f"{ours['TPR'].mean():.2f}",
-                "FPR": f"{ours['FPR'].mean():.3f}",
-            }
+    for (scenario, size), printed in list(PRINTED.items())[: 1 if settings.quick else None]:
+        cell = {"Scenario": scenario, **dict(zip(("Subjects", "Visits", "p"), size, strict=True))}
+        yield cell | {"Fit": "Paper", "Runs": 200, **dict(zip(MEASURES, printed, strict=True))}
+        for name, options in FITS.items():
+            study = partial(one_run, scenario, size, options)
+            found = replicate(study, settings.count(2, 20), settings, f"time-{scenario}-{size}-{name}")
+            varies = found.filter(like="varies ")
+            structures = [row.map({1: "varying", 0: "other"}) for _, row in varies.iterrows()]
+            row = summarised(found.drop(columns=varies.columns))
+            yield cell | {"Fit": name, **row, "Stability": sv.datasets.selection_stability(structures)}
+
+
+def first_cell(table):
+    rows = table[(table["Scenario"] == "A") & (table["Subjects"] == SIZES[0][0])]
+    shown = {
+        "Prediction error": with_errors(rows, "MSPE", 2),
+        "Curve error": with_errors(rows, "ISE", 4),
+        "Classed rightly": with_errors(rows, "accuracy"),
+        "Stability": rows["Stability"].round(2),
+    }
+    return rows[["Fit"]].assign(**shown)
 
 
 def panels(settings):
@@ -87,6 +97,10 @@ def real_data(settings):
 
 def run(settings):
     if settings.wants("time-table"):
-        yield "time-table", pd.DataFrame(table_1(settings))
+        table = pd.DataFrame(table_1(settings))
+        cell = ["Scenario", "Subjects", "Visits", "p", "Fit", "Runs"]
+        measures = sorted(table.columns.difference(cell), key=str.lower)
+        yield "time-table.csv", table[cell + measures]
+        yield "time-table", first_cell(table)
     if settings.wants("time-real"):
         yield "time-real", real_data(settings)

@@ -136,7 +136,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
 
     References
     ----------
-    Rebeka Man, Xiaou Pan, Kean Ming Tan and Wen-Xin Zhou. A Unified Algorithm for Penalized Convolution Smoothed
+    Rebeka Man, Xiaoou Pan, Kean Ming Tan and Wen-Xin Zhou. A Unified Algorithm for Penalized Convolution Smoothed
     Quantile Regression.
 
     Examples
