@@ -100,5 +100,7 @@ def run(settings):
     if settings.wants("linear-tables"):
         yield "linear-tables.csv", pd.DataFrame(tables(settings))
     if settings.wants("linear-groups"):
-        yield "linear-groups.csv", (table := pd.DataFrame(group_table(settings)))
+        table = pd.DataFrame(group_table(settings))
+        columns = [f"{name}{end}" for name in ("Error", "TPR", "FPR") for end in ("", " SE")]
+        yield "linear-groups.csv", table[["Errors", "n", "p", "Fit", "Runs", *columns]]
         yield "linear-groups", side_by_side(table, ["Errors", "n", "p"], "Fit", with_errors(table, "FPR"))
