@@ -26,7 +26,7 @@ RUNS = {
     "Several scales": {"Multiscale": 60, "mgcv": 40},
     "Rough": {"Multiscale": 60, "Multiscale, smoothed": 20, "mgcv": 20},
 }
-"""Half of the runs of the first design have each kind of noise. MGWR takes a minute a run, and is left out."""
+"""Half of the runs of the first design have each kind of noise. "GPBoost" may be added, at 25 s a run."""
 
 
 def percent(values):
