@@ -24,9 +24,9 @@ ROWS = {"Dublin": None, "Boston": None, "Ames": None, "Lucas": 2000}
 OURS = {"Multiscale": {}, "Multiscale, smoothed": {"loss": "smoothed", "bandwidth": 0.5}}
 RUNS = {
     "Several scales": {"Multiscale": 60, "mgcv": 40},
-    "Rough": {"Multiscale": 60, "Multiscale, smoothed": 20, "mgcv": 20},
+    "Rough": {"Multiscale": 60, "Multiscale, smoothed": 20, "mgcv": 20, "GPBoost": 20},
 }
-"""Half of the runs of the first design have each kind of noise. "GPBoost" may be added, at 25 s a run."""
+"""Half of the runs of the first design have each kind of noise."""
 
 
 def percent(values):

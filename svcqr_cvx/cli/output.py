@@ -13,6 +13,7 @@ import pandas as pd
 from svcqr_cvx.drawing.grounds import Grounds
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.estimators.local.base import LocalRegressor
+from svcqr_cvx.estimators.local.gradients import gradient_table
 from svcqr_cvx.estimators.local.report import local_report
 from svcqr_cvx.estimators.placed import PlacedRegressor
 from svcqr_cvx.inference.bands import has_bands
@@ -29,7 +30,7 @@ from svcqr_cvx.report.tables import added_table, effects_by_row, local_table
 
 UNCERTIFIED = 3
 TEXTS = ["summary.txt", "report.html", "coefficients.csv", "local_effects.csv", "local_effects.geojson", "tuning.csv"]
-TEXTS += ["local_report.csv", "quantile_tests.csv", "curves_and_groups.csv"]
+TEXTS += ["local_report.csv", "quantile_tests.csv", "curves_and_groups.csv", "local_gradients.csv"]
 SHAPES = "effects_on_shapes"
 OUTPUT = [FILE_NAME, *TEXTS, *(f"{stem}.png" for stem in PICTURES.values()), *(SHAPES + s for s in SUFFIXES.values())]
 MOST_ROWS_UNASKED = 100_000
@@ -114,6 +115,8 @@ def _tables(estimator: CertifiedRegressor, summary: Summary, varying_only: bool)
     searches = [pd.concat(fit.searches) if fit.searches else None for fit in fits.each]
     found = {"local_effects": [local_table(fit, varying_only) for fit in fits.each], "tuning": searches}
     found["curves_and_groups"] = list(map(added_table, fits.each))
+    if isinstance(estimator, LocalRegressor) and fits.first.details["windows"]["degree"]:
+        found["local_gradients"] = list(map(gradient_table, fits.each))
     with contextlib.suppress(NoInterval):
         if isinstance(estimator, LocalRegressor):
             found["local_report"] = [local_report(fit).table for fit in fits.each]

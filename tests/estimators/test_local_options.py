@@ -86,15 +86,10 @@ def test_fits_without_gradients_say_why(method):
 
 @pytest.mark.parametrize("method", ["gw", "local"])
 def test_the_command_writes_them(method, svcqr, tmp_path):
-    (X, y), data, file = CASES[method].data(), tmp_path / "data.csv", tmp_path / "fit" / "gradients.csv"
+    (X, y), data, file = CASES[method].data(), tmp_path / "data.csv", tmp_path / "fit" / "local_gradients.csv"
     X.assign(y=y).to_csv(data, index=False)
-    fit = ["fit", method, data, "--formula", "y ~ a + b + c", *CASES[method].flags.split(), "--gradients"]
-    out = ["--out", tmp_path / "fit"]
-    assert "needs --out" in svcqr(*fit, file)[2]
-    assert "needs --degree 1" in svcqr(*fit, file, *out, "--degree", 0)[2]
-    assert "would replace" in svcqr(*fit, data, *out, "--force")[2]
-    assert "would replace" in svcqr(*fit, file.with_name("coefficients.csv"), *out)[2]
-    assert svcqr(*fit, file, *out)[0] == 0
+    fit = ["fit", method, data, "--formula", "y ~ a + b + c", *CASES[method].flags.split(), "--no-bands"]
+    assert svcqr(*fit, "--out", tmp_path / "fit")[0] == 0
     table, model = pd.read_csv(file), sv.load(tmp_path / "fit")
     np.testing.assert_allclose(table["a along u"], model.gradient_at(table[UV])["a", "u"])
 

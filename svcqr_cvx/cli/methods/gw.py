@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from svcqr_cvx.cli import options
-from svcqr_cvx.cli.gradients import fit_with_gradients, gradients_option
 
 
 @click.command(cls=options.ListCommand)
@@ -19,7 +18,6 @@ from svcqr_cvx.cli.gradients import fit_with_gradients, gradients_option
 @click.option("--threshold", default=0.0, show_default=True, help="The paper's threshold for zero.")
 @click.option("--criterion", default="bic", show_default=True, help="Or paper: its (15) as printed.")
 @options.search_options(None, 16)
-@gradients_option
 @options.fit_options
 def command(**params: Any) -> int:
     """Geographically weighted quantile regression, and with alpha above 0 its lasso.
@@ -28,6 +26,7 @@ def command(**params: Any) -> int:
     Example:
       svcqr fit gw voters.csv --formula "turnout ~ unemployed + renters" --coords X Y --out fit/
     """
+    from svcqr_cvx.cli.fitting import fit_file
     from svcqr_cvx.estimators.local.gw import GWQuantileRegressor
 
-    return fit_with_gradients(GWQuantileRegressor, **params)
+    return fit_file(GWQuantileRegressor, **params)

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from svcqr_cvx.cli import options
-from svcqr_cvx.cli.gradients import fit_with_gradients, gradients_option
 
 
 @click.command(cls=options.ListCommand)
@@ -16,7 +15,6 @@ from svcqr_cvx.cli.gradients import fit_with_gradients, gradients_option
 @options.alpha_option
 @click.option("--gamma", default=2.0, show_default=True, help="The power of the adaptive weights.")
 @options.search_options(None, 25)
-@gradients_option
 @options.fit_options
 def command(**params: Any) -> int:
     """Geographically weighted regression that selects covariates at every site.
@@ -25,6 +23,7 @@ def command(**params: Any) -> int:
     Example:
       svcqr fit local tracts.csv --formula "value ~ crime + rooms" --coords lon lat --lonlat --out fit/
     """
+    from svcqr_cvx.cli.fitting import fit_file
     from svcqr_cvx.estimators.local.lagr import LocalLassoRegressor
 
-    return fit_with_gradients(LocalLassoRegressor, **params)
+    return fit_file(LocalLassoRegressor, **params)

@@ -1,10 +1,13 @@
 """How fast the effects of a local linear fit change along each coordinate."""
 
+from typing import Any
+
 import pandas as pd
 
 from svcqr_cvx.estimators.local.result import GRADIENTS, LocalFit, slope_names
 from svcqr_cvx.geometry.interpolation import interpolation_weights
 from svcqr_cvx.io.training import Places
+from svcqr_cvx.io.writing import rounded_if_large
 
 
 def gradients(fit: LocalFit, places: Places, index: pd.Index) -> pd.DataFrame:
@@ -23,3 +26,11 @@ def gradients(fit: LocalFit, places: Places, index: pd.Index) -> pd.DataFrame:
     if fit.fitter and (new := fit.is_new(coords)).any():
         found[new] = fit.fitter.gradients_at(coords[new], fit.options)
     return pd.DataFrame(found, index, columns)
+
+
+def gradient_table(fit: Any) -> pd.DataFrame:
+    """The sites and the gradients there, for a file."""
+    ((axes, coords),) = fit.places.items()
+    table = gradients(fit, fit.places, pd.RangeIndex(len(coords)))
+    table = table.set_axis([f"{effect} along {axis}" for effect, axis in table.columns], axis=1)
+    return pd.concat([axes.frame(coords), rounded_if_large(table)], axis=1)
