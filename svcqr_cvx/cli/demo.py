@@ -19,7 +19,7 @@ from svcqr_cvx.cli.options import force_option, jobs_option
 )
 @click.option("--quantile", type=float, default=0.5, show_default=True)
 @click.option("--rows", type=click.IntRange(500, 25_357), help="Use only this many sales, for a quick look.")
-@click.option("--bands/--no-bands", default=True, help="Intervals for the maps, which double the time.")
+@click.option("--bands/--no-bands", default=True, help="Intervals for the maps, which more than double the time.")
 @force_option
 @jobs_option
 def demo(out: Path, quantile: float, rows: int | None, bands: bool, force: bool, n_jobs: int) -> int:

@@ -1,37 +1,53 @@
-"""The scikit-learn face that every estimator shares: fitting and predicting."""
+"""The scikit-learn face of a fitted result, which every estimator shares. Its methods hand the work on."""
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
-from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_flag
+from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.checks import check_flag, check_quantile
 from svcqr_cvx.estimators.layout import Roles, formula_of, roles_of, with_call_columns
-from svcqr_cvx.estimators.output import OutputMethods
-from svcqr_cvx.estimators.uncertainty import UncertaintyMethods
+from svcqr_cvx.inference.across_quantiles import quantile_tests
+from svcqr_cvx.inference.bands import Bands, bands
+from svcqr_cvx.inference.conformal import prediction_interval
+from svcqr_cvx.inference.diagnostics import diagnostics
+from svcqr_cvx.inference.errors import default_errors, standard_errors
+from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.inference.variation import variation_tests
+from svcqr_cvx.io.archive import write_archive
+from svcqr_cvx.io.files import check_new_file
 from svcqr_cvx.io.fill_values import fill_warnings
 from svcqr_cvx.io.formula import Formula
 from svcqr_cvx.io.labels import twin_warnings
-from svcqr_cvx.io.responses import read_response, read_trials, response_of, with_responses
+from svcqr_cvx.io.responses import offset_of, read_response, read_trials, response_of, with_responses
 from svcqr_cvx.io.table import Table
-from svcqr_cvx.io.training import Training
+from svcqr_cvx.io.training import Places, Training
 from svcqr_cvx.io.weights import doubt_about, read_weights
 from svcqr_cvx.linalg.threads import serial_blas, threads
 from svcqr_cvx.model.losses.paired import Paired
-from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.report.html import report
+from svcqr_cvx.report.plots import plot
+from svcqr_cvx.report.summary import Summary, summarise
+from svcqr_cvx.results.fit import Fit, Method
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.solving import check_solver_options
+from svcqr_cvx.terms.saving import export_param
 from svcqr_cvx.tuning.losses import paired_loss
 from svcqr_cvx.tuning.parallel import thread_count
+from svcqr_cvx.tuning.settings import Options, Settings
 
 
-class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
-    """A subclass stores its parameters and names its ``_method``."""
+class CertifiedRegressor(RegressorMixin, BaseEstimator):
+    """A subclass stores its parameters and names its ``_method``. All that it learns is in ``_fitted``."""
 
+    _method: ClassVar[Method]
     _result: ClassVar[type[Fit]] = Fit
     _roles: ClassVar[tuple[str, ...]] = ()
     """The parameters that name columns which are not covariates. Effects vary over the first, such as ``coords``."""
@@ -41,6 +57,7 @@ class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
     trials: Any = None
     fit_intercept: bool = True
     weighting: str = "auto"
+    intercept_: Any
 
     @classmethod
     def from_formula(cls, formula: str, **params: Any) -> Self:
@@ -197,6 +214,326 @@ class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
         with serial_blas():
             return fits.stacked([fit.effects(places, index) for fit in fits.each], 1)
 
+    def standard_errors(
+        self, errors: str | None = None, level: float = 0.95, n_boot: int | None = None
+    ) -> pd.DataFrame:
+        """The estimate, standard error, p-value and interval of each constant effect, or of a varying one's mean.
+
+        Parameters
+        ----------
+        errors : str, optional
+            How to work out the errors: one of the methods in the estimator's notes. By default it is the first that
+            holds for the fit.
+        level : float
+            The confidence level of the intervals.
+        n_boot : int, optional
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect that has an error, with the columns ``estimate``, ``std_error``, ``p_value``,
+            ``lower`` and ``upper``. For several quantiles, the quantile is the outer label of the rows.
+
+        Raises
+        ------
+        ValueError
+            If the data allow no errors. The message says why.
+        """
+        fits, errors = self._fits, errors or default_errors(self._fits.first, at_any_cost=True)
+        try:
+            found = [standard_errors(fit, errors, n_boot) for fit in fits.each]
+        except NoInterval as reason:
+            raise NoInterval(f"There are no standard errors: {reason}.") from None
+        if not all(found):
+            raise ValueError("errors='none' gives no standard errors.")
+        for fit, each in zip(fits.each, found, strict=True):
+            if each and fit.quantile != 0.5 and (caveat := each.caveat(fit)):
+                warnings.warn(caveat, UserWarning, stacklevel=2)
+        return fits.stacked([each.table(fits.first.names, level) for each in found if each], 0)
+
+    def bands(
+        self,
+        points: Any = None,
+        level: float = 0.95,
+        n_boot: int | None = None,
+        *,
+        method: str | None = None,
+        simultaneous: bool = False,
+    ) -> Bands:
+        """Bands for the varying effects that allow for the bias of smoothing, with errors and p-values at each point.
+
+        Parameters
+        ----------
+        points : DataFrame or array, optional
+            Where to give the bands, in any form that :meth:`coef_at` takes. By default they are the fit's own places,
+            such as its sites.
+        level : float
+            The share of the time that a band should hold the true effect.
+        n_boot : int, optional
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
+        method : {"posterior", "bootstrap"}, optional
+            How the bands are made. By default they come from the posterior of a mixed model, wherever the data allow
+            it. The bootstrap shows variance, and not bias.
+        simultaneous : bool
+            Make each band hold its effect at all of the points at once, and not at each point on average. This needs
+            the posterior.
+
+        Returns
+        -------
+        Bands
+            The frames ``estimate``, ``lower``, ``upper``, ``std_error``, ``p_value``, ``adjusted_p_value`` and
+            ``significant``, and a ``note`` on any limits.
+        """
+        fits = self._fits
+        asked = None if points is None and fits.first.places else self._points(points)
+        each = [bands(fit, asked, level, n_boot, method, simultaneous) for fit in fits.each]
+        frames = {name: fits.stacked([own.frames[name] for own in each], 1) for name in each[0].frames}
+        return Bands.of(frames, " ".join(dict.fromkeys(own.note for own in each if own.note)))
+
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> Array:
+        """An interval for each row, in which a new response falls with probability ``coverage``.
+
+        A model of a quantile is refitted at the two outer quantiles, and the interval between them is widened or
+        narrowed until it covers that share of held-out rows. The first call for a coverage takes twelve such fits.
+        Under other losses the interval is set around the prediction, and calibrated in the same way. Under the binomial
+        loss it is that of the share of successes among the row's ``trials``.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame, array or sparse matrix
+            The rows to predict, with the columns that the fit used.
+        coverage : float
+            The share of new responses that should fall inside, on average over rows like those of the fit.
+
+        Returns
+        -------
+        array of shape (n_samples, 2)
+            The lower and the upper end for each row.
+        """
+        middle, table = min(self._fits.each, key=lambda fit: abs(fit.quantile - 0.5)), self._new_rows(X)
+        trials = read_trials(table, self._fits.schema.roles.get("trials", []))
+        with serial_blas():
+            return prediction_interval(middle, *self._encoded(table), trials, check_quantile(coverage, "coverage"))
+
+    def quantile_tests(self, errors: str | None = None, n_boot: int | None = None) -> pd.DataFrame:
+        """Test whether each effect is the same at all the quantiles of the fit. For a varying one, that is its mean.
+
+        Parameters
+        ----------
+        errors : str, optional
+            How to estimate the covariance between quantiles: one of those methods of :meth:`standard_errors` that give
+            one. By default it is the first of them.
+        n_boot : int, optional
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate that has an effect at some quantile, and the row "(all)", which tests them
+            together. The columns are the F ``statistic``, the number of differences ``df``, and the ``p_value``. That
+            is NaN if there are more differences than clusters or draws.
+
+        Raises
+        ------
+        ValueError
+            If the fit has only one quantile, or the data allow no test.
+        """
+        return quantile_tests(self._fits.each, errors, n_boot)
+
+    def variation_tests(self) -> pd.DataFrame:
+        """Test whether each effect that may vary does.
+
+        Each is tested beside the others that vary, and beside an intercept that may be rough. The test holds under
+        unequal noise, heavy tails and clustered covariates. The indicators of one factor are tested together, and so
+        share their row's values. P-values come from 1,999 random flips of signs, so the least is 0.0005.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect, with its ``statistic`` and ``p_value``. A multiscale fit with a ``time`` adds
+            ``p_space``, ``p_time`` and ``p_interaction``. For several quantiles, the quantile is the outer label of the
+            rows.
+        """
+        return self._fits.stacked([variation_tests(fit) for fit in self._fits.each], 0)
+
+    def diagnostics(self, held_out: bool = False) -> pd.Series:
+        """Measures of how well the fit describes its rows.
+
+        Parameters
+        ----------
+        held_out : bool
+            Whether to take each row's residual from a refit that did not see it. The fit's own residuals flatter a
+            flexible model.
+
+        Returns
+        -------
+        Series
+            The pseudo-R², the share of rows below the fit and, where there are sites, Moran's I of the residuals with
+            its p-value. Counts and shares have the deviance and the mean squared Pearson residual in place of the share
+            below. For several quantiles, the quantile is the outer label.
+        """
+        return self._fits.stacked([pd.Series(diagnostics(fit, held_out), dtype=float) for fit in self._fits.each], 0)
+
+    def summary(self, errors: str | None = None, level: float = 0.95, n_boot: int | None = None) -> Summary:
+        """The class and size of each effect, with standard errors, diagnostics and the certificate.
+
+        Parameters
+        ----------
+        errors : str, optional
+            The method of :meth:`standard_errors`, or "none" to leave the errors out. By default it is the estimator's
+            own, but no bootstrap runs unless it is named.
+        level : float
+            The confidence level of the intervals.
+        n_boot : int, optional
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
+
+        Returns
+        -------
+        Summary
+            Print it, or read its ``table``. Where the data allow no errors, one of its notes says why.
+        """
+        return summarise(self._fits, errors, level, n_boot)
+
+    def plot(self, kind: str | None = None, effects: Any = None, bands: bool = False) -> Any:
+        """Draw the fit.
+
+        Parameters
+        ----------
+        kind : str, optional
+            What to draw: one of the kinds in the estimator's notes, ``"coefficient"`` or ``"tuning"``. By default it is
+            the estimator's first. For several quantiles, ``"quantile"`` draws each effect against the quantile.
+        effects : str or list of str, optional
+            The names of the effects to draw. By default maps and curves show those that vary.
+        bands : bool
+            Add 95% bands to curves. Maps are hatched where the effect may be zero, and outlined where it is clearly
+            above or below its global value. Both marks go by adjusted p-values of at most 0.05.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which its ``savefig`` writes to a file.
+        """
+        return plot(self._fits, kind, effects, bands)
+
+    def to_html(self) -> str:
+        """The report: one page with the findings in plain words, a map, the tables and the plots. It loads nothing.
+
+        Its map has intervals and marks of significance if :meth:`bands` has been called.
+
+        Returns
+        -------
+        str
+            The text of an HTML file, to be written as UTF-8.
+        """
+        return report(self._fits, self.summary())
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write the fit to a file that :func:`svcqr_cvx.load` reads.
+
+        Whatever errors, bands and intervals were asked for go with it. ``problem_`` and ``solution_`` stay behind.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write, such as ``"fit.svcqr"``.
+        overwrite : bool
+            Whether to replace a file that is already there. Otherwise that is an error.
+        """
+        check_new_file(Path(path), overwrite, "overwrite=True")
+        write_archive(Path(path), self._state())
+
+    def _state(self) -> dict[str, Any]:
+        self.summary()  # what it needs is saved too
+        params = {}
+        for name, value in self.get_params(deep=False).items():
+            try:
+                params[name] = export_param(name, value)
+            except TypeError:
+                self._settings().warn(f"{name}={value!r:.80} is not saved; the loaded fit has the default.")
+        return {"estimator": type(self).__name__, "params": params, **self._fits.export()}
+
+    @property
+    def problem_(self) -> Any:
+        """The declaration that was solved."""
+        if (problem := self._solved("problem", 0)).legend is None:
+            legends = {f"{fit.quantile:g}": fit.source.legend() for fit in self._fits.each}
+            problem.legend = {"quantiles": legends} if self._fits.joint else legends.popitem()[1]
+        return problem
+
+    @property
+    def solution_(self) -> Any:
+        """The solution of ``problem_``."""
+        return self._solved("solution", 1)
+
+    def _solved(self, name: str, position: int) -> Any:
+        fits = self._fits
+        if not fits.joint and (fits.listed or fits.first.source is None):
+            raise AttributeError(f"A loaded fit has no {name}_, and nor have separate fits at several quantiles.")
+        return fits.joint[position] if fits.joint else getattr(fits.first.source, name)
+
+    def _settings(self) -> Settings:
+        return Settings(self.get_params(deep=False) | {"method": self._method})
+
+    @property
+    def _fits(self) -> Fits:
+        """The result, to be worked on with ``n_jobs`` and its like as they are set now."""
+        check_is_fitted(self)
+        options = Options(*(getattr(self, name) for name in Options._fields))
+        if options != self._fitted.first.options:
+            return replace(self._fitted, each=tuple(replace(fit, options=options) for fit in self._fitted.each))
+        return self._fitted
+
+    def _keep(self, fits: Fits) -> Self:
+        """Show a result as the attributes that scikit-learn's users expect."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self._fitted, self.n_features_in_ = fits, len(fits.schema.columns)
+        if fits.schema.has_names:
+            self.feature_names_in_ = np.array(fits.schema.columns, dtype=object)
+        self.structure_, self.certificate_, self.objective_ = (
+            fits.structure,
+            fits.certificate,
+            fits.certificate.objective,
+        )
+        self.solver_, self.n_iter_ = fits.first.solver, max(fit.n_iter for fit in fits.each)
+        coef = np.array([fit.coef for fit in fits.each])
+        self.intercept_, self.coef_ = (coef[:, 0], coef[:, 1:]) if fits.listed else (float(coef[0, 0]), coef[0, 1:])
+        each = [self._attributes(fit) | {"cv_results_": fit.cv_results} for fit in fits.each]
+        if fits.listed:
+            params = [self.get_params(deep=False) | {"quantile": fit.quantile} for fit in fits.each]
+            pairs = zip(params, fits.each, strict=True)
+            self.estimators_ = [
+                type(self)(**own)._keep(Fits(fits.schema, (fit,), outlines=fits.outlines)) for own, fit in pairs
+            ]
+            each = [{name: _by_quantile([own[name] for own in each]) for name in each[0]}]
+        self.__dict__.update(each[0])
+        return self
+
+    def _attributes(self, fit: Any) -> dict[str, Any]:
+        """The fitted attributes that are the method's own."""
+        return {f"{name}_": level for name, level in fit.levels.items()}
+
+    def _new_rows(self, X: Any) -> Table:
+        return self._fits.schema.new_rows(X, type(self).__name__)
+
+    def _encoded(self, table: Table) -> tuple[Places, Matrix, Array]:
+        """With the offset."""
+        fits = self._fitted
+        covariates, offset = fits.schema.encoder.transform(table), offset_of(table, fits.schema.offsets)
+        return {axes: axes.read(table, covariates) for axes in fits.first.axes}, covariates, offset
+
+    def _points(self, points: Any) -> tuple[Places, pd.Index]:
+        """What :meth:`coef_at` was given, and its labels."""
+        fits = self._fitted
+        if not fits.schema.placing:
+            raise ValueError(f"The effects of a {type(self).__name__} do not vary: they are in coef_.")
+        table = fits.schema.new_points(points)
+        return {axes: axes.read(table) for axes in fits.first.axes_among(table.names)}, table.labels
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
     def _layout(self, table: Table, taken: list[str]) -> tuple[Roles, Formula]:
         """The columns named by each role, and the formula: by default, every other column that is not ``taken``."""
         roles = roles_of(params := self.get_params(deep=False), self._roles, table)
@@ -208,3 +545,8 @@ class CertifiedRegressor(RegressorMixin, UncertaintyMethods, OutputMethods):
         tags.input_tags.sparse = tags.input_tags.string = True
         tags.regressor_tags.poor_score = True  # scikit-learn's checks take score() for R², and ours is minus a loss
         return tags
+
+
+def _by_quantile(values: list[Any]) -> Any:
+    """Numbers become an array, as the intercepts do."""
+    return np.array(values) if all(map(np.isscalar, values)) else values
