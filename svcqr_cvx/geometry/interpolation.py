@@ -34,6 +34,6 @@ def shepard_weights(sites: Sites, coords: Array) -> Sparse:
 
 def nearness(sites: Sites, coords: Array) -> Array:
     """1 among the sites, falling smoothly to 0 far from all of them."""
-    distance = sites.distance(sites.tree.query(embed(coords, sites.lonlat))[0]) / sites.extent()
+    distance = sites.distance(sites.tree.query(embed(coords, sites.lonlat))[0]) / sites.extent
     start, end = np.add(FADING, 1 / np.sqrt(len(sites)))  # few sites are far apart
     return (1 + np.cos(np.pi * np.clip((distance - start) / (end - start), 0, 1))) / 2

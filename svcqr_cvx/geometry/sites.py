@@ -80,12 +80,9 @@ class Sites:
             return chord
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1.0))
 
+    @cached_property
     def extent(self) -> float:
         """About the side of the square that the sites would fill at their usual density. Islands do not stretch it."""
-        return self._extent
-
-    @cached_property
-    def _extent(self) -> float:
         if (k := min(8, len(self) - 1)) == 0:
             return 1.0
         spacing = np.median(self.distance(self.tree.query(self.points, [k + 1])[0]))

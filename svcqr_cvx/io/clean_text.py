@@ -17,10 +17,10 @@ FEWEST_BYTES = 1_000_000
 _BLANKS = sorted({spelling for word in MISSING for spelling in (word, word.upper())} | {"NaN"})
 
 
-def first_lines(raw: bytes, count: int = 300) -> str:
+def first_lines(raw: bytes | memoryview, count: int = 300) -> str:
     """By default, enough to show the header and what the columns hold."""
     ends = (match.end() for match in re.finditer(b"\n", raw))
-    return raw[: next(islice(ends, count, None), len(raw))].decode()
+    return str(raw[: next(islice(ends, count, None), len(raw))], "utf-8")
 
 
 class CleanText:
@@ -56,7 +56,7 @@ class CleanText:
 
     def head(self, count: int) -> list[list[str]]:
         """The cells of the first rows, as they were written."""
-        rows = text_rows(Path(), first_lines(bytes(self._body), count), self._delimiter)[0]
+        rows = text_rows(Path(), first_lines(self._body, count), self._delimiter)[0]
         return list(rows.values())[:count]
 
     def text(self, position: int) -> pd.Series:

@@ -15,7 +15,7 @@ from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.io.geo import kilometres_in
 from svcqr_cvx.io.training import Schema
 from svcqr_cvx.report.cells import cell, p_value
-from svcqr_cvx.report.marks import drawn_band
+from svcqr_cvx.report.marks import BandOf, drawn_bands
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import unbounded_note
 
@@ -45,11 +45,11 @@ def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str |
     added, effects = [function.name for function in fit.added], fit.shown_effects(fit.places) if fit.places else None
     varying = [name for name in fit.drawn if name not in added and effects is not None and name in effects]
     varying = [name for name in varying if name in fit.varying or name not in fit.names]
+    band_of = drawn_bands(fit, "", fit.places)
     for name in varying[:MOST_VARYING]:
         assert effects is not None
-        yield _varying(
-            fit, name, effects[name].to_numpy(), table.loc[name] if name in table.index else pd.Series(), crs
-        )
+        row = table.loc[name] if name in table.index else pd.Series()
+        yield _varying(fit, name, effects[name].to_numpy(), row, crs, band_of)
     if rest := varying[MOST_VARYING:]:
         yield f"{len(rest):,} more effects vary:", f"{_some(rest)}."
     if fit.places and not varying and not added:
@@ -70,7 +70,7 @@ def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str |
         yield "No effect was found for", f"{_some(zero)}. A small one may have been missed."
 
 
-def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None) -> tuple[str, str]:
+def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None, band_of: BandOf) -> tuple[str, str]:
     functions = [function for function in fit.functions if function.column == name]
     own = list(dict.fromkeys(axis for function in functions for axis in function.basis.axes.names))
     over = row.get("varies over") or ("space" if fit.sites is not None else " and ".join(own))
@@ -97,7 +97,7 @@ def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None) 
         details.append(f"Its values are alike over spans of about {_roughly(span)} {unit}.")
     if "selection" in fit.method.plots and not values.all():
         details.append(f"It was selected at {_share(np.mean(values != 0))} of the sites, and is zero at the rest.")
-    if has_bands(fit) and (band := drawn_band(fit, name, "", fit.places)) and band.differs is not None:
+    if has_bands(fit) and (band := band_of(name)) and band.differs is not None:
         sides = {"above": values > fit.global_value(name), "below": values < fit.global_value(name)}
         shares = {side: np.mean(band.differs & flags) for side, flags in sides.items()}
         clear = [

@@ -17,7 +17,7 @@ from svcqr_cvx.inference.bands import Bands, shown_bands
 from svcqr_cvx.inference.errors import default_errors, standard_errors
 from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import comparable_residuals
-from svcqr_cvx.report.marks import drawn_band, with_intercept_band
+from svcqr_cvx.report.marks import drawn_bands, with_intercept_band
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.terms.estimates import columns_of
@@ -70,7 +70,7 @@ def _with_views(draw: Any, fit: Fit, effects: Any, bands: Bands | None) -> list[
     panels = draw(fit, own, bands) if own else []
     for name in (name for name in names if name in added):
         places, basis = fit.views.get(name, fit.places), added[name].basis
-        band = drawn_band(fit, name, name * (name in fit.views), places) if bands else None
+        band = drawn_bands(fit, name * (name in fit.views), places)(name) if bands else None
         values = fit.effects(places)[name].to_numpy()
         panels += basis.panels(name, places[basis.axes], values, band, added[name].coefs)
     return panels
@@ -119,11 +119,12 @@ def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
     if not fit.places:
         return coefficient_panels(fit, effects, None)
     values, panels = fit.shown_effects(fit.places), list[Panel]()
+    band_of = drawn_bands(fit, "", fit.places)
     for name in chosen_effects(fit, effects, fit.columns if fit.canvas else columns_of(fit.functions)):
         own = [function for function in fit.functions if function.column == name]
         if fit.canvas or len(own) == 1:
             basis, coefs = fit.canvas or own[0].basis, own[0].coefs if own else np.zeros(1)
-            band = drawn_band(fit, name, "", fit.places) if bands else None
+            band = band_of(name) if bands else None
             drawn = basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), band, coefs)
             style: dict[str, Any] = {"centre": fit.global_value(name), "label": label_of(fit, name)}
             if "selection" in fit.method.plots and isinstance(drawn[0], Map) and not drawn[0].values.all():

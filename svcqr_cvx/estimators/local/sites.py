@@ -81,7 +81,7 @@ class LocalFitter:
         has_intercept, scales_y = data.schema.has_intercept, settings.standardize and not loss.is_paired
         scaling, unit = (
             Scaling.learn(x, weights, settings.standardize, has_intercept),
-            sites.extent() if settings.standardize else 1.0,
+            sites.extent if settings.standardize else 1.0,
         )
         y_centre = weighted_quantile(data.y, 0.5, weights) if scales_y and has_intercept else 0.0
         y_scale = robust_scale(data.y, weights) if scales_y else 1.0

@@ -14,7 +14,7 @@ from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.bands import Bands
 from svcqr_cvx.inference.mixed.domain import SPACE, TIME
 from svcqr_cvx.io.training import Places
-from svcqr_cvx.report.marks import drawn_band
+from svcqr_cvx.report.marks import drawn_bands
 from svcqr_cvx.report.plots import chosen_effects, label_of
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.terms.bases import line_panel
@@ -81,13 +81,14 @@ def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool 
     (space, time, _), coords, mapped = fit.places, fit.sites.coords, _mapped_times(fit)
     views = {"maps": _grid(fit, coords, mapped), "course": _grid(fit, coords[:1], _course_times(fit))}
     values = {key: fit.shown_effects(places) for key, places in views.items()}
+    band_in = {key: drawn_bands(fit, key, places) for key, places in views.items()}
     labels, rows, others = time.frame(mapped[:, None]).iloc[:, 0], list[Panel](), list[Panel]()
     for name in chosen_effects(fit, effects, fit.names):
         axes = {function.basis.axes for function in fit.functions if function.column == name}
         over = _word({{space: SPACE, time: TIME}.get(each, BOTH) for each in axes})
         view, title = "course" if over == TIME else "maps", f"{name}{' − its global value' * deviation}"
         own = values[view][name].to_numpy() - fit.global_value(name) * deviation
-        band = drawn_band(fit, name, view, views[view]) if bands else None
+        band = band_in[view](name) if bands else None
         if over == TIME:
             others.append(line_panel(time, title, views[view][time], own, band))
             continue
