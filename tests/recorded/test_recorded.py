@@ -13,6 +13,7 @@ RECORDED = json.loads(ANSWERS.read_text(encoding="utf-8"))
 TODAY = RECORDED | json.loads(CORRECTED.read_text(encoding="utf-8"))
 # A gap of ε pins coefficients only to about √ε, and folds and bootstraps are solved to a gap of 1e-4.
 TOLERANCES = {"objective": 2e-6, "tuning": 1e-4, "estimates": 1e-3, "candidates": 1e-2, "errors": 1e-2}
+TOLERANCES |= {"tests": 2e-3, "bands": 1e-2}
 
 
 def keys(mapping):
