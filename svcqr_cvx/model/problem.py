@@ -1,5 +1,6 @@
 """The public face of a declaration: it can be certified, and written out in CVXPY."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,10 +9,11 @@ import pandas as pd
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_option
 from svcqr_cvx.model.declaration import Declaration
+from svcqr_cvx.model.linear_constraints import LinearConstraints
 from svcqr_cvx.model.losses.squared import SquaredLoss
 from svcqr_cvx.model.proof.certifying import certify
 from svcqr_cvx.model.proof.repair import feasible_rows
-from svcqr_cvx.model.solution import Certificate, Dual
+from svcqr_cvx.model.solution import Certificate, Coefs, Dual
 from svcqr_cvx.model.terms import Term
 
 
@@ -162,3 +164,29 @@ class Problem(Declaration):
             The repaired multipliers.
         """
         return feasible_rows(self, rows)
+
+    @property
+    def links(self) -> LinearConstraints:
+        """A deprecated name for ``linear_constraints``."""
+        _warn_of_old_name("links", "linear_constraints")
+        return self.linear_constraints
+
+    def link_forces(self, multipliers: Array | None) -> Coefs:
+        """A deprecated name for :meth:`negative_constraint_gradients`.
+
+        Parameters
+        ----------
+        multipliers : array or None
+            The μ of each row of the linear constraints.
+
+        Returns
+        -------
+        dict of arrays
+            M'μ for each term that a linear constraint touches. It is empty without multipliers.
+        """
+        _warn_of_old_name("link_forces", "negative_constraint_gradients")
+        return self.negative_constraint_gradients(multipliers)
+
+
+def _warn_of_old_name(old: str, new: str) -> None:
+    warnings.warn(f"Problem.{old} is deprecated. Use Problem.{new} instead.", DeprecationWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""What the releases made public, and the tests that it still works."""
