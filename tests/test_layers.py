@@ -5,7 +5,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "svcqr_cvx"
 LAYERS = "arrays checks console linalg geometry model io datasets conic fast solving drawing terms tuning"
-LAYERS += " results inference report estimators verifying cli"
+LAYERS += " evidence mixed results inference report estimators verifying cli"
 
 
 def test_no_module_imports_from_a_layer_above_its_own():

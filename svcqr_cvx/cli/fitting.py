@@ -16,7 +16,7 @@ from joblib import parallel_config
 from svcqr_cvx.checks import check_option, check_quantile, listing
 from svcqr_cvx.cli.output import UNCERTIFIED, Extras, as_json, is_output, write_fit
 from svcqr_cvx.estimators.base import CertifiedRegressor
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.io.files import check_new_file, check_new_folder
 from svcqr_cvx.io.formula import names_in, parse_formula
 from svcqr_cvx.io.geo import is_in_degrees

@@ -16,9 +16,9 @@ from svcqr_cvx.estimators.local.base import LocalRegressor
 from svcqr_cvx.estimators.local.gradients import gradient_table
 from svcqr_cvx.estimators.local.report import local_report
 from svcqr_cvx.estimators.placed import PlacedRegressor
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.bands import has_bands
 from svcqr_cvx.inference.errors import default_errors
-from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.io.archive import FILE_NAME
 from svcqr_cvx.io.files import staged
 from svcqr_cvx.io.shapes import SUFFIXES, write_shapes
@@ -26,7 +26,8 @@ from svcqr_cvx.io.writing import csv_text
 from svcqr_cvx.report.html import report
 from svcqr_cvx.report.pictures import PICTURES, pictures
 from svcqr_cvx.report.summary import Summary
-from svcqr_cvx.report.tables import added_table, effects_by_row, local_table
+from svcqr_cvx.report.tables import effects_by_row, local_table, standalone_table
+from svcqr_cvx.results.fit import TERM_FACTS
 
 UNCERTIFIED = 3
 TEXTS = ["summary.txt", "report.html", "coefficients.csv", "local_effects.csv", "local_effects.geojson", "tuning.csv"]
@@ -114,7 +115,7 @@ def _tables(estimator: CertifiedRegressor, summary: Summary, varying_only: bool)
     yield "coefficients", summary.table.rename_axis([*summary.table.index.names[:-1], "effect"])
     searches = [pd.concat(fit.searches) if fit.searches else None for fit in fits.each]
     found = {"local_effects": [local_table(fit, varying_only) for fit in fits.each], "tuning": searches}
-    found["curves_and_groups"] = list(map(added_table, fits.each))
+    found["curves_and_groups"] = list(map(standalone_table, fits.each))
     if isinstance(estimator, LocalRegressor) and fits.first.details["windows"]["degree"]:
         found["local_gradients"] = list(map(gradient_table, fits.each))
     with contextlib.suppress(NoInterval):
@@ -131,7 +132,8 @@ def _tables(estimator: CertifiedRegressor, summary: Summary, varying_only: bool)
 
 def as_json(estimator: CertifiedRegressor, summary: Summary) -> dict[str, Any]:
     certificate = estimator.certificate_
-    shared = {"solver": estimator.solver_, "certificate": {**asdict(certificate), "certified": certificate.certified}}
+    proof = {**asdict(certificate), "certified": certificate.certified}
+    shared = {"solver": estimator.solver_, "converged": estimator.converged_, "certificate": proof}
     if not estimator._fits.listed:
         return _quantile_json(estimator, summary.table) | {"notes": list(summary.notes)} | shared
     parts = [
@@ -147,8 +149,8 @@ def _quantile_json(fit: CertifiedRegressor, table: pd.DataFrame) -> dict[str, An
         chosen["levels"] = fit.levels_
     if getattr(fit, "time", None) is not None and hasattr(fit, "varies_over_"):
         chosen["varies_over"] = fit.varies_over_.to_dict()
-    if added := fit._fits.first.details.get("added"):
-        chosen["curves_and_groups"] = added
+    if facts := fit._fits.first.details.get(TERM_FACTS):
+        chosen["curves_and_groups"] = facts
     if "P(varies)" in table:
         chosen["variation_p_values"] = table["P(varies)"].dropna().to_dict()
     errors = {}

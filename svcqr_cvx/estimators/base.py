@@ -14,12 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, check_quantile
 from svcqr_cvx.estimators.layout import Roles, formula_of, roles_of, with_call_columns
+from svcqr_cvx.evidence.limits import FEWEST_CLUSTERS
 from svcqr_cvx.inference.across_quantiles import quantile_tests
 from svcqr_cvx.inference.bands import Bands, bands
 from svcqr_cvx.inference.conformal import prediction_interval
 from svcqr_cvx.inference.diagnostics import diagnostics
-from svcqr_cvx.inference.errors import default_errors, standard_errors
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.inference.errors import caveat_of, covariance, required_errors
 from svcqr_cvx.inference.variation import variation_tests
 from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
@@ -29,13 +29,13 @@ from svcqr_cvx.io.labels import twin_warnings
 from svcqr_cvx.io.responses import offset_of, read_response, read_trials, response_of, with_responses
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Places, Training
-from svcqr_cvx.io.weights import doubt_about, read_weights
+from svcqr_cvx.io.weights import read_weights
 from svcqr_cvx.linalg.threads import serial_blas, threads
 from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.report.html import report
 from svcqr_cvx.report.plots import plot
 from svcqr_cvx.report.summary import Summary, summarise
-from svcqr_cvx.results.fit import Fit, Method
+from svcqr_cvx.results.fit import LIMITS, Fit, Method
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.solving import check_solver_options
 from svcqr_cvx.terms.saving import export_param
@@ -118,9 +118,12 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             data = Training.read(
                 given, with_call_columns(roles, formula), formula, y, weights, settings.weighting, loss
             )
-            if roles.get("cluster") and (count := len(np.unique(data.numbered("cluster")))) < 5:
-                raise ValueError(f"cluster needs at least 5 distinct values to show what rows share; got {count}.")
-            doubts = *fill_warnings(data), *twin_warnings(data), doubt_about(data.weights, settings.weighting)
+            if roles.get("cluster") and (count := len(np.unique(data.numbered("cluster")))) < FEWEST_CLUSTERS:
+                raise ValueError(
+                    f"cluster needs at least {FEWEST_CLUSTERS} distinct values to show what rows share; got {count}."
+                )
+            doubt = data.weighting.doubt_about(data.weights, settings.weighting)
+            doubts = *fill_warnings(data), *twin_warnings(data), doubt
             for message in filter(None, doubts):
                 warnings.warn(message, UserWarning, stacklevel=2)
             fits = Fits.of(settings, data)
@@ -240,17 +243,35 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         ValueError
             If the data allow no errors. The message says why.
         """
-        fits, errors = self._fits, errors or default_errors(self._fits.first, at_any_cost=True)
-        try:
-            found = [standard_errors(fit, errors, n_boot) for fit in fits.each]
-        except NoInterval as reason:
-            raise NoInterval(f"There are no standard errors: {reason}.") from None
-        if not all(found):
-            raise ValueError("errors='none' gives no standard errors.")
+        fits = self._fits
+        found = [required_errors(fit, errors, n_boot) for fit in fits.each]
         for fit, each in zip(fits.each, found, strict=True):
-            if each and fit.quantile != 0.5 and (caveat := each.caveat(fit)):
+            if fit.quantile != 0.5 and (caveat := caveat_of(each, fit)):
                 warnings.warn(caveat, UserWarning, stacklevel=2)
-        return fits.stacked([each.table(fits.first.names, level) for each in found if each], 0)
+        return fits.stacked([each.table(fits.first.names, level) for each in found], 0)
+
+    def covariance(self, method: str | None = None, n_boot: int | None = None) -> pd.DataFrame:
+        """The covariance of the estimates in :meth:`standard_errors`, whose squared errors are its diagonal.
+
+        Parameters
+        ----------
+        method : str, optional
+            One of the values of ``errors`` in :meth:`standard_errors`, with the same default.
+        n_boot : int, optional
+            The number of draws of a bootstrap, at least 10. By default it is 100, or as many as last time.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each effect that has an error. For several quantiles, each one's matrix stands below
+            the last, with the quantile as the outer label of the rows.
+
+        Raises
+        ------
+        ValueError
+            If the data allow no errors. The message says why.
+        """
+        return self._fits.stacked([covariance(fit, method, n_boot) for fit in self._fits.each], 0)
 
     def bands(
         self,
@@ -497,6 +518,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             fits.certificate.objective,
         )
         self.solver_, self.n_iter_ = fits.first.solver, max(fit.n_iter for fit in fits.each)
+        self.converged_ = not any(fit.details.get(LIMITS) for fit in fits.each)
         coef = np.array([fit.coef for fit in fits.each])
         self.intercept_, self.coef_ = (coef[:, 0], coef[:, 1:]) if fits.listed else (float(coef[0, 0]), coef[0, 1:])
         each = [self._attributes(fit) | {"cv_results_": fit.cv_results} for fit in fits.each]

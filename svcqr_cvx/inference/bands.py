@@ -9,10 +9,10 @@ from scipy import special, stats
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_option, check_quantile, listing
-from svcqr_cvx.inference.bootstrap import spread
-from svcqr_cvx.inference.limits import NoInterval
-from svcqr_cvx.inference.memory import draws, remember
-from svcqr_cvx.inference.reference import Errors, reference_of
+from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.inference.effect_draws import EffectDraws, PointErrors
+from svcqr_cvx.inference.memory import draws, note_limits, remember
+from svcqr_cvx.inference.resampling import spread
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.linalg.threads import serial_blas
 from svcqr_cvx.results.fit import Fit
@@ -169,46 +169,48 @@ def bands_of_view(fit: Fit, name: str, places: Places, of_deviations: bool = Fal
 
 def _posterior(
     fit: Fit, points: Points | None, estimate: pd.DataFrame, key: str | None, is_typical: bool
-) -> tuple[Errors, str]:
+) -> tuple[PointErrors, str]:
     def work() -> dict[str, Any]:
         if not estimate.shape[1]:
-            return dict.fromkeys(Errors._fields, np.empty((len(estimate), 0))) | {"note": ""}
+            return dict.fromkeys(PointErrors._fields, np.empty((len(estimate), 0))) | {"note": ""}
         fit.origin("bands")
-        reference, places = reference_of(fit), points[0] if points else fit.places
-        each = [reference.errors(fit, name, places, estimate[name].to_numpy(), is_typical) for name in estimate]
+        drawn, places = EffectDraws(fit, is_typical), points[0] if points else fit.places
+        each = [drawn.errors(name, places, estimate[name].to_numpy()) for name in estimate]
+        note_limits(fit, drawn.mixed)
         notes = [STEPS_NOTE] * any(isinstance(function.basis, StepBasis) for function in fit.functions)
         notes += [MAP_NOTE] * any(isinstance(b, FieldBasis) for b in (fit.canvas, *(f.basis for f in fit.functions)))
         if lost := [name for name, own in zip(estimate, each, strict=True) if np.isinf(own.std).any()]:
             notes.append(f"The effects of {listing(lost)} are collinear with others, so their bands have no ends.")
-        if (judged := getattr(reference.model.loss, "quantile", 0.5)) != getattr(fit.loss, "quantile", 0.5):
+        if (judged := drawn.mixed.rows.quantile) != drawn.mixed.quantile:
             notes.append(f"Too few rows lie beyond the quantile, so the bands reach over to the one at {judged:.2g}.")
-        arrays = dict(zip(Errors._fields, map(np.column_stack, zip(*each, strict=True)), strict=True))
+        arrays = dict(zip(PointErrors._fields, map(np.column_stack, zip(*each, strict=True)), strict=True))
         return arrays | {"note": " ".join(notes)}
 
     known = work() if key is None else remember(fit, key + POSTERIOR, "bands", work)
-    return Errors(*(known[name] for name in Errors._fields)), known["note"]
+    return PointErrors(*(known[name] for name in PointErrors._fields)), known["note"]
 
 
 def _bootstrap(
     fit: Fit, points: Points | None, estimate: pd.DataFrame, count: int, key: str | None, is_typical: bool
-) -> tuple[Errors, str]:
+) -> tuple[PointErrors, str]:
     places, index = points or (fit.places, None)
     statistic = partial(_values_at, places, index, list(estimate), is_typical)
 
     def work() -> Array:
         if not estimate.size:
             return estimate.to_numpy(float)
-        return spread(fit, statistic, fit.origin("bands").data.groups, count)
+        fit.origin("bands")
+        return spread(fit, statistic, count)
 
     std = work() if key is None else remember(fit, f"{key}bands {count}", "bands", work)
-    return Errors(np.zeros_like(std), std, np.empty(0)), BOOTSTRAP_NOTE
+    return PointErrors(np.zeros_like(std), std, np.empty(0)), BOOTSTRAP_NOTE
 
 
 def _values_at(places: Places, index: pd.Index | None, names: list[str], is_typical: bool, fit: Fit) -> Array:
     return (fit.shown_effects if is_typical else fit.effects)(places, index)[names].to_numpy(float)
 
 
-def _frames(estimate: pd.DataFrame, found: Errors, level: float, simultaneous: bool) -> dict[str, pd.DataFrame]:
+def _frames(estimate: pd.DataFrame, found: PointErrors, level: float, simultaneous: bool) -> dict[str, pd.DataFrame]:
     """A band is the posterior's interval, stretched where need be to take in the estimate. P-values agree with it."""
     values, std = estimate.to_numpy(float), np.maximum(found.std, 1e-150)
     centre, factor = values + found.shift, special.ndtri((1 + level) / 2)

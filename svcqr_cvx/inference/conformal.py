@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.inference.dispersion import excess
+from svcqr_cvx.evidence.dispersion import excess
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.held_out import held_out_predictions, held_out_residuals
-from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.io.training import Axes, Places
 from svcqr_cvx.linalg.quantiles import weighted_quantile
@@ -39,7 +39,7 @@ def prediction_interval(
 
 
 def _groups(fit: Fit) -> list[Axes]:
-    return [function.basis.axes for function in fit.added if function.basis.axes.labels]
+    return [function.basis.axes for function in fit.standalone if function.basis.axes.labels]
 
 
 def _margins(known: dict[str, Any], are_new: list[Array], n_rows: int) -> Array:

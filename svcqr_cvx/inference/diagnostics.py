@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from svcqr_cvx.arrays import Array, Sparse
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.inference.held_out import held_out_residuals
-from svcqr_cvx.inference.memory import comparable_residuals, remember, residuals
+from svcqr_cvx.inference.memory import comparable_residuals, pearson, remember, residuals
 from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
@@ -39,17 +39,18 @@ def _paired_measures(fit: Fit, loss: Paired, residual: Array) -> dict[str, float
     mean_loss = partial(np.average, weights=weights)
     if not isinstance(loss, Family):
         return {"mean loss": float(mean_loss(loss.value(residual)))}
-    measures, pearson = {}, loss.pearson(residual)
+    measures, standardised = {}, pearson(fit, loss, residual)
+    row_weights = weights / fit.source.data.exposures
     if np.ptp(loss.observed):
         start = float(np.average(y, weights=weights * loss.curvature(0 * y)))
         constant = minimize_scalar(lambda t: mean_loss(loss.value(y - start - t)), bounds=(-50, 20), method="bounded")
         measures["pseudo-R²"] = float(1 - mean_loss(loss.value(residual)) / max(constant.fun, 1e-300))
     measures["deviance"] = float(2 * weights @ loss.value(residual))
-    measures["mean squared Pearson residual"] = float(mean_loss(pearson**2))
+    measures["mean squared Pearson residual"] = float(np.average(standardised**2, weights=row_weights))
     if fit.sites is None:
         return measures
     comparable_residuals(fit)  # a saved fit maps them
-    return measures | spatial_measures(pearson, weights, fit.sites)
+    return measures | spatial_measures(standardised, row_weights, fit.sites)
 
 
 def fit_measures(y: Array, residual: Array, weights: Array, loss: Loss) -> dict[str, float]:

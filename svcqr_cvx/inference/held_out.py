@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.results.fit import Fit, Source
@@ -19,7 +19,7 @@ N_FOLDS = 5
 
 def held_out_predictions(fit: Fit, unseen: Sequence[Axes] = (), **changes: Any) -> Array:
     """``changes`` are to the parameters of the refits. Whole groups are held out on the axes ``unseen``."""
-    data, groups = fit.source.data, fit.source.data.groups
+    data, groups = fit.source.data, fit.source.data.observations.units
     if unseen and not data.schema.grouping:
         labels = data.places[min(unseen, key=lambda axes: len(axes.labels or ()))][:, 0]
         groups = np.unique(labels, return_inverse=True)[1] if np.ptp(labels) else groups

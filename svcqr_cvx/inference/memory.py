@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.linalg.threads import serial_blas
+from svcqr_cvx.mixed import MixedFit
 from svcqr_cvx.model.losses.families import Family
-from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.fit import LIMITS, Fit
+from svcqr_cvx.results.solved import warn_of_limits
 
 N_BOOT = 100
 
@@ -25,6 +29,13 @@ def remember(fit: Fit, key: str, wanted: str, work: Callable[[], Any]) -> Any:
     if isinstance(fit.known[key], str):
         raise NoInterval(fit.known[key])
     return fit.known[key]
+
+
+def note_limits(fit: Fit, mixed: MixedFit) -> None:
+    """Warn of whatever stopped this work short, if that is news, and keep it for the summary and the report."""
+    if news := [limit for limit in mixed.limits if limit not in fit.limits]:
+        fit.known[LIMITS] = [*fit.known.get(LIMITS, ()), *news]
+        warn_of_limits(news)
 
 
 def draws(fit: Fit, prefix: str, n_boot: int | None) -> int:
@@ -45,4 +56,9 @@ def comparable_residuals(fit: Fit) -> Array:
     """Those for maps and for Moran's I. Of counts and shares they are Pearson's."""
     if not isinstance(loss := fit.loss, Family):
         return residuals(fit)
-    return remember(fit, "comparable residuals", "residuals", lambda: loss.pearson(residuals(fit)))
+    return remember(fit, "comparable residuals", "residuals", lambda: pearson(fit, loss, residuals(fit)))
+
+
+def pearson(fit: Fit, loss: Family, residual: Array) -> Array:
+    """The residuals in standard deviations. Those of a rate are the same as those of its count."""
+    return loss.pearson(residual) * np.sqrt(fit.source.data.exposures)

@@ -6,19 +6,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, listing
-from svcqr_cvx.geometry.sites import distinct_rows
 from svcqr_cvx.io.encoding import Encoder, positions_among
 from svcqr_cvx.io.factors import Call, Factor
 from svcqr_cvx.io.formula import Formula
+from svcqr_cvx.io.observations import Observations
 from svcqr_cvx.io.responses import offset_of, read_trials, with_responses
 from svcqr_cvx.io.table import Table, as_times, labelled
 from svcqr_cvx.io.weights import Weighting
 from svcqr_cvx.linalg.column_space import dense, side_by_side
-from svcqr_cvx.model.losses.families import BinomialLoss
+from svcqr_cvx.model.losses.families import BinomialLoss, Family
 from svcqr_cvx.model.losses.paired import Paired
 
 MOST_FIELDS = 500
@@ -187,7 +186,7 @@ class Training:
     ----------
     y : what the terms are to fit, which is the response less any offset
     loss : one of the response and the linear predictor, at these rows. Its anchors then stand for the response in y.
-    added : the axes of each of the formula's calls
+    calls : the axes of each of the formula's calls
     axes : those that the model's other functions are over
     """
 
@@ -202,7 +201,7 @@ class Training:
     kept: Array
     weighting: Weighting
     loss: Paired | None
-    added: dict[Call, Axes]
+    calls: dict[Call, Axes]
     axes: tuple[Axes, ...] = ()
 
     @classmethod
@@ -234,9 +233,11 @@ class Training:
         schema = Schema(given.names, given.has_names, _crs_of(given, roles), roles, encoder, *own)
         loss = loss and with_responses(loss, table, counts[kept], trials[kept])
         target = (loss.anchor if loss else y[kept]) - offset_of(table, formula.offsets)
-        added, counted = {call: Axes.of(call, table) for call in formula.calls}, Weighting.of(weights[kept], weighting)
+        calls = {call: Axes.of(call, table) for call in formula.calls}
+        is_rate = isinstance(loss, Family) and not loss.is_whole
+        counted = Weighting.of(weights[kept], weighting, counts[kept] if is_rate else None)
         rows = table, encoder.transform(table), target, weights[kept]
-        return cls(schema, *rows, formula, given, y, kept, counted, loss, added)
+        return cls(schema, *rows, formula, given, y, kept, counted, loss, calls)
 
     @property
     def response(self) -> Array:
@@ -253,9 +254,9 @@ class Training:
         return self.weights * self.weighting.rows_per_weight
 
     @property
-    def repeats(self) -> Array:
-        """How many separate observations each row is."""
-        return self.counts if self.weighting.are_counts else np.ones(len(self.y))
+    def exposures(self) -> Array:
+        """The weights, if they are the exposures of rates and so part of the likelihood. Otherwise ones."""
+        return self.weights if self.weighting.are_exposures else np.ones(len(self.y))
 
     def over(self, *axes: Axes) -> "Training":
         return replace(self, axes=tuple(dict.fromkeys(axes)))
@@ -269,23 +270,19 @@ class Training:
 
     @cached_property
     def places(self) -> Places:
-        return {axes: axes.read(self.table, self.covariates) for axes in (*self.axes, *self.added.values())}
-
-    @property
-    def keys(self) -> list[Array]:
-        """What tells rows apart, besides their covariates and responses."""
-        return [points for axes, points in self.places.items() if axes.covariate is None]
+        return {axes: axes.read(self.table, self.covariates) for axes in (*self.axes, *self.calls.values())}
 
     @cached_property
-    def groups(self) -> Array:
-        """Numbers the independent parts of the data, which folds and bootstraps keep whole."""
-        return self.numbered(self.schema.grouping)
+    def observations(self) -> Observations:
+        repeats = self.counts if self.weighting.are_counts else np.ones(len(self.y))
+        clusters = self.numbered(self.schema.grouping) if self.schema.grouping else None
+        outcomes = self.response if self.loss else self.y
+        places = [points for axes, points in self.places.items() if axes.covariate is None]
+        return Observations(self.weights, repeats, clusters, self.covariates, self.y, outcomes, places)
 
-    def numbered(self, role: str | None) -> Array:
-        """Numbers the values of the column with that role, or without one the distinct rows."""
-        if not (subject := self.schema.roles.get(role or "")):
-            return row_groups(self.covariates, self.y, *self.keys, *([self.loss.observed] if self.loss else []))
-        column = self.table.column(subject[0])
+    def numbered(self, role: str) -> Array:
+        """Numbers the values of the column with that role."""
+        column = self.table.column(self.schema.roles[role][0])
         if missing := column.index[column.isna()].tolist():
             raise ValueError(f"The column {column.name!r} has a missing value (NaN) in row {listing(missing)}.")
         return pd.factorize(column, sort=True)[0]
@@ -322,22 +319,3 @@ def _crs_of(table: Table, roles: dict[str, list[str]]) -> str | None:
     own, shapes = table.numbers(names[:2]), table.numbers(table.geometry)
     is_copy = own.shape == shapes.shape and np.median(np.abs(own - shapes)) <= 0.02 * np.ptp(shapes, axis=0).max()
     return table.crs if is_copy else None
-
-
-def row_groups(covariates: Matrix, y: Array, *keys: Array) -> Array:
-    """A number for each distinct row that depends neither on the order of the rows nor on any column's units.
-
-    Folds drawn on these keep duplicates together, as they would stay if given as one row with a weight.
-    """
-    table = np.column_stack([y, *keys])
-    groups = distinct_rows(table)[1]
-    tied = np.flatnonzero(np.bincount(groups)[groups] > 1)
-    if tied.size and covariates.shape[1]:
-        rows, rank = covariates[tied], groups[tied]
-        for start in range(0, rows.shape[1], 64):  # a slab at a time, so that sparse rows stay sparse
-            slab = rows[:, start : start + 64]
-            rank = distinct_rows(np.column_stack([rank, slab.toarray() if sparse.issparse(slab) else slab]))[1]
-        finer = np.zeros_like(groups)
-        finer[tied] = rank
-        groups = distinct_rows(np.column_stack([groups, finer]))[1]
-    return groups

@@ -1,4 +1,4 @@
-"""Sample weights, and the one rule for how many observations they stand for."""
+"""Sample weights, and what they stand for."""
 
 from typing import Any, NamedTuple
 
@@ -24,30 +24,40 @@ def read_weights(table: Table, sample_weight: Any) -> Array:
 
 
 class Weighting(NamedTuple):
-    """A row stands for ``rows_per_weight`` times its weight in observations, which are separate if ``are_counts``."""
+    """A row stands for ``rows_per_weight`` times its weight in observations, which are separate if ``are_counts``.
+
+    If the weights ``are_exposures``, a row's variance falls with its weight.
+    """
 
     rows_per_weight: float = 1.0
     are_counts: bool = False
+    are_exposures: bool = False
 
     @classmethod
-    def of(cls, weights: Array, weighting: str) -> "Weighting":
-        """Of positive weights. Counts that sum to less than the number of rows are scaled up to it."""
+    def of(cls, weights: Array, weighting: str, rates: Array | None = None) -> "Weighting":
+        """Of positive weights. Counts that sum to less than the number of rows are scaled up to it.
+
+        ``rates`` are the responses under a loss of counts, if they are not whole. Weights that make them whole are
+        their exposures, however small, and so are any others that are not counts.
+        """
         check_option("weighting", weighting, ["auto", "counts", "sampling"])
         mean = float(weights.mean())
-        if weighting == "counts" or (weighting == "auto" and _are_whole(weights) and mean < LARGEST_MEAN_COUNT):
-            return cls(max(1.0, 1 / mean), True)
-        return cls(1 / mean)
+        looks_counted = _are_whole(weights) and mean < LARGEST_MEAN_COUNT
+        if rates is not None and np.allclose(rates * weights, np.round(rates * weights)):
+            looks_counted = False
+        if weighting == "counts" or (weighting == "auto" and looks_counted):
+            return cls(max(1.0, 1 / mean), are_counts=True)
+        return cls(1 / mean, are_exposures=rates is not None)
 
-
-def doubt_about(weights: Array, weighting: str) -> str | None:
-    """A warning where "auto" may have guessed wrongly, and the guess matters much."""
-    if weighting != "auto" or not _are_whole(weights) or weights.mean() < LARGEST_MEAN_COUNT:
-        return None
-    return (
-        f"The weights are whole numbers with a mean of {weights.mean():.3g}. They were taken as a survey's, so that "
-        f"there are {len(weights):,} observations. If they count equal rows, use weighting='counts' (--weighting). "
-        "weighting='sampling' silences this."
-    )
+    def doubt_about(self, weights: Array, weighting: str) -> str | None:
+        """A warning where "auto" may have guessed wrongly, and the guess matters much."""
+        if weighting != "auto" or self.are_counts or self.are_exposures or not _are_whole(weights):
+            return None
+        return (
+            f"The weights are whole numbers with a mean of {weights.mean():.3g}. They were taken as a survey's, so "
+            f"that there are {len(weights):,} observations. If they count equal rows, use weighting='counts' "
+            "(--weighting). weighting='sampling' silences this."
+        )
 
 
 def _are_whole(weights: Array) -> bool:

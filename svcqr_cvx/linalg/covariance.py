@@ -13,6 +13,7 @@ from svcqr_cvx.linalg.threads import shared
 from svcqr_cvx.linalg.triangular import solve_in_place, triangle_of
 
 DRAWS = 32
+"""So many give a variance to a quarter."""
 
 
 class Covariance:
@@ -21,6 +22,7 @@ class Covariance:
     def __init__(self, weights: Sparse, root: Sparse) -> None:
         factors = ShiftedSystem(root.T @ root).factors(0.0)
         self._root, self._order, self._triangle = root, factors.order, triangle_of(factors)
+        self._matrix = weights
         self.size, ordered = len(factors.order), sparse.csr_array(weights[:, factors.order])
         self._weights = ordered.indptr.astype(np.uint64), ordered.indices.astype(np.uint32), ordered.data
 
@@ -43,7 +45,11 @@ class Covariance:
         packs = [self._solved(vectors[first : first + WIDTH]) for first in range(0, len(vectors), WIDTH)]
         return np.hstack(packs)[np.argsort(self._order), : len(vectors)].T.reshape(*u.shape[:-1], -1)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
+    def at_rows(self, coefs: Array) -> Array:
+        """W times each column."""
+        return self._matrix @ coefs
+
+    def draw(self, rng: np.random.Generator, count: int = DRAWS) -> Array:
         """Normal coefficients with the precision B'B, as columns."""
         packs = [
             (self._root.T @ rng.normal(size=(self._root.shape[0], WIDTH)))[self._order] for _ in range(0, count, WIDTH)

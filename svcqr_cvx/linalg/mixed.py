@@ -21,6 +21,7 @@ from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.linalg.threads import shared, threaded_blas
 
 MOST_STEPS = 500
+"""Of conjugate gradients. Five to thirty are usual."""
 
 
 class DenseBlock(NamedTuple):
@@ -119,12 +120,13 @@ def _added(arrays: Any) -> Array:
     return arrays[0]
 
 
-class Solved(NamedTuple):
-    """``residual`` is what is left of the first equation."""
+class MixedSolution(NamedTuple):
+    """``residual`` is what is left of the first equation. Unless it ``is_accurate``, the steps ran out."""
 
     u: Array
     theta: Array
     residual: Array
+    is_accurate: bool
 
 
 class MixedSystem:
@@ -202,7 +204,7 @@ class MixedSystem:
         tol: float = 0.0,
         enough: Array | float = 0.0,
         added: Array | None = None,
-    ) -> Solved:
+    ) -> MixedSolution:
         """Until the residual is ``tol`` of the first one, or has a root mean square of ``enough``.
 
         ``added`` stands for S⁻¹·added on the right-hand side, which is how rows of almost no weight must be given.
@@ -223,7 +225,7 @@ class MixedSystem:
             ]
             length, last = np.where(size > 1e-300, size / np.maximum(_dots(along_u, image), 1e-300), 0.0), size
             u, theta, residual = u + length * along_u, theta + length * along_theta, residual - length * image
-        return Solved(u, theta, residual)
+        return MixedSolution(u, theta, residual, bool((_dots(residual, residual) <= goal).all()))
 
 
 def _by_row(matrices: Array, vectors: Array) -> Array:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.bands import has_bands
 from svcqr_cvx.inference.diagnostics import diagnostics
-from svcqr_cvx.inference.errors import standard_errors
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.inference.errors import caveat_of, standard_errors
 from svcqr_cvx.io.geo import kilometres_in
 from svcqr_cvx.io.training import Schema
 from svcqr_cvx.report.cells import cell, p_value
@@ -42,8 +42,9 @@ def _fitted(fit: Fit, response: str) -> str:
 
 def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str | None) -> Iterator[tuple[str, str]]:
     """Each is a statement and its details. ``table`` and ``facts`` are those of this quantile's summary."""
-    added, effects = [function.name for function in fit.added], fit.shown_effects(fit.places) if fit.places else None
-    varying = [name for name in fit.drawn if name not in added and effects is not None and name in effects]
+    alone = [function.name for function in fit.standalone]
+    effects = fit.shown_effects(fit.places) if fit.places else None
+    varying = [name for name in fit.drawn if name not in alone and effects is not None and name in effects]
     varying = [name for name in varying if name in fit.varying or name not in fit.names]
     band_of = drawn_bands(fit, "", fit.places)
     for name in varying[:MOST_VARYING]:
@@ -52,9 +53,9 @@ def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str |
         yield _varying(fit, name, effects[name].to_numpy(), row, crs, band_of)
     if rest := varying[MOST_VARYING:]:
         yield f"{len(rest):,} more effects vary:", f"{_some(rest)}."
-    if fit.places and not varying and not added:
+    if fit.places and not varying and not alone:
         yield "No effect was found to vary.", ""
-    for name in (name for name in added if name in facts):
+    for name in (name for name in alone if name in facts):
         yield f"{name}:", f"{facts[name]}."
     covariates = table.drop(index=fit.names[0], errors="ignore")
     constant = covariates[covariates["structure"] == "constant"]
@@ -134,12 +135,13 @@ def cautions(fit: Fit, table: pd.DataFrame, at: str) -> Iterator[str]:
     """Those that the fit itself gives reason for. ``at`` names its quantile, if there are several."""
     if not fit.certificate.certified:
         yield f"The fit is not certified, so it may be far from the optimum. {fit.certificate.reason or ''}".strip()
+    yield from fit.limits
     if unbounded := fit.details.get("unbounded"):
         yield unbounded_note(unbounded)
     if note := fit.details.get("note"):
         yield note
     with contextlib.suppress(NoInterval):
-        if "std err" in table and (errors := standard_errors(fit)) and (caveat := errors.caveat(fit)):
+        if "std err" in table and (errors := standard_errors(fit)) and (caveat := caveat_of(errors, fit)):
             yield caveat
     measures = diagnostics(fit)
     if measures.get("p-value of Moran's I", 1) < 0.01 and (value := measures["Moran's I"]) > WEAK_CORRELATION:

@@ -27,7 +27,7 @@ def pictures(fits: Fits, grounds: Grounds) -> Iterator[tuple[str, bytes]]:
     first = fits.first
     has_path = first.cv_results is not None and (first.source is not None or "path" in first.known)
     kinds = [kind for kind in first.method.plots if kind != "path" or has_path]
-    kinds += ["effect"] * bool(first.added and "effect" not in kinds)
+    kinds += ["effect"] * bool(first.standalone and "effect" not in kinds)
     kinds += ["quantile"] * (len(fits.each) > 1)
     for kind in kinds + ["tuning"] * all(fit.tuning_panels() for fit in fits.each):
         with plt.ioff():

@@ -13,9 +13,9 @@ from svcqr_cvx.drawing.grounds import Grounds
 from svcqr_cvx.drawing.lines import Dots, Line, Lines
 from svcqr_cvx.drawing.maps import Map
 from svcqr_cvx.drawing.panels import Panel, draw_panels
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.bands import Bands, shown_bands
 from svcqr_cvx.inference.errors import default_errors, standard_errors
-from svcqr_cvx.inference.limits import NoInterval
 from svcqr_cvx.inference.memory import comparable_residuals
 from svcqr_cvx.report.marks import drawn_bands, with_intercept_band
 from svcqr_cvx.results.fit import Fit
@@ -39,7 +39,7 @@ def plot(fits: Fits, kind: str | None, effects: Any, bands: bool, grounds: Groun
 
 def _kinds(fit: Fit) -> dict[str, Any]:
     kinds = {**fit.method.plots, "coefficient": coefficient_panels, "tuning": _tuning}
-    return {"effect": effect_panels} | kinds if fit.added else kinds
+    return {"effect": effect_panels} | kinds if fit.standalone else kinds
 
 
 def panels_by_quantile(
@@ -61,18 +61,18 @@ def panels_by_quantile(
 
 
 def _with_views(draw: Any, fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
-    """The panels of the effects at the fit's own places, and then of those that a formula added."""
-    if not fit.added:
+    """The panels of the effects at the fit's own places, and then of the functions that stand alone."""
+    if not fit.standalone:
         return draw(fit, effects, bands)
-    added = {function.name: function for function in fit.added}
+    alone = {function.name: function for function in fit.standalone}
     names = chosen_effects(fit, effects, fit.columns)
-    own = [name for name in names if name not in added]
+    own = [name for name in names if name not in alone]
     panels = draw(fit, own, bands) if own else []
-    for name in (name for name in names if name in added):
-        places, basis = fit.views.get(name, fit.places), added[name].basis
+    for name in (name for name in names if name in alone):
+        places, basis = fit.views.get(name, fit.places), alone[name].basis
         band = drawn_bands(fit, name * (name in fit.views), places)(name) if bands else None
         values = fit.effects(places)[name].to_numpy()
-        panels += basis.panels(name, places[basis.axes], values, band, added[name].coefs)
+        panels += basis.panels(name, places[basis.axes], values, band, alone[name].coefs)
     return panels
 
 

@@ -7,12 +7,13 @@ import pandas as pd
 
 from svcqr_cvx.checks import listing
 from svcqr_cvx.console import in_plain_symbols, printable
+from svcqr_cvx.evidence.errors import Errors
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.diagnostics import diagnostics
-from svcqr_cvx.inference.errors import Errors, standard_errors
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.inference.errors import caveat_of, standard_errors
 from svcqr_cvx.model.solution import Certificate
 from svcqr_cvx.report.cells import cell, html_account, text_table
-from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.fit import TERM_FACTS, Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.results.solved import unbounded_note
 from svcqr_cvx.terms.estimates import FittedFunction
@@ -98,9 +99,10 @@ def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None
             found.table(fit.names, confidence).set_axis(names, axis=1).iloc[:, 0 if found.refitted else 1 :]
         )
         notes = (*notes, f"Standard errors: {found.method}.", *[REFIT_NOTE] * found.refitted)
-        notes += tuple(filter(None, [found.caveat(fit), _lacking(fit, found)]))
+        notes += tuple(filter(None, [caveat_of(found, fit), _lacking(fit, found)]))
     facts = {"Rows": f"{fit.n_rows:,}"} | own
-    facts |= {function.name: _added_fact(fit, function) for function in fit.added}
+    facts |= {function.name: _term_fact(fit, function) for function in fit.standalone}
+    notes = (*notes, *fit.limits)
     if unbounded := fit.details.get("unbounded"):
         notes = (*notes, unbounded_note(unbounded))
     if (results := fit.cv_results) is not None:
@@ -113,15 +115,13 @@ def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None
     return Summary(fit.title, facts, table, fit.certificate, notes)
 
 
-def _added_fact(fit: Fit, function: FittedFunction) -> str:
-    basis, found = cast(Any, function.basis), fit.details["added"][function.name]
-    if labels := basis.axes.labels:
-        words = [f"{len(labels):,} random intercepts", *[f"standard deviation {found.get('std', 0):.3g}"] * bool(found)]
-    else:
-        values, splines = basis.at(basis.drawn_points) @ function.coefs, basis.splines
-        words = [f"a curve from {values.min():z.3g} to {values.max():z.3g}"]
-        words += [f"period {splines.end - splines.start:g}{' days' * bool(basis.axes.dates)}"] * splines.cyclic
-    return ", ".join(words + [f"{found.get('df', 0):.1f} degrees of freedom"] * bool(found))
+def _term_fact(fit: Fit, function: FittedFunction) -> str:
+    words, found = [cast(Any, function.basis).describe(function.coefs)], fit.details[TERM_FACTS][function.name]
+    if "std" in found:
+        words.append(f"standard deviation {found['std']:.3g}")
+    if "df" in found:
+        words.append(f"{found['df']:.1f} degrees of freedom")
+    return ", ".join(words)
 
 
 def _lacking(fit: Fit, found: Errors) -> str | None:

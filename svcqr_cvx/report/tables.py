@@ -41,7 +41,7 @@ def effects_by_row(fits: Fits, varying_only: bool) -> pd.DataFrame:
     return pd.concat(frames, axis=1).iloc[KDTree(own).query(rows)[1]].set_axis(data.table.labels)
 
 
-def added_table(fit: Fit) -> pd.DataFrame | None:
+def standalone_table(fit: Fit) -> pd.DataFrame | None:
     """The same for a formula's curves and random intercepts, one below the other, where that table lacks them."""
     tables = []
     for name, places in fit.views.items():

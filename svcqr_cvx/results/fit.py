@@ -14,15 +14,23 @@ from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.problems import export_loss, restore_loss
 from svcqr_cvx.io.training import Axes, Places, Training
+from svcqr_cvx.mixed import MixedFit
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.solution import Certificate
 from svcqr_cvx.terms.bases import Basis
 from svcqr_cvx.terms.catalogue import export_basis, restore_basis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction
+from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.tuning.settings import Options, Settings
 
 FINDINGS, TESTS = "findings", "variation tests"
-"""The keys of ``known`` that depend on the rows and the levels, but not on the coefficients."""
+"""The keys of ``known`` whose answers depend on the rows and the levels, but not on the coefficients."""
+TUNING, OWN, REFERENCE = "tuning model", "own model", "reference model"
+"""Those of the mixed models: the one that tuned the fit, the one at the fit's own levels, and the one behind its
+bands. They are not saved."""
+LIMITS, TERM_FACTS = "limits", "added"
+"""Keys of ``details``: what stopped the tuning short, and what it found of each function that stands alone. In
+``known``, the first holds what stopped later work short."""
 
 
 class Description(NamedTuple):
@@ -33,27 +41,6 @@ class Description(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class Candidate(NamedTuple):
-    """An effect that may vary over some axes, of which the last may be a time beside coordinates.
-
-    ``column`` is its name in ``coef_at``, and ``graph`` the user's own, if there is one. In a model of space
-    and time, ``way`` tells its three candidates apart.
-    """
-
-    column: str
-    effect: int
-    axes: Axes
-    graph: Any = None
-    lonlat: bool = False
-    has_time: bool = False
-    way: str = ""
-
-    @property
-    def label(self) -> str:
-        """The name of its test."""
-        return f"{self.column} ({self.way})" if self.way else self.column
-
-
 @dataclass(frozen=True, eq=False)
 class Method:
     """All that sets one estimator apart from the others, besides its parameters.
@@ -61,8 +48,8 @@ class Method:
     Attributes
     ----------
     fit : declares the terms, tunes their levels and solves, at one quantile
-    errors : from each name that ``errors=`` takes to a function of a fit and a number of draws. The first is the
-        default, and "none" has no function.
+    errors : from each name that ``errors=`` takes to its method of covariance. The first is the default, and "none"
+        has no method.
     plots : from each kind of plot to a function of a fit, the effects to draw and their bands. The first is the
         default.
     joins_quantiles : whether several quantiles are one problem, or else separate fits
@@ -73,7 +60,7 @@ class Method:
     title: str
     fit: Callable[[Settings, Training], "Fit"]
     describe: Callable[[Any], Description]
-    errors: Mapping[str, Callable[..., Any] | None]
+    errors: Mapping[str, Any]
     plots: Mapping[str, Callable[..., list[Panel]]]
     joins_quantiles: bool = True
     tests: Callable[[Any], dict[str, Any]] | None = None
@@ -85,11 +72,12 @@ class Source(ABC):
     """What a fit was made from, which a loaded one lacks. ``settings`` give the same fit without a search.
 
     A subclass has the ``problem`` and its ``solution``, and ``legend`` says what their coefficients mean.
+    ``functions`` are all that the model allowed, whether or not the fit has them.
     """
 
     data: Training
     settings: Settings
-    candidates: tuple[Candidate, ...] = field(default=(), kw_only=True)
+    functions: tuple[Piece, ...] = field(default=(), kw_only=True)
     legend: Callable[[], dict[str, Any]] = field(kw_only=True)
 
     @abstractmethod
@@ -144,24 +132,35 @@ class Fit(Estimates):
         return list(dict.fromkeys([*self.places, *(function.basis.axes for function in self.functions)]))
 
     def axes_among(self, columns: Sequence[str]) -> list[Axes]:
-        """Those to read from a table of these columns. It may lack those that a formula added, or have only such."""
-        added = [function.basis.axes for function in self.added]
-        own = {function.basis.axes for function in self.functions if function.name not in self.details.get("added", ())}
-        own |= {axes for axes in self.places if axes not in added or (self.canvas and axes == self.canvas.axes)}
+        """Those to read from a table of these columns. It may lack those of functions that stand alone, or have
+        only such."""
+        apart = [function.basis.axes for function in self.standalone]
+        own = {function.basis.axes for function in self.functions if not function.basis.stands_alone}
+        own |= {axes for axes in self.places if axes not in apart or (self.canvas and axes == self.canvas.axes)}
         had = [axes for axes in self.axes if all(set(factor.columns) <= set(columns) for factor in axes.factors)]
         is_side = had and not any(name in columns for axes in own for factor in axes.factors for name in factor.columns)
         return had if is_side else [axes for axes in self.axes if axes in own or axes in had] or self.axes
 
     @property
-    def added(self) -> list[FittedFunction]:
-        """The formula's smooth curves and random intercepts."""
-        return [function for function in self.functions if function.name in self.details.get("added", ())]
+    def standalone(self) -> list[FittedFunction]:
+        """The functions that belong to no effect: smooth curves and random intercepts."""
+        return [function for function in self.functions if function.basis.stands_alone]
 
     @property
     def views(self) -> dict[str, Places]:
         """Where each of those is drawn, if that is not at the fit's own places."""
-        bases = {function.name: cast(Any, function.basis) for function in self.added}
+        bases = {function.name: cast(Any, function.basis) for function in self.standalone}
         return {name: {b.axes: b.drawn_points} for name, b in bases.items() if b.axes not in self.places}
+
+    @property
+    def present(self) -> Array:
+        """The positions of the effects that are not zero, which the intercept never is."""
+        return np.flatnonzero(np.array(self.structure) != "zero")
+
+    @property
+    def limits(self) -> list[str]:
+        """Whatever stopped short, in tuning or since, in words that say what to do."""
+        return list(dict.fromkeys([*self.details.get(LIMITS, ()), *self.known.get(LIMITS, ())]))
 
     @property
     def has_intercept(self) -> bool:
@@ -200,7 +199,7 @@ class Fit(Estimates):
 
     def with_estimates(self, estimates: Estimates, **changes: Any) -> Self:
         """Another fit of the same model. What tuning found out stays known, and the rest is to be worked out again."""
-        known = {key: value for key, value in self.known.items() if key in (FINDINGS, TESTS)}
+        known = {key: value for key, value in self.known.items() if key in (FINDINGS, TESTS, TUNING, OWN)}
         return replace(self, **{f.name: getattr(estimates, f.name) for f in fields(Estimates)} | changes, known=known)
 
     def origin(self, wanted: str) -> Any:
@@ -214,6 +213,7 @@ class Fit(Estimates):
     def export(self) -> dict[str, Any]:
         """The fit as JSON values and numeric arrays. Its keys are a file format: add to them, never rename."""
         bases = list(dict.fromkeys(filter(None, [self.canvas, *(function.basis for function in self.functions)])))
+        answers = {key: value for key, value in self.known.items() if not isinstance(value, MixedFit)}
         return {
             "quantile": self.quantile,
             "intercept": self.coef[0],
@@ -235,7 +235,7 @@ class Fit(Estimates):
             "levels": self.levels,
             "cv_results": None if self.cv_results is None else self.cv_results.to_dict("list"),
             "details": self.details,
-            "known": _with_models(self.known, lambda fit: fit.export()),
+            "known": _with_models(answers, lambda fit: fit.export()),
         }
 
     @classmethod

@@ -1,22 +1,27 @@
 """From the solution of one problem to a fit."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from sklearn.exceptions import ConvergenceWarning
+
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import listing
 from svcqr_cvx.io.training import Training
+from svcqr_cvx.mixed import MixedFit
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs, Dual, Solution
 from svcqr_cvx.model.unbounded import runaway
-from svcqr_cvx.results.fit import Candidate, Fit, Source
+from svcqr_cvx.results.fit import LIMITS, TERM_FACTS, TUNING, Fit, Source
 from svcqr_cvx.results.units import before_standardising, in_user_units
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates
 from svcqr_cvx.terms.legend import legend_of_terms
+from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.settings import Settings
 
@@ -74,33 +79,61 @@ def fitted(
     frozen: Mapping[str, Any] | None = None,
     read: Callable[[Coefs], Estimates] | None = None,
     support: Support | None = None,
-    candidates: tuple[Candidate, ...] | None = None,
+    functions: Sequence[Piece] | None = None,
     **more: Any,
 ) -> Fit:
     """The fit of a declared model. ``more`` holds further fields of it.
 
     The parameters that repeat the fit without a search are the loss's bandwidth and ``frozen``, by default the
-    ``levels``. The ``candidates`` of the tests of variation are by default the model's functions.
+    ``levels``. The ``functions`` that the method allowed are by default those that the model has.
     """
     if settings.standardize:
         solution = replace(solution, certificate=before_standardising(problem, solution))
-    fixed = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), "added": model.added, **(frozen or levels)}
-    if model.added:
-        described = {name: dict(model.described.get(name, {})) for name in model.added}
-        more |= {
-            "details": {**more.get("details", {}), "added": described},
-            "places": more.get("places") or data.places,
-        }
-    solved = problem, solution, solution.coefs, read or model.read, model, support
-    candidates, legend = (
-        candidates_of(model) if candidates is None else candidates,
-        partial(legend_of_terms, data, model, support),
-    )
-    source = Solved(data, settings.changed(**fixed), *solved, candidates=candidates, legend=legend)
+    details, known = dict(more.pop("details", {})), dict(more.pop("known", {}))
+    if model.mixed:
+        known.setdefault(TUNING, model.mixed)
+    random = [piece for piece in model.pieces if piece.is_random]
+    if random:
+        details[TERM_FACTS] = {piece.name: _facts_of(piece, model.mixed) for piece in random}
+        more["places"] = more.get("places") or data.places
+    limits = [limit for mixed in (model.mixed, known.get(TUNING)) if mixed for limit in mixed.limits]
+    limits += [basis.limit for basis in model.bases.values() if basis.limit]
+    if limits:
+        details[LIMITS] = list(dict.fromkeys(limits))
+    if "fixed" not in settings.params:  # a refit says nothing again
+        warn_of_limits(details.get(LIMITS, ()))
     if found := runaway(problem, solution.coefs) if solution.certificate.certified else None:
-        more["details"] = {**more.get("details", {}), "unbounded": found.columns}
+        details["unbounded"] = found.columns
         settings.warn(unbounded_note(found.columns, int(found.rows.sum())))
-    return fit_from(Fit, source, source.read(source.whole[1]), solution, loss=model.loss, levels=levels, **more)
+    repeating = {"bandwidth": getattr(model.loss, "bandwidth", 0.0), "fixed": model.fixed, **(frozen or levels)}
+    source = Solved(
+        data,
+        settings.changed(**repeating),
+        problem,
+        solution,
+        solution.coefs,
+        read or model.read,
+        model,
+        support,
+        functions=model.functions if functions is None else (*functions, *random),
+        legend=partial(legend_of_terms, data, model, support),
+    )
+    more |= {"loss": model.loss, "levels": levels, "details": details, "known": known}
+    return fit_from(Fit, source, source.read(source.whole[1]), solution, **more)
+
+
+def _facts_of(piece: Piece, mixed: MixedFit | None) -> dict[str, float]:
+    """Its degrees of freedom, and the standard deviation of random intercepts. A monotone curve has fewer of the first
+    than the mixed model's."""
+    if mixed is None or piece.term.monotone:
+        return {}
+    std = {"std": mixed.std(piece.name)} if piece.axes and piece.axes.labels else {}
+    return {"df": mixed.df[piece.name]} | std
+
+
+def warn_of_limits(limits: Sequence[str]) -> None:
+    for limit in limits:
+        warnings.warn(limit, ConvergenceWarning, stacklevel=4)
 
 
 def unbounded_note(columns: Sequence[str], n_rows: int | None = None) -> str:
@@ -126,14 +159,6 @@ def fit_from(kind: type[Fit], source: Source, estimates: Estimates, solution: An
         more["details"] = {**more.get("details", {}), "centre": centre}
     shared = {"method": settings.method, "quantile": settings.quantile, "options": settings.options}
     return kind(**vars(estimates), **shared, **outcome, **more, n_rows=len(source.data.y), source=source)
-
-
-def candidates_of(model: DeclaredModel) -> tuple[Candidate, ...]:
-    found = []
-    for _, term, effects, _, axes, column, _ in model.own(model.pieces):
-        options = getattr(term, "graph", None), getattr(term, "lonlat", False), bool(getattr(term, "time", None))
-        found += [Candidate(column or model.names[j], j, axes, *options) for j in effects if axes]
-    return tuple(found)
 
 
 def _outcome(solution: Any) -> dict[str, Any]:

@@ -39,6 +39,13 @@ class Basis(ABC):
     """The coefficient of each training row, where each has just one."""
     mean: Array | None = None
     """What :meth:`at` takes from each function but the design does not. The constant effect gets it instead."""
+    stands_alone: ClassVar[bool] = False
+    """Whether its function belongs to no effect, and is drawn at the basis's own ``drawn_points``."""
+
+    @property
+    def limit(self) -> str | None:
+        """A cap that binds it, in words that say what to do."""
+        return None
 
     @classmethod
     @abstractmethod
@@ -56,6 +63,10 @@ class Basis(ABC):
     @abstractmethod
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         """Draw ``values``, which are a constant plus the function with these ``coefs``, with any ``band``."""
+
+    def is_new(self, points: Array) -> Array:
+        """Marks the points of which its coefficients say nothing."""
+        return np.zeros(len(points), dtype=bool)
 
     def combine(self, points: Array, coefs: Array) -> Array:
         """For each row of ``coefs``, that function at the points."""

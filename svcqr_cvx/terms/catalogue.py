@@ -5,9 +5,9 @@ from typing import Any
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Axes
-from svcqr_cvx.terms.added import GroupBasis, SmoothBasis
 from svcqr_cvx.terms.bases import Basis, CurveBasis, DeviationBasis, FieldBasis, StepBasis
 from svcqr_cvx.terms.kinds import Function
+from svcqr_cvx.terms.smooths import GroupBasis, SmoothBasis
 from svcqr_cvx.terms.space_time import CourseBasis, DriftBasis
 from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
 from svcqr_cvx.terms.trends import TrendBasis

@@ -1,16 +1,16 @@
 """A list of terms on some rows: the :class:`Problem` at any levels, its folds, and its coefficients read back."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.geometry.graphs import KNNGraph
-from svcqr_cvx.io.training import Axes, Places, Training
+from svcqr_cvx.io.training import Places, Training
 from svcqr_cvx.linalg.column_space import column_norms, dense, side_by_side
 from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.designs import Columns, Design, GroupMeans
@@ -20,41 +20,17 @@ from svcqr_cvx.model.presolve.variables import LARGE_OFFSET
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.model.terms import Term
-from svcqr_cvx.terms.added import added_terms
 from svcqr_cvx.terms.bases import Basis
 from svcqr_cvx.terms.catalogue import learn_basis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify, columns_of
 from svcqr_cvx.terms.geometry import Geometry
-from svcqr_cvx.terms.kinds import Function, Linear
+from svcqr_cvx.terms.kinds import Function
 from svcqr_cvx.terms.lowering import combined, constraints, unit_shapes
+from svcqr_cvx.terms.pieces import INTERCEPT, Piece, formula_pieces, single_functions
 from svcqr_cvx.terms.scaling import Scaling, level_factor, robust_scale, with_intercept
 
 Shapes = dict[tuple[str, str], Penalty]
 """Penalties at a level of 1, by the name of their piece and the name of their level."""
-
-
-class Piece(NamedTuple):
-    """A declared term, matched to the columns of a table. It becomes one term of the problem.
-
-    Attributes
-    ----------
-    effects : the positions of the effects that it holds or, in a function, multiplies; 0 is the intercept
-    levels : the name of each penalty's level. Lasso and Group may share one.
-    axes : what a function is over
-    column : where a function is reported, if that is not with its effect
-    optional : a centred function gets no term where it has one coefficient, which could only be zero
-    """
-
-    name: str
-    term: Any
-    effects: tuple[int, ...]
-    levels: tuple[str, ...] = ()
-    axes: Axes | None = None
-    column: str | None = None
-    optional: bool = False
-
-
-INTERCEPT = Piece("intercept", Linear(()), (0,))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +45,7 @@ class DeclaredModel:
     total_weight : what the weights are scaled to sum to, such as 1 for a mean. None leaves them as they are.
     within : numbers groups of rows whose means are taken out of the response and of every column but the intercept
     muted : covariates that get no constant effect, since they do not change over these rows
-    added : the level of each term that the formula added, against the loss with its weights as they are
-    described : what estimating those levels showed of each term
+    mixed : the mixed model that estimated levels of its pieces, if one did
     """
 
     pieces: tuple[Piece, ...]
@@ -86,11 +61,10 @@ class DeclaredModel:
     y_scale: float
     rows_per_weight: float
     has_intercept: bool
-    added: Mapping[str, float]
     total_weight: float | None = None
     within: Array | None = None
     muted: Array | None = None
-    described: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    mixed: Any = None
 
     @classmethod
     def of(
@@ -105,30 +79,46 @@ class DeclaredModel:
         """``y_scale`` is by default the response's. Without ``centre``, standardising only divides by the scales, apart
         from taking a large offset off a covariate that no function multiplies, which leaves the model as it is.
 
-        The formula's curves and random intercepts come after the ``pieces``, each at a level of 1 to begin with.
+        The formula's curves and random intercepts come after the ``pieces``.
         """
         has_intercept, scales_y = data.schema.has_intercept, standardize and not data.loss
         scaling = Scaling.learn(data.covariates, data.weights, standardize, has_intercept)
         y_centre = weighted_quantile(data.y, 0.5, data.weights) if scales_y and centre and has_intercept else 0.0
         y_scale = y_scale or (robust_scale(data.y, data.weights) if scales_y else 1.0)
-        added = [Piece(name, term, (0,), (name,), axes, name) for name, (term, axes) in added_terms(data).items()]
-        pieces = [p._replace(effects=()) if p is INTERCEPT and not has_intercept else p for p in (*pieces, *added)]
+        pieces = [*pieces, *formula_pieces(data)]
+        pieces = [p._replace(effects=()) if p is INTERCEPT and not has_intercept else p for p in pieces]
         is_centred = np.abs(scaling.centre) > LARGE_OFFSET * scaling.scale
         is_centred[[j - 1 for piece in pieces if piece.axes for j in piece.effects if j]] = False
         scaling = Scaling(scaling.centre * (is_centred | centre), scaling.scale)
         x, kept = scaling.standardised(data.covariates), np.flatnonzero(data.kept)
         rows = x, data.y - y_centre, data.weights, data.places, kept
         units = scaling, y_centre, y_scale, data.weighting.rows_per_weight, has_intercept
-        levels = {piece.name: 1.0 for piece in added}
-        return cls(tuple(pieces), data.schema.effect_names, *rows, data.loss or loss, *units, levels)
+        return cls(tuple(pieces), data.schema.effect_names, *rows, data.loss or loss, *units)
 
     def with_pieces(self, pieces: Sequence[Piece]) -> Self:
-        """In place of all but those that the formula added."""
-        return replace(self, pieces=(*pieces, *(piece for piece in self.pieces if piece.name in self.added)))
+        """In place of those whose levels are not fixed."""
+        return replace(self, pieces=(*pieces, *(piece for piece in self.pieces if piece.name in self.fixed)))
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The fixed levels, by the names of their pieces."""
+        return {piece.name: piece.fixed for piece in self.pieces if piece.fixed is not None}
+
+    def with_fixed(self, levels: Mapping[str, float]) -> Self:
+        if not levels:
+            return self
+        pieces = (piece._replace(fixed=levels.get(piece.name, piece.fixed)) for piece in self.pieces)
+        return replace(self, pieces=tuple(pieces))
 
     def own(self, named: Iterable[Any]) -> list[Any]:
-        """The pieces or terms that the formula did not add."""
-        return [each for each in named if each.name not in self.added]
+        """The pieces or terms whose levels are for the method's own rule to choose."""
+        fixed = self.fixed
+        return [each for each in named if each.name not in fixed]
+
+    @property
+    def functions(self) -> tuple[Piece, ...]:
+        """As the mixed model takes them."""
+        return single_functions(self.pieces, self.names)
 
     @property
     def counts(self) -> Array:
@@ -239,8 +229,8 @@ class DeclaredModel:
             penalties = []
             for name in dict.fromkeys(piece.levels):
                 shape = self.shapes[piece.name, name]
-                if name in self.added and name not in levels:
-                    level = self.added[name] * (self.total_weight / self.weights.sum() if self.total_weight else 1.0)
+                if piece.fixed is not None and name not in levels:
+                    level = piece.fixed * (self.total_weight / self.weights.sum() if self.total_weight else 1.0)
                     penalties.append(shape.at(shape.level * level))
                 else:
                     penalties.append(shape.at(shape.level * levels[name] * self.factor(shape)))
@@ -301,8 +291,8 @@ class DeclaredModel:
         for function in uncentred:
             constants[function.by] += 0.0 if function.basis.mean is None else function.basis.mean @ function.coefs
         coef, varies = constants.copy(), np.zeros(len(self.names), dtype=bool)
-        moving = [f for f in functions if f.name in self.added or np.ptp(f.coefs)]
-        varies[[function.by for function in moving if function.name not in self.added]] = True
+        moving = [f for f in functions if f.basis.stands_alone or np.ptp(f.coefs)]
+        varies[[function.by for function in moving if not function.basis.stands_alone]] = True
         for function in functions:
             if function.by and not np.ptp(function.coefs):  # a flat function that is not centred is a constant effect
                 coef[function.by] += function.coefs[0]

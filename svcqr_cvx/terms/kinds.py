@@ -162,7 +162,12 @@ class Trend(Function):
 
 
 @dataclass(frozen=True)
-class SmoothCurve(Function):
+class RandomFunction(Function):
+    """A function whose diagonal penalty is a normal prior, so that the mixed model takes it as it is declared."""
+
+
+@dataclass(frozen=True)
+class SmoothCurve(RandomFunction):
     """A formula's ``s()``: a :class:`Curve` in coefficients that need no centring and whose roughness is diagonal.
 
     Without ``has_line`` it lacks the straight part, which a constant effect of the same column then holds.
@@ -176,7 +181,7 @@ class SmoothCurve(Function):
 
 
 @dataclass(frozen=True)
-class Intercepts(Function):
+class Intercepts(RandomFunction):
     """A formula's ``re()``: a value for each label of ``over``, and zero for a new one."""
 
     _: KW_ONLY

@@ -16,9 +16,10 @@ from svcqr_cvx.io.formula import parse_formula
 from svcqr_cvx.io.table import Table, as_times
 from svcqr_cvx.io.training import Axes, Training, check_field_count
 from svcqr_cvx.terms.alignment import aligned, scrambled_warning
-from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.kinds import Curve, Detail, Field, Function, Linear, Surface, Trend, as_list
 from svcqr_cvx.terms.penalties import CustomPenalty, Penalties
+from svcqr_cvx.terms.pieces import INTERCEPT, Piece
 
 Product = tuple[Factor, ...]
 Warn = Callable[[str | None], None] | None

@@ -12,11 +12,11 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import column_norms
 from svcqr_cvx.model import bulk
-from svcqr_cvx.terms.added import GroupBasis
 from svcqr_cvx.terms.bases import Basis, FieldBasis, StepBasis
 from svcqr_cvx.terms.catalogue import export_basis
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.scaling import Scaling
+from svcqr_cvx.terms.smooths import GroupBasis
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.terms.surfaces import SurfaceBasis
 from svcqr_cvx.terms.trends import TrendBasis

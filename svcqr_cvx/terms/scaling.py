@@ -14,6 +14,9 @@ from svcqr_cvx.linalg.separation import ROUNDING, separate
 from svcqr_cvx.model import bulk
 from svcqr_cvx.model.losses.base import Loss
 
+NORMAL_SCALE = 1.3
+"""The standard deviation of a normal law over its :func:`robust_scale`."""
+
 
 def robust_scale(values: Array, weights: Array) -> float:
     """The mean distance from the median, with the furthest tenth capped. It is 1 for constant values."""

@@ -15,6 +15,12 @@ from svcqr_cvx.terms.kinds import Course, Drift, Function, Surface
 from svcqr_cvx.terms.surfaces import MOST_FUNCTIONS, SurfaceBasis
 
 MOST_IN_TIME = 48
+SPACE, TIME, INTERACTION = "space", "time", "interaction"
+"""The ways in which an effect may vary in a model of space and time."""
+
+
+def way_of(term: Function) -> str:
+    return TIME if isinstance(term, Course) else INTERACTION if isinstance(term, Drift) else SPACE
 
 
 def time_waves(times: Array) -> int:

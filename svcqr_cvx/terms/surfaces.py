@@ -25,6 +25,10 @@ MOST_SITES = 150_000
 """Beyond this, detail is held at a sample of the sites, since its factor would outgrow everything else."""
 OWN_SHARE = 0.4
 """Of the detail at a site. With a larger share, fits of tail quantiles begin to follow single rows."""
+SAMPLED = (
+    "Detail is held at a random {:,} of the sites, so what differs between nearer neighbours is smoothed away. "
+    "To keep it, fit one region at a time, or give a graph."
+)
 
 
 class SurfaceBasis(FieldBasis):
@@ -124,6 +128,21 @@ class DetailBasis(FieldBasis):
             nearest = self.sites.tree.query(embed(points, self.lonlat))[1]
             return rows_times(self.averaging[nearest], nearness(self.sites, points))
         return rows_times(shepard_weights(self.sites, points), nearness(self.sites, points)) @ self.averaging
+
+    def spreads(self, draws: Array) -> tuple[float, float]:
+        """By draws of the coefficients: the variance of a site's value about its neighbours' mean, and its own."""
+        values = self.averaging @ draws
+        return np.mean((values - self.averaging @ values) ** 2) / (1 - OWN_SHARE) ** 2, np.mean(values**2)
+
+    def left_out(self, points: Array, between: float, whole: float) -> Array:
+        """The variance that the coefficients lack at each point, by the two :meth:`spreads`. At a site it is zero."""
+        is_new = self.sites.tree.query(embed(points, self.lonlat))[0] > 0
+        near = nearness(self.sites, points) ** 2
+        return is_new * (near * between + (1 - near) * whole)
+
+    @property
+    def limit(self) -> str | None:
+        return SAMPLED.format(len(self.coords)) if self.is_sampled else None
 
     def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
         return Multiplied(by[:, 0], self.table if is_training else Tabulated(self.at(points)))

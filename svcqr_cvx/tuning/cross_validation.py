@@ -70,18 +70,18 @@ class CrossValidation:
 
     @cached_property
     def splits(self) -> list[Split]:
-        cv, data = self.settings.cv, self.data
+        cv, data, units = self.settings.cv, self.data, self.data.observations.units
         if not is_fold_count(cv):
             are_subjects = bool(data.schema.grouping)
-            return given_folds(cv, data.given.data, data.given_y, data.kept, data.groups, are_subjects)
-        return self.folds(cv) if self.folds else random_folds(data.groups, cv, self.settings.random_state)
+            return given_folds(cv, data.given.data, data.given_y, data.kept, units, are_subjects)
+        return self.folds(cv) if self.folds else random_folds(units, cv, self.settings.random_state)
 
     def run(self, path: Sequence[Any]) -> Scores:
         return self.run_each([path])[0]
 
     def run_each(self, paths: Sequence[Sequence[Any]]) -> list[Scores]:
         """Every fold of every path is a task of its own."""
-        splits, groups, options = self.splits, self.data.groups, self.settings.options
+        splits, groups, options = self.splits, self.data.observations.units, self.settings.options
         solver = self.settings.solver, self.settings.tol, self.settings.max_iter
         with progress_bar("Cross-validating", options.verbose) as progress:
             tasks = [(fold, path) for path in paths for fold in range(len(splits))]

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import svcqr_cvx as sv
-from svcqr_cvx.inference.dispersion import excess
+from svcqr_cvx.evidence.dispersion import excess
 
 formula = sv.Model.from_formula
 

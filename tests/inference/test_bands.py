@@ -53,10 +53,10 @@ def test_p_values_agree_with_the_bands_and_are_adjusted_by_benjamini_and_hochber
 
 def test_the_draws_have_the_textbook_posterior_covariance_under_equal_noise(oversmoothed):
     reference = reference_of(oversmoothed._fits.first)
-    model, blocks = reference.model, reference._found.blocks
+    blocks = reference._found.blocks
     design = blocks.apply(np.eye(len(blocks.precision)))
-    covariance = model.noise * np.linalg.inv(design.T @ design + np.diag(blocks.precision))
-    errors = design @ reference._draws.dense[:, 1:]
+    covariance = reference._found.noise * np.linalg.inv(design.T @ design + np.diag(blocks.precision))
+    errors = design @ reference.draws.dense[:, 1:]
     assert not blocks.sparse
     assert np.mean(errors**2) == pytest.approx(np.mean(np.sum(design @ covariance * design, axis=1)), rel=0.15)
 

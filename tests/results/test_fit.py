@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import svcqr_cvx as sv
-from svcqr_cvx.inference.bootstrap import resampled
+from svcqr_cvx.inference.resampling import resampled
 from svcqr_cvx.results.fit import Fit
 from tests.cases import CASES, sample
 
@@ -29,7 +29,10 @@ def test_the_result_cannot_be_changed_through_itself_or_the_estimator(case):
 @every
 def test_a_bootstrap_returns_certified_fits_and_leaves_the_original(case):
     fit = case.model().fit(*case.data())._fits.first
-    coef, draws = fit.coef.copy(), list(resampled(fit, fit.source.data.groups, np.random.SeedSequence(0).spawn(2)))
+    coef, draws = (
+        fit.coef.copy(),
+        list(resampled(fit, fit.source.data.observations, np.random.SeedSequence(0).spawn(2))),
+    )
     assert all(isinstance(draw, Fit) and draw.certificate.certified for draw in draws)
     assert len({each.certificate.objective for each in (fit, *draws)}) == 3
     np.testing.assert_array_equal(fit.coef, coef)

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from svcqr_cvx.checks import check_count, check_grid, check_option
-from svcqr_cvx.estimators.added import with_added_levels
+from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.geometry.steps import thinned
 from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.training import Axes, Training
@@ -17,10 +17,11 @@ from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
-from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates, classify
 from svcqr_cvx.terms.kinds import Steps
 from svcqr_cvx.terms.penalties import TotalVariation
+from svcqr_cvx.terms.pieces import INTERCEPT, Piece
 from svcqr_cvx.terms.scaling import Scaling, collinearity, with_intercept
 from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
 from svcqr_cvx.tuning.folds import is_fold_count
@@ -69,7 +70,7 @@ def _declare(settings: Settings, data: Training) -> DeclaredModel:
         for name, axes in zip(names, data.axes, strict=True)
     ]
     model = replace(DeclaredModel.of(data, [INTERCEPT, *steps], CheckLoss(), settings.standardize), total_weight=1.0)
-    model = with_added_levels(settings, data, model, unsmoothed_loss(settings.loss, settings, data))
+    model = with_random_levels(settings, data, model, unsmoothed_loss(settings.loss, settings, data))
     smoothing = Smoothing(data, width, RoughFits(model, _at_unit_level))
     return replace(model, loss=choose_loss(settings.loss, settings, smoothing))
 
@@ -79,7 +80,7 @@ def _at_unit_level(model: DeclaredModel) -> Problem:
 
 
 def _count_jumps(model: DeclaredModel, coefs: Coefs) -> int:
-    return sum(int(np.count_nonzero(np.diff(values))) for name, values in coefs.items() if name not in model.added)
+    return sum(int(np.count_nonzero(np.diff(values))) for name, values in coefs.items() if name not in model.fixed)
 
 
 def _read(model: DeclaredModel, coefs: Coefs) -> Estimates:
@@ -95,4 +96,4 @@ def _read(model: DeclaredModel, coefs: Coefs) -> Estimates:
                 True,
                 len(mass) > 2,
             )
-    return replace(found, coef=coef, structure=classify(varies, present), columns=(*found.names[1:], *model.added))
+    return replace(found, coef=coef, structure=classify(varies, present), columns=(*found.names[1:], *model.fixed))

@@ -1,7 +1,7 @@
 """The estimator of a declared model."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,32 +10,33 @@ import pandas as pd
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.estimators.declared.preset import fit_declared
 from svcqr_cvx.estimators.layout import Roles
-from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST, by_likelihood, posterior, selected_sandwich
+from svcqr_cvx.inference.covariance import Posterior, Sandwich
+from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
 from svcqr_cvx.io.factors import CALLS, Factor
 from svcqr_cvx.io.formula import Formula, parse_formula
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.report.plots import effect_panels
 from svcqr_cvx.results.fit import Description, Fit, Method
+from svcqr_cvx.terms.estimates import FittedFunction
 from svcqr_cvx.terms.kinds import Function
 from svcqr_cvx.terms.layout import axes_of, check_terms, covariate_products
 
 ERRORS: dict[str, Any] = BOOTSTRAP_ON_REQUEST | {
-    "posterior": posterior,
-    "sandwich": partial(selected_sandwich, smooth=True),
-    "glm": by_likelihood,
-    "quasi": partial(by_likelihood, quasi=True),
+    "posterior": Posterior(),
+    "sandwich": Sandwich(smooth=True),
+    "glm": Sandwich("likelihood", smooth=True),
+    "quasi": Sandwich("quasi", smooth=True),
 }
 """A fit names those that hold for it."""
 
 
-def _classes(fit: Fit) -> dict[str, str]:
-    return {function.name: "varying" if np.ptp(function.coefs) else "zero" for function in fit.functions}
+def _classes(functions: Iterable[FittedFunction]) -> dict[str, str]:
+    return {function.name: "varying" if np.ptp(function.coefs) else "zero" for function in functions}
 
 
 def _describe(fit: Fit) -> Description:
-    functions = ", ".join(
-        f"{name} {kind}" for name, kind in _classes(fit).items() if name not in fit.details.get("added", ())
-    )
+    classes = _classes(function for function in fit.functions if not function.basis.stands_alone)
+    functions = ", ".join(f"{name} {kind}" for name, kind in classes.items())
     return Description({"Model": fit.details["mathematics"]} | ({"Functions": functions} if functions else {}))
 
 
@@ -109,6 +110,8 @@ class Model(CertifiedRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    converged_ : bool
+        Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str
         The name of the solver that gave the fit.
     n_iter_ : int
@@ -195,7 +198,7 @@ class Model(CertifiedRegressor):
         self.formula = formula
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
-        return {"levels_": dict(fit.levels), "terms_": pd.Series(_classes(fit), dtype=object)}
+        return {"levels_": dict(fit.levels), "terms_": pd.Series(_classes(fit.functions), dtype=object)}
 
     def _layout(self, table: Table, taken: list[str]) -> tuple[Roles, Formula]:
         specs, (roles, formula) = check_terms(self.terms), super()._layout(table, taken)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from svcqr_cvx.estimators.added import with_added_levels
 from svcqr_cvx.estimators.declared.rule import tune
-from svcqr_cvx.inference.variation import rough_fit
+from svcqr_cvx.estimators.noise import rough_fit
+from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.io.factors import Call
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses.base import Loss
@@ -18,7 +18,7 @@ from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
-from svcqr_cvx.results.solved import candidates_of, fitted
+from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.kinds import Function, Steps, Trend
 from svcqr_cvx.terms.layout import check_terms, island_warning, lay_out
@@ -32,16 +32,16 @@ from svcqr_cvx.tuning.settings import Settings
 
 def fit_declared(settings: Settings, data: Training) -> Fit:
     is_fold_count(settings.cv)
-    specs = [*check_terms(settings.terms), *(_trend(call) for call in data.added if call.kind == "trend")]
+    specs = [*check_terms(settings.terms), *(_trend(call) for call in data.calls if call.kind == "trend")]
     pieces, grids = lay_out(specs, data, settings.checker)
     data = data.over(*(piece.axes for piece in pieces if piece.axes))
     model = DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize, centre=False)
     model = replace(model, loss=_loss(settings, data, model))
     settings.warn(island_warning(model))
     if model.loss.is_paired and not model.loss.built_in:  # nothing is known of its variance, so REML cannot be used
-        grids |= dict.fromkeys(model.added)
+        grids |= dict.fromkeys(model.fixed)
     else:
-        model = with_added_levels(settings, data, model, model.loss)
+        model = with_random_levels(settings, data, model, model.loss)
     levels, results = settings.params.get("tuned"), None
     if levels is None:
         levels, results = tune(model, grids, CrossValidation(settings, data, model, partial(in_turn, _size)))
@@ -50,7 +50,7 @@ def fit_declared(settings: Settings, data: Training) -> Fit:
         settings.warn(collinearity(problem.free_space, problem.free_space.names))
     details = {"mathematics": problem.mathematics(), "errors": _error_names(settings, model, problem)}
     shown: dict[str, Any] = {"cv_results": results, "details": details, "places": data.places}
-    solution, reported = settings.path_solver().solve(problem), {**model.added, **levels}
+    solution, reported = settings.path_solver().solve(problem), {**model.fixed, **levels}
     return fitted(settings, data, model, problem, solution, reported, frozen={"tuned": levels}, **shown)
 
 
@@ -81,7 +81,7 @@ def _loss(settings: Settings, data: Training, model: DeclaredModel) -> Loss:
             raise ValueError("quantile has no meaning for a loss of your own.")
         return data.loss or settings.loss
     # A user's own terms need not have a level of the noise, so the rough fit is that of the working model.
-    width, rough = len(model.pieces) - 1 + data.covariates.shape[1], lambda _: rough_fit(data, candidates_of(model))
+    width, rough = len(model.pieces) - 1 + data.covariates.shape[1], lambda _: rough_fit(data, model.functions)
     settings = settings.changed(standardize=True)  # the default follows the errors in any units
     return choose_loss(settings.loss, settings, Smoothing(data, width, rough))
 

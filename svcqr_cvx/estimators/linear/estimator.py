@@ -1,13 +1,12 @@
 """The estimator of Man, Pan, Tan and Zhou's penalised, convolution-smoothed quantile regression."""
 
-from functools import partial
 from typing import Any
 
 from svcqr_cvx.drawing.lines import Line, Lines
 from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.estimators.linear.preset import CONCAVITY, coefficient_path, fit_linear
-from svcqr_cvx.inference.errors import selected_bootstrap, selected_sandwich
+from svcqr_cvx.inference.covariance import Bootstrap, Sandwich
 from svcqr_cvx.report.plots import chosen_effects, coefficient_panels
 from svcqr_cvx.results.fit import Description, Fit, Method
 
@@ -113,6 +112,8 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    converged_ : bool
+        Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str
         The name of the solver that gave the fit.
     n_iter_ : int
@@ -152,7 +153,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
         "Linear regression",
         fit_linear,
         _describe,
-        {"sandwich": selected_sandwich, "ker": partial(selected_sandwich, wide=True), "bootstrap": selected_bootstrap},
+        {"sandwich": Sandwich(), "ker": Sandwich("quantreg"), "bootstrap": Bootstrap(refits=True)},
         {"coefficient": coefficient_panels, "path": _path_panels},
     )
 

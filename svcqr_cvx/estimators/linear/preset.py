@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_option, check_weights
-from svcqr_cvx.estimators.added import with_added_levels
+from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.io.encoding import Encoder
 from svcqr_cvx.io.training import Training
@@ -20,9 +20,10 @@ from svcqr_cvx.model.solution import Coefs, Solution
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.solving import PathSolver
-from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.kinds import Linear
 from svcqr_cvx.terms.penalties import Group, Lasso, Ridge
+from svcqr_cvx.terms.pieces import INTERCEPT, Piece
 from svcqr_cvx.terms.scaling import collinearity
 from svcqr_cvx.tuning.cross_validation import CrossValidation, Step
 from svcqr_cvx.tuning.folds import is_fold_count
@@ -64,7 +65,7 @@ class Rule:
     def minimise(self, model: Any, alpha: float, solve: Callable[[Problem], Coefs]) -> Coefs:
         """Solve at one level. A concave penalty is replaced by its tangent at the last solution until that settles."""
         levels, shares = {"norm": alpha * self.share, "ridge": alpha * (1 - self.share)}, np.ones(1)
-        coefs = solve(model.problem(levels) if alpha or model.added else model.unpenalised)
+        coefs = solve(model.problem(levels) if alpha or model.fixed else model.unpenalised)
         for _ in range(REWEIGHTINGS if self.penalty in CONCAVITY and alpha else 0):
             sizes, a, last = np.abs(coefs[COEF]) / (alpha * model.y_scale), self.concavity, shares
             shares = np.clip((a - sizes) / (a - 1) if self.penalty == "scad" else 1 - sizes / a, 0, 1)
@@ -139,7 +140,7 @@ def _declare(settings: Settings, data: Training, penalty: str) -> DeclaredModel:
     penalties, levels = sums.get(penalty, (lasso, ("norm",)))
     pieces = INTERCEPT, Piece(COEF, Linear(names, penalties), tuple(range(1, len(names) + 1)), levels)
     model = replace(DeclaredModel.of(data, pieces, CheckLoss(), settings.standardize, y_scale=1.0), total_weight=1.0)
-    model = with_added_levels(settings, data, model, unsmoothed_loss("smoothed", settings, data))
+    model = with_random_levels(settings, data, model, unsmoothed_loss("smoothed", settings, data))
     width, follows = len(names), settings.bandwidth in (None, "paper")
     if follows and penalty == "none" and width <= WIDEST_GRAM:
         width = (

@@ -11,7 +11,7 @@ from svcqr_cvx.estimators.local.gradients import gradients
 from svcqr_cvx.estimators.local.report import KEY, local_report
 from svcqr_cvx.estimators.local.result import LocalFit
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.linalg.threads import serial_blas
 
 

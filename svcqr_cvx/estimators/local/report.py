@@ -16,8 +16,8 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_quantile
 from svcqr_cvx.estimators.local.declaration import Batch
 from svcqr_cvx.estimators.local.sites import LocalFitter
-from svcqr_cvx.inference.density import local_density
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.inference.covariance.density import local_density
 from svcqr_cvx.inference.memory import remember, residuals
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.losses.families import Family
@@ -147,11 +147,11 @@ def _work_out(fit: Any) -> dict[str, Any]:
     effects, varies = fit.effects(fit.places).to_numpy(), np.array(fit.structure) == "varying"
     active = (effects != 0) & varies
     active[:, 0] = fit.has_intercept
-    work = partial(_of_batch, fitter, active, residual, data.repeats, effects)
+    work = partial(_of_batch, fitter, active, residual, data.observations.repeats, effects)
     found, back = fitter.model.each_batch(work, fitter.model.sites.points, fit.options.n_jobs)
     variances, hats, r2, vif, condition = (np.concatenate(each)[back] for each in zip(*found, strict=True))
     constants = int(np.sum((np.array(fit.structure) == "constant")[1:]))
-    n, size, weights = data.repeats.sum(), hats.sum() + constants, data.weights / data.weights.sum()
+    n, size, weights = data.observations.repeats.sum(), hats.sum() + constants, data.weights / data.weights.sum()
     if n - size <= 2:
         raise NoInterval(f"the windows are so narrow that {n:.0f} rows get {size:.0f} effective parameters")
     note, loss = UNCLUSTERED * bool(data.schema.grouping), fit.loss
@@ -165,8 +165,10 @@ def _work_out(fit: Any) -> dict[str, Any]:
     elif isinstance(loss, CheckLoss):  # by the asymmetric Laplace likelihood
         share = loss.quantile * (1 - loss.quantile)
         deviance = 2 * n * (np.log(weights @ loss.value(residual) / share + 1e-300) + 1)
-        density = local_density(residual, data.repeats, loss.quantile, round(2 * size), np.inf).values
-        sigma = np.sqrt(share) / np.average(density, weights=data.repeats)
+        density = local_density(
+            data.y, residual, data.observations.repeats, loss.quantile, round(2 * size), np.inf
+        ).values
+        sigma = np.sqrt(share) / np.average(density, weights=data.observations.repeats)
     else:
         deviance = n * (np.log(2 * np.pi * weights @ residual**2 + 1e-300) + 1)
         sigma = np.sqrt(weights @ residual**2 * n / (n - size))

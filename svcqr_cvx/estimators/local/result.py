@@ -19,12 +19,14 @@ from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.linalg.column_space import dense
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
-from svcqr_cvx.results.fit import Candidate, Fit, Method, Source
+from svcqr_cvx.results.fit import Fit, Method, Source
 from svcqr_cvx.results.solved import fit_from
 from svcqr_cvx.solving import solve
 from svcqr_cvx.terms.bases import Basis, FieldBasis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify
+from svcqr_cvx.terms.kinds import Surface
 from svcqr_cvx.terms.legend import Legend, legend, part, places_of
+from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.tuning.settings import Options, Settings
 
 GRADIENTS = "gradients"
@@ -141,9 +143,9 @@ def presentation(
 
 def about_windows(data: Training, fitter: LocalFitter) -> dict[str, Any]:
     """The fields of a source that say what may vary, which is every effect, and what the coefficients mean."""
-    lonlat, names = fitter.model.sites.lonlat, data.schema.effect_names
-    candidates = tuple(Candidate(name, j, data.axes[0], lonlat=lonlat) for j, name in enumerate(names))
-    return {"candidates": candidates, "legend": partial(_legend, data, fitter)}
+    surface, (axes,) = Surface(None, lonlat=fitter.model.sites.lonlat), data.axes
+    functions = (Piece(name, surface, (j,), (), axes, name) for j, name in enumerate(data.schema.effect_names))
+    return {"functions": tuple(functions), "legend": partial(_legend, data, fitter)}
 
 
 def slope_names(axes: Axes, sites: Sites) -> list[str]:

@@ -7,31 +7,24 @@ from typing import Any
 import pandas as pd
 
 from svcqr_cvx.drawing.panels import Panel
-from svcqr_cvx.estimators.multiscale.preset import findings, fit_multiscale
+from svcqr_cvx.estimators.multiscale.preset import fit_multiscale
+from svcqr_cvx.estimators.multiscale.rule import findings, own_model
 from svcqr_cvx.estimators.multiscale.times import at_means, has_time, panels_in_time, scales, varies_over
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.geometry.variogram import half_distance
-from svcqr_cvx.inference.errors import Errors, block_bootstrap, bootstrap, posterior, sites_repeat, widened
-from svcqr_cvx.inference.limits import NoInterval
+from svcqr_cvx.inference.covariance import Bootstrap, Posterior
+from svcqr_cvx.inference.covariance.posterior import sites_repeat
+from svcqr_cvx.inference.reference import reference_of
+from svcqr_cvx.mixed import MixedFit
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import spread_columns, variation_column
 from svcqr_cvx.results.fit import Description, Fit, Method
 
 
-def _posterior(fit: Fit, n_boot: int) -> Errors:
-    # The fit has no random intercepts, and the errors of clusters and repeated sites need them.
-    if fit.source.data.schema.grouping or sites_repeat(fit):
-        return posterior(fit)
-    found = findings(fit)
-    effects = found["effects"]
-    return Errors(
-        effects,
-        fit.coef[effects],
-        widened(fit.coef[effects] - found["estimates"], found["std"]),
-        found["spare"],
-        "from the posterior of the mixed model, allowing for unequal noise",
-        rows=found["rows"],
-    )
+def _model_for_errors(fit: Fit) -> MixedFit:
+    """The fit has no random intercepts for clusters and repeated sites, and their errors need them."""
+    return reference_of(fit) if fit.source.data.schema.grouping or sites_repeat(fit) else own_model(fit)
 
 
 def _tests(fit: Fit) -> dict[str, Any]:
@@ -153,6 +146,8 @@ class MultiscaleRegressor(PlacedRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    converged_ : bool
+        Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str
         The name of the solver that gave the fit.
     n_iter_ : int
@@ -189,7 +184,11 @@ class MultiscaleRegressor(PlacedRegressor):
         "Multiscale regression",
         fit_multiscale,
         _describe,
-        {"posterior": _posterior, "bootstrap": bootstrap, "block_bootstrap": block_bootstrap},
+        {
+            "posterior": Posterior(_model_for_errors),
+            "bootstrap": Bootstrap(),
+            "block_bootstrap": Bootstrap(in_blocks=True),
+        },
         MAPS | {"effect": _effects, "deviation": _deviations},
         tests=_tests,
     )

@@ -1,17 +1,16 @@
-"""The levels of a multiscale fit, as users see and give them, and as the variances of the working model."""
+"""The levels of a multiscale fit, as users see and give them, and as the mixed model has them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from svcqr_cvx.checks import check_count, check_number, check_option, listing
-from svcqr_cvx.inference.mixed.domain import INTERACTION, SPACE, TIME
-from svcqr_cvx.inference.mixed.parts import Part
+from svcqr_cvx.mixed import MixedFit, TermLevels
+from svcqr_cvx.terms.pieces import Piece
+from svcqr_cvx.terms.space_time import INTERACTION, SPACE, TIME, way_of
 
 Levels = dict[str, Any]
 """By effect: "zero", or the numbers of its surface and its detail, beside which "time" and "interaction" may hold the
-same for those ways of varying. A constant effect has no entry. A term that a formula added has one number."""
+same for those ways of varying. A constant effect has no entry. A curve or random intercepts have one number."""
 KEYS = {
     SPACE: ("surface", "reach", "order", "n_basis", "detail"),
     TIME: ("surface", "reach", "order", "n_basis", "detail"),
@@ -32,13 +31,13 @@ def entry(by_way: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     return {**by_way.get(SPACE, {}), **{way: by_way[way] for way in (TIME, INTERACTION) if way in by_way}}
 
 
-def checked(given: Any, names: tuple[str, ...], added: Collection[str], has_time: bool) -> Levels:
+def checked(given: Any, names: tuple[str, ...], random: Collection[str], has_time: bool) -> Levels:
     if not isinstance(given, Mapping):
         raise ValueError(f"levels must be a dict by effect, such as the levels_ of a fit; got {given!r:.60}.")
     levels: Levels = {}
     for name, own in given.items():
-        label = f"levels[{check_option('A key of levels', name, [*filter(None, names), *added])!r}]"
-        if name in added:
+        label = f"levels[{check_option('A key of levels', name, [*filter(None, names), *random])!r}]"
+        if name in random:
             levels[name] = check_number(label, own, positive=True)
         elif isinstance(own, str) and own == "zero" and name != names[0]:
             levels[name] = own
@@ -46,7 +45,7 @@ def checked(given: Any, names: tuple[str, ...], added: Collection[str], has_time
             raise ValueError(f"{label} varies over time, but the estimator has no time.")
         else:
             levels[name] = entry({way: _numbers(numbers, way, label) for way, numbers in by_way.items()})
-    return {name: levels[name] for name in (*names, *added) if name in levels}
+    return {name: levels[name] for name in (*names, *random) if name in levels}
 
 
 def _numbers(given: Any, way: str, label: str) -> dict[str, Any]:
@@ -60,18 +59,25 @@ def _numbers(given: Any, way: str, label: str) -> dict[str, Any]:
     return numbers
 
 
-def way_of(part: Part) -> str:
-    return part.domain.name or SPACE
+def from_mixed(mixed: MixedFit, factor: float) -> Levels:
+    """Those of the varying effects. A level is multiplied by ``factor`` in the problem."""
+    by_effect = dict[str, dict[str, Any]]()
+    for piece in (piece for piece in mixed.pieces if not piece.is_random):
+        way, found = way_of(piece.term), mixed.levels[piece.name]
+        numbers = found.level / factor, *found.shape, found.n_basis, *([found.detail / factor] if found.detail else [])
+        by_effect.setdefault(str(piece.column), {})[way] = dict(zip(KEYS[way], numbers, strict=False))
+    return {name: entry(by_way) for name, by_way in by_effect.items()}
 
 
-def of_part(part: Part, unit: float) -> dict[str, Any]:
-    """``unit`` is the level that stands for a variance of 1."""
-    variance, *shape = np.exp(part.shape).tolist()
-    levels = dict(zip(KEYS[way_of(part)], (unit / variance, *shape, part.size), strict=False))
-    return levels | ({"detail": float(unit / part.detail)} if part.detail else {})
-
-
-def into_part(levels: Mapping[str, Any], part: Part, unit: float) -> None:
-    """The inverse of :func:`of_part`."""
-    surface, reach, second, part.size = (levels[key] for key in KEYS[way_of(part)][:4])
-    part.shape, part.detail = np.log([unit / surface, reach, second]), unit / levels.get("detail", np.inf)
+def into_mixed(levels: Mapping[str, Any], pieces: Iterable[Piece], factor: float) -> dict[str, TermLevels]:
+    """The inverse of :func:`from_mixed`, with the levels of curves and random intercepts too."""
+    found = {}
+    for piece in pieces:
+        way = way_of(piece.term)
+        if piece.is_random:
+            found[piece.name] = TermLevels(levels[piece.name])
+        elif own := ways(levels.get(str(piece.column))).get(way):
+            surface, reach, second, n_basis = (own[key] for key in KEYS[way][:4])
+            detail = factor * own["detail"] if "detail" in own else None
+            found[piece.name] = TermLevels(factor * surface, (reach, second), n_basis, detail)
+    return found

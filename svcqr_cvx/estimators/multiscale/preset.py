@@ -10,29 +10,30 @@ from typing import Any, cast
 import numpy as np
 
 from svcqr_cvx.checks import check_flag, check_significance
-from svcqr_cvx.estimators.added import at_levels, with_added_levels
 from svcqr_cvx.estimators.multiscale.levels import KEYS, Levels, checked, entry, ways
-from svcqr_cvx.estimators.multiscale.rule import Findings, choose_levels, findings_at
+from svcqr_cvx.estimators.multiscale.rule import choose_levels
+from svcqr_cvx.estimators.noise import rough_fit
 from svcqr_cvx.estimators.placed import over_coords
+from svcqr_cvx.estimators.random_terms import tuned_by, with_random_levels
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.geometry.sites import Sites, distinct_rows
 from svcqr_cvx.geometry.spectra import USUAL_ORDER
-from svcqr_cvx.inference.limits import NoInterval
-from svcqr_cvx.inference.memory import remember
-from svcqr_cvx.inference.mixed.domain import INTERACTION, SPACE, TIME
-from svcqr_cvx.inference.variation import UNTESTED, rough_fit
+from svcqr_cvx.inference.variation import UNTESTED
 from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.table import as_times
 from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.results.fit import FINDINGS, Candidate, Fit
+from svcqr_cvx.results.fit import OWN, Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
-from svcqr_cvx.terms.declared import DeclaredModel, Piece
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.kinds import Course, Detail, Drift, Linear, Surface
 from svcqr_cvx.terms.layout import placed
 from svcqr_cvx.terms.penalties import Matern, Smooth
-from svcqr_cvx.terms.scaling import collinearity, level_factor
+from svcqr_cvx.terms.pieces import Piece
+from svcqr_cvx.terms.scaling import collinearity
+from svcqr_cvx.terms.space_time import INTERACTION, SPACE, TIME
 from svcqr_cvx.tuning.losses import Smoothing, choose_loss
 from svcqr_cvx.tuning.settings import Settings
 
@@ -52,35 +53,27 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     model = DeclaredModel.of(data, (), CheckLoss(), settings.standardize)
     if not settings.quiet:
         settings.warn(collinearity(ColumnSpace(data.with_intercept(model.x)), data.schema.column_names))
-    loss = choose_loss(settings.loss, settings, Smoothing(data, len(names), lambda _: rough_fit(data, candidates)))
-    model, levels, known = replace(model, loss=loss), given, dict[str, Any]()
-    added = {name: {"level": level} for name, level in (given or {}).items() if name in model.added}
-    if levels is None:
+    smoothing = Smoothing(data, len(names), lambda _: rough_fit(data, [*model.functions, *candidates]))
+    model = replace(model, loss=choose_loss(settings.loss, settings, smoothing))
+    levels, known = given or {}, dict[str, Any]()
+    if given is None:
         try:
-            factor = level_factor(loss, model.y_scale, 2)
-            levels, added, known[FINDINGS] = choose_levels(settings, data, loss, candidates, factor)
+            levels, known[OWN] = choose_levels(settings, data, model, candidates)
+            model = tuned_by(known[OWN], model)
         except NoInterval as reason:
             settings.warn(UNTESTED.format(reason))
-            levels, known[FINDINGS] = {}, str(reason)
-    if len(added) < len(model.added):
-        model = with_added_levels(settings, data, model, loss, [c for c in candidates if ways(levels.get(c.column))])
-    model, by_name = _declare(at_levels(model, added), levels, over)
+            known[OWN] = str(reason)
+    fixed = {name: levels[name] for name in model.fixed if name in levels}
+    if not model.mixed and len(fixed) < len(model.fixed):
+        varying = [piece for piece in candidates if ways(levels.get(str(piece.column)))]
+        model = with_random_levels(settings, data, model, model.loss, varying)
+    model, by_name = _declare(model.with_fixed(fixed), levels, over)
     problem, canvas = model.problem(by_name), FieldBasis(axes, data.places[axes], surface.lonlat)
     shown: dict[str, Any] = {"canvas": canvas, "places": _places(data, canvas.sites), "known": known}
-    levels, solution = _completed(levels, model) | dict(model.added), settings.path_solver().solve(problem)
+    levels, solution = _completed(levels, model) | model.fixed, settings.path_solver().solve(problem)
     return fitted(
-        settings, data, model, problem, solution, levels, frozen={"levels": levels}, candidates=candidates, **shown
+        settings, data, model, problem, solution, levels, frozen={"levels": levels}, functions=candidates, **shown
     )
-
-
-def findings(fit: Fit) -> Findings:
-    """They come with the tuning, or for given levels are worked out when first asked for."""
-
-    def work() -> Findings:
-        source, factor = fit.source, level_factor(fit.loss, fit.source.model.y_scale, 2)
-        return findings_at(dict(fit.levels), source.settings, source.data, fit.loss, source.candidates, factor)
-
-    return remember(fit, FINDINGS, "summary()", work)
 
 
 def _ways(data: Training, surface: Surface) -> Ways:
@@ -95,7 +88,7 @@ def _ways(data: Training, surface: Surface) -> Ways:
     return {SPACE: (surface, axes), TIME: (Course(time.names), time), INTERACTION: (drift, both)}
 
 
-def _candidates(settings: Settings, data: Training, given: Levels, over: Ways) -> Iterator[Candidate]:
+def _candidates(settings: Settings, data: Training, given: Levels, over: Ways) -> Iterator[Piece]:
     names = data.schema.effect_names
     may_vary = np.r_[
         check_flag("varying_intercept", settings.varying_intercept), data.field_candidates(settings.varying)
@@ -103,8 +96,9 @@ def _candidates(settings: Settings, data: Training, given: Levels, over: Ways) -
     is_spread = {way: bool(np.ptp(data.places[axes], axis=0).any()) for way, (_, axes) in over.items()}
     possible = list(over) if all(is_spread.values()) else [TIME if is_spread.get(TIME) else SPACE]
     for j in np.flatnonzero(may_vary | [bool(ways(given.get(name))) for name in names]).tolist():
-        for way, (term, axes) in ((way, over[way]) for way in possible):
-            yield Candidate(names[j], j, axes, term.graph, term.lonlat, way=way * (len(over) > 1))
+        for way in possible:
+            term, axes = over[way]
+            yield Piece(_label("surface", way, names[j]), term, (j,), (), axes, names[j])
 
 
 def _places(data: Training, sites: Sites) -> Places:
@@ -121,8 +115,8 @@ def _given_levels(settings: Settings, data: Training) -> Levels | None:
         if len(levels) != count:
             raise ValueError(f"levels is a list of {len(levels)}, but there are {count} quantiles.")
         levels = levels[position]
-    added = [call.name for call in data.added]
-    return None if levels is None else checked(levels, data.schema.column_names, added, len(data.axes) > 1)
+    random = [call.name for call in data.calls]
+    return None if levels is None else checked(levels, data.schema.column_names, random, len(data.axes) > 1)
 
 
 def _label(kind: str, way: str, name: str) -> str:

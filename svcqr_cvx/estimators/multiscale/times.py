@@ -12,12 +12,12 @@ from svcqr_cvx.estimators.multiscale.levels import ways
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.bands import Bands
-from svcqr_cvx.inference.mixed.domain import SPACE, TIME
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.report.marks import drawn_bands
 from svcqr_cvx.report.plots import chosen_effects, label_of
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.terms.bases import line_panel
+from svcqr_cvx.terms.space_time import SPACE, TIME
 
 BOTH, NEITHER = "space and time", "neither"
 MAPPED_TIMES, COURSE_POINTS, PROBED_SITES = (0.05, 0.5, 0.95), 101, 15

@@ -1,6 +1,5 @@
 """The estimator of Hou, Meng and Tian's sparse-smooth spatially varying coefficient quantile regression."""
 
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -8,17 +7,17 @@ import pandas as pd
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.estimators.spatial.preset import fit_spatial
 from svcqr_cvx.estimators.spatial.threshold import threshold_notes
-from svcqr_cvx.inference.errors import block_bootstrap, bootstrap, global_sandwich, posterior
+from svcqr_cvx.inference.covariance import Bootstrap, Posterior, Sandwich
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import penalties_fact, spread_columns, variation_column
 from svcqr_cvx.results.fit import TESTS, Description, Fit, Method
 
 ERRORS: dict[str, Any] = {
-    "posterior": posterior,
-    "sandwich": global_sandwich,
-    "conley": partial(global_sandwich, conley=True),
-    "bootstrap": bootstrap,
-    "block_bootstrap": block_bootstrap,
+    "posterior": Posterior(),
+    "sandwich": Sandwich(beside_fields=True),
+    "conley": Sandwich("conley", beside_fields=True),
+    "bootstrap": Bootstrap(),
+    "block_bootstrap": Bootstrap(in_blocks=True),
 }
 
 
@@ -130,6 +129,8 @@ class SpatialQuantileRegressor(PlacedRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    converged_ : bool
+        Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str
         The name of the solver that gave the fit.
     n_iter_ : int

@@ -8,26 +8,28 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, check_quantile, check_significance
-from svcqr_cvx.estimators.added import with_added_levels
 from svcqr_cvx.estimators.placed import over_coords
+from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.estimators.spatial.neighbours import choose_neighbours, neighbour_counts
 from svcqr_cvx.estimators.spatial.rule import choose_levels
 from svcqr_cvx.estimators.spatial.threshold import read_with_threshold
 from svcqr_cvx.estimators.spatial.weights import GLOBAL, RIDGE, WeightedFields, solve_fold
+from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.geometry.graphs import default_graph
 from svcqr_cvx.geometry.sites import Sites
-from svcqr_cvx.inference.limits import NoInterval
-from svcqr_cvx.inference.variation import UNTESTED, Tested, as_known
+from svcqr_cvx.inference.variation import UNTESTED, as_known
 from svcqr_cvx.io.training import Training
+from svcqr_cvx.mixed import Plan, fit_mixed
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.results.fit import TESTS, Candidate, Fit
+from svcqr_cvx.results.fit import TESTS, TUNING, Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
-from svcqr_cvx.terms.declared import DeclaredModel, Piece
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.kinds import Field, Linear
 from svcqr_cvx.terms.layout import island_warning, placed
 from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
+from svcqr_cvx.terms.pieces import Piece, formula_pieces, single_functions
 from svcqr_cvx.terms.scaling import collinearity
 from svcqr_cvx.tuning.cross_validation import CrossValidation
 from svcqr_cvx.tuning.folds import block_folds, is_fold_count
@@ -44,8 +46,8 @@ def fit_spatial(settings: Settings, data: Training) -> Fit:
     counts = neighbour_counts(settings.n_neighbors, given_graph)
     effects = np.flatnonzero(has_field).tolist()
     model = DeclaredModel.of(data, _pieces(data, field, effects), CheckLoss(settings.quantile), settings.standardize)
-    candidates = tuple(Candidate(names[j], j, axes, given_graph, field.lonlat) for j in effects)
-    model = with_added_levels(settings, data, model, model.loss, candidates)
+    candidates = single_functions(_pieces(data, replace(field, graph=given_graph), effects), names)
+    model = with_random_levels(settings, data, model, model.loss, candidates)
     if counts and settings.checker and counts[-1] >= (n_sites := len(Sites(data.places[axes], field.lonlat))):
         raise ValueError(f"n_neighbors must be below the number of distinct sites, {n_sites}; got {counts[-1]}.")
     known, start = _tested(settings, data, model.loss, candidates)
@@ -99,7 +101,7 @@ def fit_spatial(settings: Settings, data: Training) -> Fit:
         chosen,
         frozen=chosen | {"field_weights": start},
         read=partial(read_with_threshold, model, settings.threshold) if settings.threshold else None,
-        candidates=candidates,
+        functions=candidates,
         known=known,
         **shown,
     )
@@ -116,19 +118,20 @@ def _pieces(data: Training, field: Field, effects: list[int]) -> list[Piece]:
 
 
 def _tested(
-    settings: Settings, data: Training, loss: Loss, candidates: tuple[Candidate, ...]
+    settings: Settings, data: Training, loss: Loss, candidates: tuple[Piece, ...]
 ) -> tuple[dict[str, Any], Array | float]:
     """The tests, if they are to choose the fields, and each field's weight: 1, or infinity for one that fails."""
     if settings.selection != "test" or settings.alpha is not None or not candidates:
         return {}, settings.params.get("field_weights", 1.0)
+    plan = Plan(settings.significance, seed=settings.random_state, n_jobs=settings.n_jobs)
     try:
-        tested = Tested.of(data, loss, candidates)
-        tests = as_known(candidates, tested.select(settings.significance, settings.random_state, settings.n_jobs))
+        mixed = fit_mixed(data, loss, [*formula_pieces(data), *candidates], plan)
     except NoInterval as reason:
         settings.warn(UNTESTED.format(reason))
         return {TESTS: str(reason)}, np.inf
-    settings.warn(tested.caveat(loss, settings.significance))
-    return {TESTS: tests}, np.where(tests["p_value"] <= settings.significance, 1.0, np.inf)
+    settings.warn(mixed.caveat)
+    tests = as_known(candidates, mixed.tests)
+    return {TESTS: tests, TUNING: mixed}, np.where(tests["p_value"] <= settings.significance, 1.0, np.inf)
 
 
 def _check(settings: Settings) -> None:

@@ -1,18 +1,17 @@
 """The estimator of Lu, Zhang, Wang and Ran's TV-Select, at the mean or at any quantile."""
 
-from functools import partial
 from typing import Any
 
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.estimators.time.preset import fit_time, removal_note
-from svcqr_cvx.inference.errors import selected_bootstrap, selected_sandwich
+from svcqr_cvx.inference.covariance import Bootstrap, Sandwich
 from svcqr_cvx.report.plots import effect_panels
 from svcqr_cvx.report.summary import penalties_fact, spread_columns
 from svcqr_cvx.results.fit import Description, Method
 
 ERRORS = {
-    "cluster": partial(selected_sandwich, smooth=True),
-    "bootstrap": partial(selected_bootstrap, smooth=True),
+    "cluster": Sandwich(smooth=True),
+    "bootstrap": Bootstrap(refits=True, smooth=True),
 }
 
 
@@ -131,6 +130,8 @@ class TimeVaryingRegressor(CertifiedRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    converged_ : bool
+        Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str
         The name of the solver that gave the fit.
     n_iter_ : int

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, listing
-from svcqr_cvx.estimators.added import with_added_levels
+from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.estimators.time.rule import tune
 from svcqr_cvx.estimators.time.weights import CONSTANT, CURVES, WeightedCurves
 from svcqr_cvx.geometry.splines import Splines
@@ -23,10 +23,11 @@ from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import DeviationBasis
-from svcqr_cvx.terms.declared import INTERCEPT, DeclaredModel, Piece
+from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates, classify
 from svcqr_cvx.terms.kinds import DeviationCurves, Linear
 from svcqr_cvx.terms.penalties import Group, Lasso, Smooth
+from svcqr_cvx.terms.pieces import INTERCEPT, Piece
 from svcqr_cvx.terms.scaling import collinearity, robust_scale
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.tuning.folds import is_fold_count
@@ -37,7 +38,7 @@ from svcqr_cvx.tuning.settings import Settings
 
 def fit_time(settings: Settings, data: Training) -> Fit:
     _check(settings, data.schema.roles)
-    if settings.demean and (data.loss or any(call.kind == "re" for call in data.added)):
+    if settings.demean and (data.loss or any(call.kind == "re" for call in data.calls)):
         raise ValueError("demean=True goes with neither counts, shares nor re(). Give the subjects re() in its place.")
     times, has_dates = as_times(data.table.column(name := data.schema.roles["time"][0]))
     data = data.over(axes := Axes((Factor(name),), has_dates))
@@ -111,7 +112,7 @@ def _declare(settings: Settings, data: Training, splines: Splines) -> DeclaredMo
         pieces.append(Piece(CURVES, curves, effects, ("alpha", "smoothness"), axes))
     model = DeclaredModel.of(data, pieces, SquaredLoss(), settings.standardize)
     model = replace(model, total_weight=1.0, within=data.numbered("subject") if settings.demean else None)
-    model = with_added_levels(settings, data, model, unsmoothed_loss(settings.loss, settings, data))
+    model = with_random_levels(settings, data, model, unsmoothed_loss(settings.loss, settings, data))
     rough = RoughFits(model, lambda m: WeightedCurves(m).for_pilot())
     loss = choose_loss(settings.loss, settings, Smoothing(data, len(names) - 1, rough))
     return replace(model, loss=loss, total_weight=0.5 if isinstance(loss, SquaredLoss) else 1.0)

@@ -190,7 +190,7 @@ class _Iterate:
         )
         for tol, enough in ((0.05, average), (1e-4, 0.2 * average))[not rows.count :]:  # the predictor only steers
             pushed = self.bounds.T @ (rows.u + (dual_step := rows.dual_step(mu)))[self.bounded, None]
-            du, theta, left = system.solve(-lag, b - pushed, tol=tol, enough=enough, added=self._totals(dual_step))
+            du, theta, left, _ = system.solve(-lag, b - pushed, tol=tol, enough=enough, added=self._totals(dual_step))
             change = system.apply(theta) + system.covariance(du) + lag
             speed = max(rows.complete(self._to_rows((change + left)[:, :, 0], self.bounds @ theta[:, 0])))
             mu = (1 - 1 / max(speed, 1.0)) ** 3 * average

@@ -1,4 +1,4 @@
-"""The bases of what a formula adds beside a model's own terms: smooth curves and random intercepts."""
+"""The bases of a formula's smooth curves and random intercepts."""
 
 from dataclasses import asdict
 from typing import Any, ClassVar, Self
@@ -11,43 +11,22 @@ from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.drawing.lines import Ranked
 from svcqr_cvx.drawing.panels import Band, Panel
 from svcqr_cvx.geometry.splines import Splines, period_of
-from svcqr_cvx.io.factors import Call
-from svcqr_cvx.io.training import Axes, Training
+from svcqr_cvx.io.training import Axes
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.model.designs import Columns, Design, GroupMeans, Multiplied
 from svcqr_cvx.terms.bases import Basis, CurveBasis
 from svcqr_cvx.terms.geometry import DiagonalGeometry
 from svcqr_cvx.terms.kinds import Function, Intercepts, SmoothCurve
-from svcqr_cvx.terms.penalties import Smooth
 
 USUAL_SIZE, DRAWN_POINTS = 20, 101
 MOST_DENSE = 300
 """More groups than this are found by conjugate gradients, and not eliminated with the other coefficients."""
 
 
-def added_terms(data: Training) -> dict[str, tuple[Function, Axes]]:
-    """Those of a formula's ``s()`` and ``re()``, by name."""
-    return {call.name: (_term(call, data), axes) for call, axes in data.added.items() if call.kind != "trend"}
-
-
-def _term(call: Call, data: Training) -> Function:
-    if call.kind == "re":
-        return Intercepts(call.factor.text, penalty=Smooth())
-    options, is_covariate = call.options, (call.factor,) in data.formula.terms
-    if (monotone := options.get("monotone")) is not None and options.get("cyclic", False) is not False:
-        raise ValueError(f"{call.name} cannot be both monotone and cyclic.")
-    if monotone is not None and is_covariate:
-        raise ValueError(
-            f"{call.name} is monotone, so {call.factor.text!r} cannot have an effect of its own beside it."
-        )
-    shape = {"n_basis": options.get("k"), "cyclic": options.get("cyclic", False), "has_line": not is_covariate}
-    return SmoothCurve(call.factor.text, penalty=Smooth(), monotone=monotone, **shape)
-
-
 class SmoothBasis(CurveBasis):
     """The combinations ``transform`` of B-splines, each with a mean of zero over the training rows."""
 
-    kind = "smooth"
+    kind, stands_alone = "smooth", True
     term: ClassVar[type[Function]] = SmoothCurve
     geometry: DiagonalGeometry
 
@@ -88,9 +67,15 @@ class SmoothBasis(CurveBasis):
     def drawn_points(self) -> Array:
         return self.splines.grid(DRAWN_POINTS)[:, None]
 
+    def describe(self, coefs: Array) -> str:
+        values, splines = self.at(self.drawn_points) @ coefs, self.splines
+        words = f"a curve from {values.min():z.3g} to {values.max():z.3g}"
+        unit = " days" if self.axes.dates else ""
+        return f"{words}, period {splines.end - splines.start:g}{unit}" if splines.cyclic else words
+
 
 class GroupBasis(Basis):
-    kind, term = "groups", Intercepts
+    kind, term, stands_alone = "groups", Intercepts, True
     geometry: DiagonalGeometry
 
     def __init__(self, axes: Axes) -> None:
@@ -106,8 +91,18 @@ class GroupBasis(Basis):
         known = np.flatnonzero(points[:, 0] >= 0)
         return sparse.csr_array((np.ones(len(known)), (known, points[known, 0].astype(int))), (len(points), self.size))
 
+    def is_new(self, points: Array) -> Array:
+        return points[:, 0] < 0
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.size > MOST_DENSE
+
     def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
-        return Multiplied(by[:, 0], Tabulated(self.at(points))) if self.size > MOST_DENSE else Columns(self.at(points))
+        return Multiplied(by[:, 0], Tabulated(self.at(points))) if self.is_sparse else Columns(self.at(points))
+
+    def describe(self, coefs: Array) -> str:
+        return f"{self.size:,} random intercepts"
 
     def export(self) -> dict[str, Any]:
         return {}

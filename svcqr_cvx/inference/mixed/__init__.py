@@ -1,1 +1,0 @@
-"""The Gaussian working model behind multiscale effects: its levels by REML, its tests and its errors."""

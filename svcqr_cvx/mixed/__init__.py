@@ -1,0 +1,13 @@
+"""The Gaussian mixed model that stands in for a model under any loss. It tunes penalties, tests variation, and gives
+the posterior behind errors and bands.
+
+Other layers call :func:`fit_mixed`, and read the :class:`MixedFit` that it returns.
+"""
+
+from svcqr_cvx.mixed.fitting import fit_mixed
+from svcqr_cvx.mixed.plan import Plan
+from svcqr_cvx.mixed.result import MixedFit
+from svcqr_cvx.mixed.score_test import Outcome
+from svcqr_cvx.mixed.terms import TermLevels
+
+__all__ = ["MixedFit", "Outcome", "Plan", "TermLevels", "fit_mixed"]

@@ -1,0 +1,40 @@
+"""What a caller may ask of the mixed model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.mixed.terms import TermLevels
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """By default every term is in the model, and its levels are estimated.
+
+    Attributes
+    ----------
+    significance : a term is in the model only if its test of variation has a p-value of at most this. The intercept
+        then always varies, since its variation could pass for that of an effect.
+    zero_significance : a constant effect is zero if its Wald test has a larger p-value than this. An intercept that
+        fails its test of variation is then constant too.
+    levels, zeros : the terms that are in the model with their levels, by name, and the effects that are zero. Nothing
+        is then estimated, and the other terms are only tested.
+    is_rough : whether a first impression will do, with bases of the size that they start at
+    is_cautious : whether the result is only for errors and bands; see :attr:`MixedFit.cautious`
+    used : marks the covariates that get a constant effect, besides those that a term multiplies
+    adds_intercept : whether a function that multiplies no covariate brings an intercept to a model without one
+    demeaned : numbers groups of the rows whose means the fit takes out
+    """
+
+    significance: float | None = None
+    zero_significance: float | None = None
+    levels: Mapping[str, TermLevels] | None = None
+    zeros: tuple[int, ...] = ()
+    is_rough: bool = False
+    is_cautious: bool = False
+    used: Array | bool = True
+    adds_intercept: bool = True
+    demeaned: Array | None = None
+    standardize: bool = True
+    seed: int | None = 0
+    n_jobs: int | None = 1

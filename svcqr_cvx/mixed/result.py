@@ -1,0 +1,168 @@
+"""What the mixed model found. Everything here is read from its last solve, and nothing is tuned again."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import stats
+
+from svcqr_cvx.arrays import Array
+from svcqr_cvx.evidence.errors import AcrossQuantiles, Errors
+from svcqr_cvx.evidence.freedom import degrees_of_freedom, effective_count
+from svcqr_cvx.io.observations import covariance_of_sums
+from svcqr_cvx.linalg.mixed import MOST_STEPS
+from svcqr_cvx.mixed.averages import Averages
+from svcqr_cvx.mixed.caution import cautious_round
+from svcqr_cvx.mixed.draws import Draws
+from svcqr_cvx.mixed.rounds import Round
+from svcqr_cvx.mixed.rows import WorkingRows
+from svcqr_cvx.mixed.score_test import Outcome
+from svcqr_cvx.mixed.terms import TermLevels, Waves
+from svcqr_cvx.terms.pieces import Piece
+
+INEXACT = (
+    f"Conjugate gradients did not solve the mixed model within {MOST_STEPS} steps, so its penalties, tests and errors "
+    "are rough. Look for rows that nearly repeat one another, and for weights that differ by many powers of ten."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedFit:
+    """Terms go by the names of their pieces, and effects by their positions, 0 being the intercept.
+
+    Attributes
+    ----------
+    quantile : the one that was asked for, which may lie further out than that of the ``rows``
+    tests : the test of variation of each piece that had one
+    caveat : why those cannot answer quite what was asked, if so
+    zeros : the effects that are zero, given which the ``errors`` are worked out
+    widest : the same model with all that errors and bands should allow for, where that is more than the fit has: an
+        intercept that varies whatever its test says, and the noise that the rows of a site share
+    """
+
+    _found: Round
+    _shared_sites: Array | None
+    _seed: int | None
+    quantile: float
+    tests: Mapping[str, Outcome] = field(default_factory=dict)
+    caveat: str | None = None
+    zeros: tuple[int, ...] = ()
+    widest: Round | None = None
+
+    @property
+    def rows(self) -> WorkingRows:
+        return self._found.model.rows
+
+    @property
+    def limits(self) -> list[str]:
+        """Whatever stopped short, in words that say what to do."""
+        models = [found.model for found in (self._found, self.widest) if found]
+        limits = [limit for model in models for limit in model.limits]
+        return list(dict.fromkeys(limits + [INEXACT] * any(model.has_run_out for model in models)))
+
+    @property
+    def converged(self) -> bool:
+        return not self.limits
+
+    @property
+    def pieces(self) -> list[Piece]:
+        """Those that are in the model."""
+        model = self._found.model
+        return [terms[0].piece for terms in model.by_piece().values() if terms[0] is not model.shared]
+
+    @cached_property
+    def levels(self) -> dict[str, TermLevels]:
+        model, levels = self._found.model, {}
+        for piece in self.pieces:
+            first, *detail = model.by_piece()[piece.name]
+            unit = model.unit_level(first)
+            levels[piece.name] = TermLevels(unit / first.variance)
+            if isinstance(first, Waves):
+                shape = tuple(np.exp(first.logs[1:]).tolist())
+                rough = unit / detail[0].variance if detail else None
+                levels[piece.name] = TermLevels(unit / first.variance, shape, first.size, rough)
+        return levels
+
+    def std(self, name: str) -> float:
+        """The standard deviation of a term's values, by its prior."""
+        return float(np.sqrt(self._found.model.by_piece()[name][0].variance * self._found.noise))
+
+    @cached_property
+    def _as_fitted(self) -> Round:
+        """With the rows weighed as the loss weighs them."""
+        if self._found.model.response.is_as_fitted:
+            return self._found
+        model = self._found.model.copy()
+        model.response = model.response.as_fitted()
+        return Round(model)
+
+    @cached_property
+    def df(self) -> dict[str, float]:
+        """The degrees of freedom of each piece."""
+        found = self._as_fitted
+        terms = found.model.by_piece()
+        return {piece.name: sum(found.df[term] for term in terms[piece.name]) for piece in self.pieces}
+
+    @cached_property
+    def averages(self) -> Averages:
+        return Averages.of(self._as_fitted, self._shared_sites)
+
+    @cached_property
+    def errors(self) -> Errors:
+        """Each effect's constant or average value, with their posterior covariance, in the user's units."""
+        averages = self.averages.without(self.zeros)
+        spare = self.rows.copies.sum() - len(averages.effects) - sum(self.df.values())
+        further_out = _relative_error(self.quantile) / _relative_error(self.rows.quantile)
+        return averages.in_user_units(further_out * self._found.model.response.errors, spare)
+
+    @property
+    def shares_noise(self) -> bool:
+        return self._found.model.groups is not None
+
+    @property
+    def offset(self) -> float:
+        """What is to be added to the intercept of the ``draws``."""
+        return self._found.model.response.offset
+
+    @cached_property
+    def residuals(self) -> tuple[float, Array]:
+        """A robust standard deviation of the errors, and each training row's residual from its fit without it."""
+        response = self._found.model.response
+        residual = self.rows.y - response.loo_fit
+        return response.scale_of(residual), residual[self.rows.of_row]
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self._found, self._seed)
+
+    @property
+    def varying(self) -> set[tuple[int, object]]:
+        """Each effect and set of axes over which the :attr:`cautious` model has a surface."""
+        return {(term.effect, term.piece.axes) for term in (self.widest or self._found).model.surfaces}
+
+    @cached_property
+    def cautious(self) -> Self:
+        """The model for errors and bands. It is the widest, has no effect at zero, and expects rougher surfaces."""
+        return replace(self, _found=cautious_round(self.widest or self._found), zeros=(), widest=None)
+
+    def across(self, each: Sequence["MixedFit"], effects: Array) -> AcrossQuantiles:
+        """This model's averages, taken of every quantile's pseudo-observations, so that what those share cancels."""
+        rows, groups = self.rows, self._found.model.groups
+        known = np.isin(self.averages.effects, effects)
+        positions = self.averages.effects[known]
+        influence = self.averages.influence[:, known] / rows.scaling.scale[positions - 1]
+        responses = [other._found.model.response for other in each]
+        loads = np.hstack([influence * (own.errors - own.errors.mean())[:, None] for own in responses])
+        count = rows.copies.sum()
+        if groups is not None:
+            n_groups = effective_count(influence**2, clusters=groups).min()
+            count = degrees_of_freedom(rows.loss, effective_count(influence**2), n_groups).max()
+        estimates = np.array([own.z @ influence for own in responses])
+        return AcrossQuantiles(positions, estimates, covariance_of_sums(loads, rows.copies, groups), float(count))
+
+
+def _relative_error(quantile: float) -> float:
+    """The standard error of a quantile of normal noise, up to a factor that is the same for every quantile."""
+    return float(np.sqrt(quantile * (1 - quantile)) / stats.norm.pdf(stats.norm.ppf(quantile)))

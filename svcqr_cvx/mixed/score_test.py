@@ -1,0 +1,152 @@
+"""A score test of whether some effects vary, whose law comes from flipping signs.
+
+With the effects constant, let u be the residuals of the working model, and x̃ a covariate less most of what space and
+the other covariates explain of it. If its effect varies, x̃u has a smooth pattern. The statistic is
+the strongest such pattern over several scales. Its law is found by flipping the signs of x̃u in small blocks of
+neighbours, or by cluster, so it needs neither equal noise nor independence within a block.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from svcqr_cvx.arrays import TINY, Array
+from svcqr_cvx.geometry.spectra import Box
+from svcqr_cvx.linalg.column_space import summing
+from svcqr_cvx.linalg.mixed import MixedSystem
+from svcqr_cvx.mixed.locations import Locations
+from svcqr_cvx.mixed.offers import Offers
+from svcqr_cvx.mixed.working import WorkingModel
+from svcqr_cvx.terms.pieces import Piece
+from svcqr_cvx.tuning.folds import blocks
+
+FLIPS = 1999
+"""With the rows as they are, that makes 2,000 patterns. A p-value near 0.05 is then known to a tenth of itself."""
+TESTED_WAVES, SCALES = 256, 2 * 3 ** np.arange(6)
+"""The waves in which a pattern is sought, and how many of them each scale takes in, from a tilted plane on."""
+ROWS_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS = 4, 64, 2048
+"""Blocks hold nearest neighbours, whose residuals are the most alike. There are enough for a smooth null law, and at
+most eight to a tested wave."""
+MOST_REMOVED = 0.7
+"""Of a covariate's smooth part. With all of it gone, a clustered covariate's null effect was too often found."""
+ROUNDING = 1e-4
+"""Of the statistics, which are summed in single precision."""
+SIGNS = np.array([-1, 1], np.float32)
+
+
+class Outcome(NamedTuple):
+    """``statistic`` is in standard deviations of its null law."""
+
+    statistic: float
+    p_value: float
+
+
+class ScoreTest:
+    """Each group is a list of pieces that are tested together, such as those of one factor's indicators."""
+
+    def __init__(self, model: WorkingModel, offers: Offers, seed: int | None) -> None:
+        self.model, self._offers, self._seed = model, offers, seed
+        self._flipping = dict[tuple[Locations, bool], tuple[Array, Array]]()
+
+    def inside(self, system: MixedSystem, group: list[Piece]) -> Outcome:
+        """For a group that the ``system`` may have."""
+        return self.outside(self.model.without(system, [piece.name for piece in group]), [group])[0]
+
+    def outside(self, system: MixedSystem, groups: Sequence[list[Piece]]) -> list[Outcome]:
+        """For groups that the ``system`` lacks. They share one solve."""
+        if not groups:
+            return []
+        model, rows = self.model, self.model.rows
+        effects = np.unique([piece.effects for group in groups for piece in group])
+        constants = np.searchsorted(rows.free, effects)
+        a = np.column_stack([model.response.z, np.zeros((len(rows), len(effects)))])
+        b = np.zeros((len(system.fits[0].precision), 1 + len(effects)))
+        b[constants, 1 + np.arange(len(effects))] = 1.0
+        u, theta = model.solve(system, a, b)
+        outcomes = []
+        for group in groups:
+            columns = {}
+            for locations in dict.fromkeys(map(self._offers.locations, group)):
+                own = np.searchsorted(effects, [piece.effects[0] for piece in group if piece.axes == locations.axes])
+                # A constant's influence on the estimates is in proportion to what the rest leaves of its covariate.
+                left = -u[:, 1 + own] @ np.linalg.pinv(theta[np.ix_(constants[own], 1 + own)])
+                columns[locations] = self._adjusted(effects[own], left / model.response.weights[:, None])
+            outcomes.append(self._flip(columns, u[:, 0], *self._flips(group)))
+        return outcomes
+
+    def _adjusted(self, effects: Array, left: Array) -> Array:
+        """The x̃ of some covariates, made orthonormal so that a factor's baseline does not matter.
+
+        Smoothing leaves neighbours with opposite signs, in x as in u, and their products would then seem to have a
+        pattern. So x loses only as much of its smooth part as predicts it at rows left out, and never all of it.
+        """
+        weights, x = self.model.response.weights, self.model.rows.x[:, effects]
+        x = x - (effects > 0) * np.average(x, axis=0, weights=weights)
+        if not self.model.rows.has_intercept:
+            left = left - np.average(left, axis=0, weights=weights)
+            if np.linalg.matrix_rank(x, 1e-8 * np.linalg.norm(x)) < x.shape[1] > 1:
+                x, left = x[:, 1:], left[:, 1:]  # a factor with all its levels, of which one says nothing more
+        predicted = x - left / (1 - self.model.response.followed)
+        share = np.clip(np.sum(weights @ (x * predicted)) / (np.sum(weights @ predicted**2) or 1.0), 0, 1)
+        root = np.sqrt(weights)[:, None]
+        return np.linalg.qr(root * (x - MOST_REMOVED * share * (x - left)))[0] / root
+
+    def _flip(self, columns: dict[Locations, Array], u: Array, block: Array, signs: Array) -> Outcome:
+        patterns = []
+        for locations, x in columns.items():
+            basis, table = locations.waves(min(TESTED_WAVES, locations.most_waves))
+            power = np.zeros((len(signs), table.size), np.float32)
+            for column in x.T:
+                products = column * u / np.abs(u).max()
+                (mean,) = table.sums((self.model.response.weights * column**2)[None])  # which the constant takes up
+                sums = table.sums_by_group(block, products) - np.outer(np.bincount(block, products), mean)
+                power += (signs @ sums.astype(np.float32)) ** 2
+            patterns.append(power @ _kernels(basis.geometry.frequencies))
+        # A cube root makes sums of squares about normal, so that the scales compete on equal terms.
+        roots = np.cbrt(np.hstack(patterns))
+        spread = roots[1:].std(axis=0) + ROUNDING * roots.mean(axis=0) + TINY
+        strongest = ((roots - roots[1:].mean(axis=0)) / spread).max(axis=1)
+        return Outcome(float(strongest[0]), float(np.mean(strongest >= strongest[0] - ROUNDING)))
+
+    def _flips(self, group: list[Piece]) -> tuple[Array, Array]:
+        """The block of each row, and rows of signs for the blocks. The first row flips nothing."""
+        rows, locations = self.model.rows, self._offers.locations(group[0])
+        x = rows.x[:, [piece.effects[0] for piece in group]]
+        # A covariate of the sites themselves shares whatever the rows of one site have in common.
+        whole_sites = locations.are_shared and not _varies_within_sites(x, locations.sites.of_row)
+        if (key := (locations, whole_sites)) not in self._flipping:
+            block = _neighbours(locations, whole_sites) if rows.clusters is None else rows.clusters % MOST_BLOCKS
+            signs = np.random.default_rng(self._seed).choice(SIGNS, (1 + FLIPS, block.max() + 1))
+            signs[0] = 1
+            self._flipping[key] = block, signs
+        return self._flipping[key]
+
+
+def least_p_value(n_clusters: float) -> float:
+    """That the test can give. Flipping every sign changes nothing."""
+    return max(1 / (1 + FLIPS), 2.0 ** (1 - n_clusters))
+
+
+def _varies_within_sites(x: Array, site: Array) -> bool:
+    """Whether at least half of the variance of these columns is between rows at one site."""
+    means = summing(site) @ x / np.bincount(site)[:, None]
+    return bool(2 * np.sum((x - means[site]) ** 2) >= np.sum((x - x.mean(axis=0)) ** 2) - 1e-9)
+
+
+def _neighbours(locations: Locations, whole_sites: bool) -> Array:
+    """Numbers small, compact sets of rows. Where a site is parted, it is at random and not by the response."""
+    sites, box = locations.sites, Box.around(locations.sites)
+    points, n = box.unit(sites.points) * box.sides, len(sites.of_row)
+    count = int(np.clip(n // ROWS_PER_BLOCK, min(n, FEWEST_BLOCKS), MOST_BLOCKS))
+    if whole_sites:
+        return blocks(points, count)[sites.of_row]
+    order = np.random.default_rng(0).permutation(n)
+    return blocks(points[sites.of_row[order]], count)[np.argsort(order)]
+
+
+def _kernels(frequencies: Array) -> Array:
+    """Gaussian weights on the waves, with a column for each scale."""
+    counts = np.unique(np.minimum(SCALES, len(frequencies)))
+    slowest = 1e-6 * frequencies.max() + TINY  # the waves of a graph's separate parts have no frequency
+    return np.exp(-((frequencies[:, None] / np.maximum(frequencies[counts - 1], slowest)) ** 2))
