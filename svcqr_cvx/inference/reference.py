@@ -48,12 +48,7 @@ def demeaned_by(fit: Fit) -> Array | None:
 def _pieces(fit: Fit) -> list[Piece]:
     """Every function that the fit draws, and a varying intercept, which could else pass for any of them."""
     allowed, intercept = fit.source.functions, fit.names[0]
-    fitted = {(function.by, function.basis.axes) for function in fit.functions}
-    pieces = [
-        piece
-        for piece in allowed
-        if piece.is_random or (piece.column in fit.drawn and (piece.effects[0], piece.axes) in fitted)
-    ]
+    pieces = [piece for piece in allowed if piece.is_random or piece.column in fit.drawn]
     beside = [piece for piece in allowed if piece.effects != (0,) or piece.column == intercept]
     if fit.sites is not None and not beside:
         beside = [Piece("", Surface(None, lonlat=fit.sites.lonlat), (0,), axes=fit.axes[0])]

@@ -47,7 +47,7 @@ def fit_mixed(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -
         found = Round(model)
     tests = {name: outcomes[k] for name, k in offers.stands_for.items() if outcomes}
     quantile = getattr(loss, "quantile", 0.5)
-    result = MixedFit(found, offers.shared_sites(), plan.seed, quantile, tests, zeros=plan.zeros)
+    result = MixedFit(found, offers, plan.seed, quantile, tests, zeros=plan.zeros)
     if plan.significance is None:
         return result
     result = replace(result, caveat=_caveat(model.rows, quantile, plan.significance))

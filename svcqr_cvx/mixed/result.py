@@ -14,8 +14,9 @@ from svcqr_cvx.evidence.freedom import degrees_of_freedom, effective_count
 from svcqr_cvx.io.observations import covariance_of_sums
 from svcqr_cvx.linalg.mixed import MOST_STEPS
 from svcqr_cvx.mixed.averages import Averages
-from svcqr_cvx.mixed.caution import cautious_round
+from svcqr_cvx.mixed.caution import cautious_round, other_ways
 from svcqr_cvx.mixed.draws import Draws
+from svcqr_cvx.mixed.offers import Offers
 from svcqr_cvx.mixed.rounds import Round
 from svcqr_cvx.mixed.rows import WorkingRows
 from svcqr_cvx.mixed.score_test import Outcome
@@ -43,7 +44,7 @@ class MixedFit:
     """
 
     _found: Round
-    _shared_sites: Array | None
+    _offers: Offers
     _seed: int | None
     quantile: float
     tests: Mapping[str, Outcome] = field(default_factory=dict)
@@ -107,7 +108,7 @@ class MixedFit:
 
     @cached_property
     def averages(self) -> Averages:
-        return Averages.of(self._as_fitted, self._shared_sites)
+        return Averages.of(self._as_fitted, self._offers.shared_sites())
 
     @cached_property
     def errors(self) -> Errors:
@@ -140,12 +141,15 @@ class MixedFit:
     @property
     def varying(self) -> set[tuple[int, object]]:
         """Each effect and set of axes over which the :attr:`cautious` model has a surface."""
-        return {(term.effect, term.piece.axes) for term in (self.widest or self._found).model.surfaces}
+        model = (self.widest or self._found).model
+        pieces = [*(surface.piece for surface in model.surfaces), *other_ways(model, self._offers)]
+        return {(piece.effects[0], piece.axes) for piece in pieces}
 
     @cached_property
     def cautious(self) -> Self:
         """The model for errors and bands. It is the widest, has no effect at zero, and expects rougher surfaces."""
-        return replace(self, _found=cautious_round(self.widest or self._found), zeros=(), widest=None)
+        found = cautious_round(self.widest or self._found, self._offers)
+        return replace(self, _found=found, zeros=(), widest=None)
 
     def across(self, each: Sequence["MixedFit"], effects: Array) -> AcrossQuantiles:
         """This model's averages, taken of every quantile's pseudo-observations, so that what those share cancels."""

@@ -18,6 +18,7 @@ from svcqr_cvx.linalg.mixed import MixedSystem
 from svcqr_cvx.mixed.locations import Locations
 from svcqr_cvx.mixed.offers import Offers
 from svcqr_cvx.mixed.working import WorkingModel
+from svcqr_cvx.terms.geometry import STILL
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.tuning.folds import blocks
 
@@ -32,6 +33,8 @@ MOST_REMOVED = 0.7
 """Of a covariate's smooth part. With all of it gone, a clustered covariate's null effect was too often found."""
 ROUNDING = 1e-4
 """Of the statistics, which are summed in single precision."""
+EXACT = 1e-8
+"""Of standardised covariates, what is smaller than this is rounding."""
 SIGNS = np.array([-1, 1], np.float32)
 
 
@@ -85,7 +88,7 @@ class ScoreTest:
         x = x - (effects > 0) * np.average(x, axis=0, weights=weights)
         if not self.model.rows.has_intercept:
             left = left - np.average(left, axis=0, weights=weights)
-            if np.linalg.matrix_rank(x, 1e-8 * np.linalg.norm(x)) < x.shape[1] > 1:
+            if np.linalg.matrix_rank(x, EXACT * np.linalg.norm(x)) < x.shape[1] > 1:
                 x, left = x[:, 1:], left[:, 1:]  # a factor with all its levels, of which one says nothing more
         predicted = x - left / (1 - self.model.response.followed)
         share = np.clip(np.sum(weights @ (x * predicted)) / (np.sum(weights @ predicted**2) or 1.0), 0, 1)
@@ -131,7 +134,7 @@ def least_p_value(n_clusters: float) -> float:
 def _varies_within_sites(x: Array, site: Array) -> bool:
     """Whether at least half of the variance of these columns is between rows at one site."""
     means = summing(site) @ x / np.bincount(site)[:, None]
-    return bool(2 * np.sum((x - means[site]) ** 2) >= np.sum((x - x.mean(axis=0)) ** 2) - 1e-9)
+    return bool(2 * np.sum((x - means[site]) ** 2) >= np.sum((x - x.mean(axis=0)) ** 2) - EXACT)
 
 
 def _neighbours(locations: Locations, whole_sites: bool) -> Array:
@@ -148,5 +151,5 @@ def _neighbours(locations: Locations, whole_sites: bool) -> Array:
 def _kernels(frequencies: Array) -> Array:
     """Gaussian weights on the waves, with a column for each scale."""
     counts = np.unique(np.minimum(SCALES, len(frequencies)))
-    slowest = 1e-6 * frequencies.max() + TINY  # the waves of a graph's separate parts have no frequency
+    slowest = STILL * frequencies.max() + TINY
     return np.exp(-((frequencies[:, None] / np.maximum(frequencies[counts - 1], slowest)) ** 2))

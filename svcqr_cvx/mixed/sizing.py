@@ -26,7 +26,7 @@ LARGEST_ENTRY = 0.3
 """A detail enters with at most this share of the noise's variance. Its score holds only near zero."""
 
 CAPPED = (
-    "{} needs more than the {:,} basis functions that tuning may give it, so its finest variation is smoothed away. "
+    "{} needs more than the {:,} basis functions that the mixed model may give it, so its finest part is missed. "
     "Fit a smaller area or a shorter period, let fewer effects vary, or give the multiscale model levels with a larger "
     f"n_basis, up to {MOST_FUNCTIONS:,}."
 )

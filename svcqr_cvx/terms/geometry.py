@@ -13,6 +13,8 @@ from svcqr_cvx.model.constraints import Centred
 from svcqr_cvx.model.penalties.quadratic import Roughness
 from svcqr_cvx.model.penalties.variation import chain_differences
 
+STILL = 1e-6
+"""A frequency below this share of the highest is zero, as that of each separate part of a graph is."""
 DECAY = 0.05
 """The ε of a detail's roughness, as a share of the mean degree."""
 
@@ -136,7 +138,7 @@ class SpectralGeometry(Geometry):
     @property
     def usual_reach(self) -> float:
         """About a tenth of the map."""
-        moving = self.frequencies[self.frequencies > 1e-6 * self.frequencies.max()]
+        moving = self.frequencies[self.frequencies > STILL * self.frequencies.max()]
         return float(0.25 / moving.min()) if moving.size else 1.0
 
     def shares(self, reach: float, second: float) -> Array:

@@ -5,6 +5,7 @@ import multiprocessing
 import joblib
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 import svcqr_cvx as sv
 from svcqr_cvx.estimators.spatial import rule
@@ -30,8 +31,9 @@ def test_neither_the_grid_nor_threads_change_a_tuned_fit(monkeypatch):
 
 def test_detail_at_a_sample_of_the_sites_predicts_what_was_fitted_and_is_saved(monkeypatch, tmp_path):
     monkeypatch.setattr(surfaces, "MOST_SITES", 200)
-    model = sv.MultiscaleRegressor(UV, levels=ROUGH, standardize=False).fit(X, Y)
-    assert model.certificate_.certified
+    with pytest.warns(ConvergenceWarning, match="Detail is held at a random 200 of the sites"):
+        model = sv.MultiscaleRegressor(UV, levels=ROUGH, standardize=False).fit(X, Y)
+    assert model.certificate_.certified and not model.converged_
     assert model.solution_.coefs["detail[intercept]"].shape == (200,)
     assert np.sort(Y - model.predict(X)) == pytest.approx(
         np.sort(model.problem_.residual(model.solution_.coefs)), abs=1e-8

@@ -123,6 +123,7 @@ def test_a_trait_of_repeated_sites_has_the_error_of_that_many_sites(errors):
 
 
 @every
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # near copies leave next to no noise
 def test_clustering_undoes_what_near_copies_of_the_rows_seem_to_add(method):
     X, y = CASES[method].data(120)
     rng, copies = np.random.default_rng(0), np.repeat(np.arange(120), 5)

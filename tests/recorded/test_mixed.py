@@ -9,6 +9,7 @@ import svcqr_cvx as sv
 from tests.recorded.mixed import ANSWERS, FITS, SAVED, fitted, observe
 from tests.recorded.test_recorded import assert_same
 
+SAVED_FITS = Path(__file__).parents[1] / "fixtures" / "v4" / "recorded"
 RECORDED, IN_FILES = (json.loads(path.read_text(encoding="utf-8")) for path in (ANSWERS, SAVED))
 
 
@@ -23,5 +24,5 @@ def test_a_fit_gives_the_recorded_answers_and_keeps_them_in_its_file(name, tmp_p
 
 @pytest.mark.parametrize("name", IN_FILES)
 def test_a_version_4_file_gives_the_answers_that_were_saved(name):
-    loaded = sv.load(Path(__file__).parents[1] / "fixtures" / "v4" / "recorded" / f"{name}.svcqr")
+    loaded = sv.load(SAVED_FITS / f"{name}.svcqr")
     assert_same(observe(name, loaded), IN_FILES[name], 0.1)

@@ -10,7 +10,7 @@ from svcqr_cvx.evidence.errors import AcrossQuantiles, Errors, at_least
 from svcqr_cvx.evidence.freedom import degrees_of_freedom, effective_count, scarcity
 from svcqr_cvx.evidence.limits import MOST_COLUMNS, NoInterval
 from svcqr_cvx.inference.covariance.bread import MOST_ENTRIES
-from svcqr_cvx.inference.covariance.density import TIES, is_in_a_heap
+from svcqr_cvx.inference.covariance.density import TIES, is_in_a_heap, on_the_fit
 from svcqr_cvx.inference.covariance.posterior import beside_repeats
 from svcqr_cvx.inference.covariance.selected import selected_model
 from svcqr_cvx.inference.memory import residuals
@@ -83,7 +83,7 @@ def _held_to_least_squares(fit: Fit, found: Errors, observations: Observations) 
     loads = _least_squares_influence(fit, found.positions) * np.sqrt(data.weights / observations.repeats)[:, None]
     rows = effective_count(loads**2, observations.repeats)
     count = rows if observations.clusters is None else effective_count(loads**2, clusters=observations.clusters)
-    noise = NORMAL_SCALE * robust_scale(residual, data.weights)
+    noise = NORMAL_SCALE * robust_scale(np.where(on_the_fit(data.y, residual), 0.0, residual), data.weights)
     if fit.loss.is_paired:
         noise = float(getattr(fit.loss, "is_whole", False))
     pooled = noise**2 * loads.T @ loads
