@@ -32,6 +32,7 @@ def results(method, n_jobs, **params):
     return fit.predict(X), fit.standard_errors("bootstrap", n_boot=10) if method != "local" else None
 
 
+@pytest.mark.slow
 def test_the_cluster(client, svcqr, tmp_path):
     """One test, so that the workers start and compile once."""
     for method, params in (("multiscale", {}), ("spatial", {}), ("linear", {}), ("local", {"n_neighbors": 60})):

@@ -22,6 +22,7 @@ MODELS |= {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_no_result_moves_with_the_size_of_an_outlier(name):
     (X, y), found = sample(150, 0), []
     rows = np.argsort(np.abs(X[["a", "b", "c"]]).sum(axis=1))[[0, 30]]  # of little leverage, so no fit follows them

@@ -112,6 +112,7 @@ def test_degenerate_samples_give_a_finite_certified_fit(case, tuned, kind):
 @every
 @both_ways
 @pytest.mark.parametrize(("scale", "shift"), [(1e-8, 0), (1e8, 0), (1, 1e6)])
+@pytest.mark.slow
 def test_units_do_not_matter(case, tuned, scale, shift):
     X, y = case.data()
     plain = case.model(tuned, tol=TIGHT if not tuned else 1e-8).fit(X, y)

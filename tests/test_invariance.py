@@ -49,6 +49,7 @@ every = pytest.mark.parametrize("method", [*CASES, "declared"])
 
 @every
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_shuffling_rescaling_and_renaming(method, seed):
     (X, y), rng, (model, columns) = sample(90, seed), np.random.default_rng(seed), model_of(method)
     X, order, factors = X[columns], rng.permutation(90), 10 ** rng.uniform(-8, 8, 3)
@@ -62,6 +63,7 @@ def test_shuffling_rescaling_and_renaming(method, seed):
 
 
 @every
+@pytest.mark.slow
 def test_only_the_ratios_of_sampling_weights_matter(method):
     (X, y), (model, columns) = sample(90, 3), model_of(method)
     if method == "declared":
@@ -101,6 +103,7 @@ GRAPHED = {
 
 @pytest.mark.parametrize("method", GRAPHED)
 @pytest.mark.parametrize("labels", [range(90), [f"tract {k}" for k in range(90)]], ids=["numbers", "words"])
+@pytest.mark.slow
 def test_shuffling_the_rows_or_the_ids_of_a_graph(method, labels):
     X, y = sample(90, 5)
     X, order = X.drop(columns="id").set_axis(labels), np.random.default_rng(5).permutation(90)

@@ -44,6 +44,7 @@ def test_there_are_enough():
 
 
 @each
+@pytest.mark.slow
 def test_every_fast_solver_reaches_the_stored_optimum(path):
     problem, stored = read_problem(path)
     best = problem.certify(*stored, 1e-8)

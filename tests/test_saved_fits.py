@@ -31,6 +31,7 @@ def test_a_loaded_fit_is_the_fit(method, tuned, tmp_path):
 
 
 @every
+@pytest.mark.slow
 def test_the_command_fits_and_predicts_as_python_does(method, svcqr, tmp_path):
     case = CASES[method]
     X, y = case.data()

@@ -34,6 +34,7 @@ EXEMPT = dict.fromkeys(
     "always::sklearn.exceptions.DataConversionWarning",
 )
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: type(estimator).__name__)
+@pytest.mark.slow
 def test_check_estimator(estimator):
     results = check_estimator(
         estimator, expected_failed_checks=EXEMPT.get(type(estimator), {}), on_fail=None, on_skip=None
@@ -86,6 +87,7 @@ def test_splits_from_a_generator_and_from_a_splitter_that_needs_groups(method):
 
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "loky"])
+@pytest.mark.slow
 def test_other_backends_of_joblib(backend):
     case = CASES["linear"]
     wanted = case.model(True).fit(*case.data()).cv_results_

@@ -14,6 +14,8 @@ from svcqr_cvx.estimators import ESTIMATORS
 pytest.importorskip("mkdocstrings")
 ROOT = Path(__file__).parents[1]
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):

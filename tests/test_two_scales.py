@@ -18,6 +18,7 @@ def data():
     ("kind", "shift"),
     [(sv.SpatialQuantileRegressor, 300), (sv.SpatialQuantileRegressor, 1e4), (sv.GWQuantileRegressor, 1000)],
 )
+@pytest.mark.slow
 def test_tuning_keeps_a_far_district(data, kind, shift):
     far = data.u < 0.15
     model = kind.from_formula("y ~ x", coords=["u", "v"]).fit(data.assign(y=data.y + shift * far))

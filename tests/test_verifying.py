@@ -165,6 +165,7 @@ def test_a_far_response_does_not_hide_wrong_coefficients(data):
 
 @pytest.mark.filterwarnings("ignore:The coordinates")
 @pytest.mark.parametrize(("bandwidth", "status"), [("0.25", 0), ("0.2", 3)])
+@pytest.mark.slow
 def test_the_manuals_fit_from_r(bandwidth, status, svcqr, tmp_path, monkeypatch):
     if not has_r("quantreg"):
         pytest.skip("needs R with quantreg")

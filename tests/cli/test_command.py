@@ -23,6 +23,7 @@ def data(tmp_path):
 
 
 @pytest.mark.parametrize("method", CASES)
+@pytest.mark.slow
 def test_users_text_stays_text_in_a_report_with_everything(method, svcqr, data, tmp_path):
     pd.read_csv(data).rename(columns=dict(zip("abc", HOSTILE, strict=True))).to_csv(data, index=False)
     formula, out = f"y ~ {' + '.join(f'`{name}`' for name in HOSTILE)}", tmp_path / "fit"
@@ -86,6 +87,7 @@ def test_a_failure_while_writing_leaves_earlier_output_whole(svcqr, data, tmp_pa
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no SIGINT to send")
+@pytest.mark.slow
 def test_ctrl_c_stops_a_running_fit(tmp_path):
     command = [sys.executable, "-m", "svcqr_cvx", "demo", "--out", tmp_path / "demo"]
     restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731

@@ -18,6 +18,7 @@ def call(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_the_demo_runs_from_an_installed_copy(source, tmp_path):
     copy, site, pip = tmp_path / "source", tmp_path / "site", [sys.executable, "-m", "pip"]
     for name in ("svcqr_cvx", "docs"):

@@ -48,6 +48,7 @@ def written(rows, folder, suffix):
     ("given", "made"),
     [(".gpkg", ".gpkg"), (".shp", ".gpkg"), (".zip", ".gpkg"), (".geojson", ".geojson"), (".parquet", ".parquet")],
 )
+@pytest.mark.slow
 def test_effects_come_back_on_the_same_shapes(given, made, counties, fit, svcqr, tmp_path):
     counties = counties if given == ".geojson" else counties.to_crs(32119)
     status, _, err = fit(path := written(counties, tmp_path, given), "--out", tmp_path / "fit", "--no-bands")

@@ -42,6 +42,7 @@ def fitted(method, response, data=DATA, **params):
 
 @pytest.mark.parametrize("response", OUTCOMES)
 @pytest.mark.parametrize("method", MODELS)
+@pytest.mark.slow
 def test_tuned_fits_find_the_effects_and_are_saved_whole(method, response, tmp_path):
     model, new = fitted(method, response), sample(300, 1)
     truth = (3 * DATA["u"] - 1.5) * (1.5 if response == "yes" else 0.5)
@@ -252,6 +253,7 @@ def test_one_with_a_prox_gets_the_fast_solver_and_may_be_negative():
 @pytest.mark.parametrize(
     "flags", ["model", "multiscale --coords u v", "time --time u", "local --coords u v --neighbors 300"]
 )
+@pytest.mark.slow
 def test_the_command(flags, svcqr, tmp_path):
     DATA.to_csv(path := tmp_path / "data.csv", index=False)
     method, *rest = flags.split()

@@ -64,6 +64,7 @@ def test_periods_are_times(method):
 
 @every
 @pytest.mark.parametrize("encoding", ["cp1252", "cp932", "ascii"])
+@pytest.mark.slow
 def test_everything_prints_in_any_encoding(method, encoding, monkeypatch):
     name = (
         {"terms": [sv.Linear(["a", "цена"], sv.Ridge(1), lower=0)]}

@@ -85,6 +85,7 @@ def test_fits_without_gradients_say_why(method):
 
 
 @pytest.mark.parametrize("method", ["gw", "local"])
+@pytest.mark.slow
 def test_the_command_writes_them(method, svcqr, tmp_path):
     (X, y), data, file = CASES[method].data(), tmp_path / "data.csv", tmp_path / "fit" / "local_gradients.csv"
     X.assign(y=y).to_csv(data, index=False)

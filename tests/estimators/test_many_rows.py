@@ -51,6 +51,7 @@ def test_the_complex_factor_reaches_the_same_optimum(monkeypatch):
     assert model.objective_ == pytest.approx(plain, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_searching_one_level_at_a_time_predicts_as_well_with_fewer_fits(monkeypatch):
     model = sv.SpatialQuantileRegressor(UV, ["x1", "x2", "x3", "x4"])
     every = model.fit(X, Y).cv_results_

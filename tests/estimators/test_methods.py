@@ -16,6 +16,7 @@ from svcqr_cvx.datasets.spatial import ERROR_LAWS
 from tests.cases import CASES
 
 
+@pytest.mark.slow
 def test_the_spatial_model_gives_all_three_classes():
     X, y, coef = sv.datasets.make_spatial(1000, random_state=0)
     fit = sv.SpatialQuantileRegressor(["u", "v"], ["x1", "x2", "x3", "x4"], alpha_constant=None).fit(X, y)

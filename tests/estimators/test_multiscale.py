@@ -199,6 +199,7 @@ def test_degrees_give_kilometres_across_the_date_line():
 
 
 @pytest.mark.parametrize("quantiles", [[0.5], [0.3, 0.7]])
+@pytest.mark.slow
 def test_the_command_repeats_a_fit_from_its_levels(quantiles, svcqr, tmp_path):
     X, y, _ = simulate(150, 11)
     X.assign(y=y).to_csv(tmp_path / "rows.csv", index=False)

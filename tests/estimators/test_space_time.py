@@ -85,6 +85,7 @@ def test_no_array_of_all_sites_by_all_times_is_built(model):
     assert sum(term.size for term in model.problem_.terms) < 3 * len(X)
 
 
+@pytest.mark.slow
 def test_the_command(svcqr, tmp_path):
     X.assign(y=Y, date=X["date"].dt.strftime("%d.%m.%Y")).to_csv(path := tmp_path / "data.csv", index=False)
     options = "--coords", "u", "v", "--time", "date", "--formula", "y ~ .", "--json", "--out", tmp_path / "fit"

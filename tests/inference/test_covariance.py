@@ -50,6 +50,7 @@ def covariances(data, loss, weights=None, **options):
         ("check", False),
     ],
 )
+@pytest.mark.slow
 def test_the_three_methods_agree_on_well_behaved_data(loss, is_discrete, design):
     seed = sum(map(ord, loss + design)) + is_discrete
     rng = np.random.default_rng(seed)

@@ -21,6 +21,7 @@ def heaped():
 
 
 @pytest.mark.filterwarnings("ignore:.*rest on fewer")
+@pytest.mark.slow
 def test_intervals_hold_under_skewed_errors():
     covered = pd.DataFrame([skewed("lognormal", None, seed) for seed in range(40)]).mean()
     assert covered.min() > 85  # three standard errors below 94
@@ -124,6 +125,7 @@ def test_a_trait_of_repeated_sites_has_the_error_of_that_many_sites(errors):
 
 @every
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # near copies leave next to no noise
+@pytest.mark.slow
 def test_clustering_undoes_what_near_copies_of_the_rows_seem_to_add(method):
     X, y = CASES[method].data(120)
     rng, copies = np.random.default_rng(0), np.repeat(np.arange(120), 5)

@@ -29,12 +29,14 @@ def hard_null(seed, n=300):
 
 
 @pytest.mark.parametrize("loss", ["check", "squared"])
+@pytest.mark.slow
 def test_it_holds_its_level_under_a_hard_null(loss):
     model = sv.MultiscaleRegressor(UV, loss=loss)
     assert holds_its_level([model.fit(*hard_null(seed)).variation_tests()["p_value"][1:] for seed in range(25)])
 
 
 @pytest.mark.parametrize(("loss", "power"), [("check", 0), ("check", 1), ("squared", 0), ("squared", 1)])
+@pytest.mark.slow
 def test_weights_may_be_those_of_a_survey_or_inverse_variances(loss, power):
     p_values = []
     for seed in range(20):
@@ -45,6 +47,7 @@ def test_weights_may_be_those_of_a_survey_or_inverse_variances(loss, power):
     assert holds_its_level(p_values)
 
 
+@pytest.mark.slow
 def test_a_covariate_of_repeated_sites_does_not_borrow_their_differences():
     p_values = []
     for seed in range(25):
@@ -73,6 +76,7 @@ def test_a_test_that_cannot_pass_says_so():
 
 
 @pytest.mark.filterwarnings("ignore:The variation of . over t needs more")  # it follows single subjects
+@pytest.mark.slow
 def test_visits_of_one_subject_are_not_independent_evidence():
     """Each subject has its own slopes and is seen for a short spell, which row by row would look like change."""
     p_values = []

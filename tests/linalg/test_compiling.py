@@ -43,6 +43,7 @@ def copy(tmp_path):
     return folder, run
 
 
+@pytest.mark.slow
 def test_a_change_in_another_file_is_compiled(copy):
     folder, run = copy
     assert [run(), run()] == [(1, 0), (1, 1)]
@@ -55,6 +56,7 @@ def test_a_change_in_another_file_is_compiled(copy):
 
 
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.slow
 def test_a_damaged_cache_is_made_again(copy, pattern):
     folder, run = copy
     run()

@@ -33,6 +33,7 @@ def test_one_call_gives_levels_freedom_covariance_tests_and_draws():
 @pytest.mark.parametrize(
     "name", [name for name in FITS if name not in ("multiscale-given", "time-within", "binomial-plain")]
 )
+@pytest.mark.slow
 def test_errors_and_bands_do_not_tune_again_and_change_nothing(name, monkeypatch):
     model = fitted(name)
     if name == "spatial-tested":
@@ -60,6 +61,7 @@ LIMITS = {
 
 
 @pytest.mark.parametrize("limit", LIMITS)
+@pytest.mark.slow
 def test_a_limit_that_binds_is_told_everywhere(limit, monkeypatch, tmp_path):
     name, value, words = LIMITS[limit]
     model = sv.MultiscaleRegressor(UV, time="t", loss="squared", cluster="g", formula="drifting ~ vary(a) + b")

@@ -46,6 +46,7 @@ def test_a_fit_gives_the_recorded_answers_and_keeps_them_in_its_file(name, tmp_p
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_a_version_1_file_gives_the_recorded_answers(name, tmp_path):
     loaded = sv.load(Path(__file__).parents[1] / "fixtures" / "v1" / "recorded" / f"{name}.svcqr")
     assert_same(observe(name, loaded), RECORDED[name], 0.1)

@@ -53,6 +53,7 @@ def numbers(page):
     return list(map(float, found.groups()))
 
 
+@pytest.mark.slow
 def test_a_surface_can_be_switched_read_and_zoomed(visit):
     X, y, _ = sv.datasets.make_spatial(300, random_state=0)
     X.loc[:2, ["u", "v"]] = [[0.5, 0.5], [0, 0], [1, 1]]
@@ -79,6 +80,7 @@ def test_a_surface_can_be_switched_read_and_zoomed(visit):
     page.wait_for_function("w => document.querySelector('.leaflet-image-layer').width > 1.9 * w", arg=before)
 
 
+@pytest.mark.slow
 def test_counties_can_be_tapped_on_a_phone(visit):
     rows = sv.datasets.load_sids(shapes=True)
     model = sv.MultiscaleRegressor(

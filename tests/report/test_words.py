@@ -32,6 +32,7 @@ def test_the_findings_say_what_varies_how_much_and_at_what_scale():
     assert "clearly above" in opening(model)
 
 
+@pytest.mark.slow
 def test_the_report_warns_of_a_missed_pattern_and_of_maps_that_no_test_chose():
     X, y, truth = sv.datasets.make_spatial(300, random_state=0)
     flat = sv.MultiscaleRegressor(["u", "v"], levels={}).fit(X, y + 5 * truth["x1"])
@@ -40,6 +41,7 @@ def test_the_report_warns_of_a_missed_pattern_and_of_maps_that_no_test_chose():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_loaded_fit_has_the_same_findings_and_a_summary_for_notebooks(name, tmp_path):
     X, y = sample(80, 0)
     model = CASES[name].model(formula="y ~ a + b").fit(X.assign(y=y))

@@ -43,6 +43,7 @@ def test_spatial(seed):
 
 @pytest.mark.parametrize("loss", problems.LOSSES)
 @pytest.mark.parametrize("penalty", problems.PENALTIES)
+@pytest.mark.slow
 def test_linear(loss, penalty):
     seed = 8 * problems.PENALTIES.index(penalty) + problems.LOSSES.index(loss)
     problem = problems.linear(seed, loss, penalty)

@@ -16,6 +16,7 @@ from tests.cases import CASES
 
 
 @pytest.mark.parametrize("first", range(0, 120, 20))
+@pytest.mark.slow
 def test_drawn_designs(first):
     found = pd.DataFrame(map(trial, range(first, first + 20)))
     assert found.loc[found["false_bound"] | found["wrong_fit"], "seed"].tolist() == []

@@ -9,6 +9,7 @@ from tests.solvers import dispatch
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_joint_splitting_agrees_with_clarabel(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     X, y, _ = sv.datasets.make_spatial(120, random_state=seed)
