@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from svcqr_cvx.checks import listing
 from svcqr_cvx.evidence.limits import NoInterval
-from svcqr_cvx.inference.reference import ROWS_PER_COVARIATE
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.mixed import MixedFit, Plan, fit_mixed
 from svcqr_cvx.model.losses.base import Loss
@@ -14,6 +13,8 @@ from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.tuning.levels import plausible_level
 from svcqr_cvx.tuning.settings import Settings
 
+ROWS_PER_COVARIATE = 5
+"""With fewer, unpenalised covariates would take over a fifth of the noise that the levels are measured against."""
 MOST_BESIDE = 30
 """With more effects that may vary, only the intercept does so while the levels are estimated."""
 FEW_COVARIATES = 10
@@ -28,7 +29,7 @@ def with_random_levels(
     if not random or "fixed" in settings.params:
         return model.with_fixed(settings.params.get("fixed", {}))
     others = [piece for piece in (model.functions if functions is None else functions) if not piece.is_random]
-    is_narrow = ROWS_PER_COVARIATE * len(model.names) <= 2 * len(data.y)
+    is_narrow = ROWS_PER_COVARIATE * len(model.names) <= len(data.y)
     if not is_narrow or len(others) > MOST_BESIDE:
         others = [piece for piece in others if piece.effects == (0,)]
     used = is_narrow or len(model.names) < FEW_COVARIATES

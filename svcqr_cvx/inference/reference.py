@@ -29,15 +29,15 @@ def reference_of(fit: Fit) -> MixedFit:
 def _reference(fit: Fit) -> MixedFit:
     data, pieces, tuning = fit.source.data, _pieces(fit), fit.known.get(TUNING)
     used = (np.array(fit.structure[1:]) != "zero") | (ROWS_PER_COVARIATE * len(fit.names) <= len(data.y))
-    demeaned = demeaned_by(fit)
-    varying = {(piece.effects[0], piece.axes) for piece in pieces if not piece.is_random}
-    if tuning and demeaned is None and tuning.varying == varying and np.all(tuning.rows.used >= used):
-        return tuning.cautious
-    adds_intercept = fit.has_intercept or not _spans_one(data)
     plan = Plan(
-        is_cautious=True, used=used, adds_intercept=adds_intercept, demeaned=demeaned, seed=fit.options.random_state
+        is_cautious=True,
+        used=used,
+        adds_intercept=fit.has_intercept or not _spans_one(data),
+        demeaned=demeaned_by(fit),
+        seed=fit.options.random_state,
     )
-    return fit_mixed(data, fit.loss, pieces, plan).cautious
+    mixed = tuning if tuning and tuning.serves(pieces, plan) else fit_mixed(data, fit.loss, pieces, plan)
+    return mixed.cautious
 
 
 def demeaned_by(fit: Fit) -> Array | None:

@@ -16,7 +16,7 @@ ROUGH_ORDER = 2.0
 BENDING = 2.0
 """A curve's variance is taken as at least this many of its own standard errors."""
 BY_CHANCE = 1 / np.sqrt(2 * np.pi)
-"""The mean estimate of a variance that is zero, in its standard errors."""
+"""The mean estimate of a variance that is zero, in its standard errors, since estimates below zero count as zero."""
 UNSEEN = 1e-20
 """Keeps such an error finite for a term of which the rows say nothing."""
 FAINT = 1e-5

@@ -23,7 +23,7 @@ dense columns, in each of so many steps."""
 ENTRIES = 2_000_000
 """So many are solved for at a time, which bounds the memory."""
 FEWEST_DF = 5.0
-"""A t law with fewer degrees of freedom has no fourth moment, and a few draws would then set the whole band."""
+"""With four degrees of freedom a t law has no fourth moment, and a few draws would set the whole band."""
 
 
 class Draws:

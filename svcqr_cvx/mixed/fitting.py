@@ -1,14 +1,12 @@
 """The one way into the mixed model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.mixed import reml
-from svcqr_cvx.mixed.averages import Averages
 from svcqr_cvx.mixed.caution import ROUGH_ORDER
 from svcqr_cvx.mixed.counts import CountResponse
 from svcqr_cvx.mixed.offers import MOST_SURFACES, Offers, TooManySurfaces
@@ -47,11 +45,13 @@ def fit_mixed(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -
         found = Round(model)
     tests = {name: outcomes[k] for name, k in offers.stands_for.items() if outcomes}
     quantile = getattr(loss, "quantile", 0.5)
-    result = MixedFit(found, offers, plan.seed, quantile, tests, zeros=plan.zeros)
     if plan.significance is None:
-        return result
-    result = replace(result, caveat=_caveat(model.rows, quantile, plan.significance))
-    return _simplified(result, found, offers, data, plan) if plan.zero_significance else result
+        return MixedFit(found, offers, plan, quantile, tests)
+    widest = None
+    if plan.zero_significance:
+        widest = _with_site_noise(found, offers)
+        found = _without_idle_intercept(found, offers, tests, plan.significance)
+    return MixedFit(found, offers, plan, quantile, tests, _caveat(model.rows, quantile, plan.significance), widest)
 
 
 def _response(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -> Response:
@@ -106,25 +106,22 @@ def _select(model: WorkingModel, offers: Offers, significance: float, plan: Plan
         raise ValueError(f"{reason}. Name fewer candidates.") from None
 
 
-def _simplified(result: MixedFit, full: Round, offers: Offers, data: Training, plan: Plan) -> MixedFit:
-    """Without an intercept's variation that failed its test, and with the constant effects that are zero."""
-    assert plan.significance is not None and plan.zero_significance is not None
-    found, widest, sites = full, full, offers.shared_sites()
-    idle = [piece.name for piece in offers.intercepts if not _stays(piece, full.model, result.tests, plan.significance)]
-    if idle:
-        model = full.model.copy()
-        model.remove(idle)
-        found = reml.estimate(model)
-    judge = found
-    if full.model.groups is None and sites is not None:
-        model = full.model.copy()
-        model.share_noise(sites)
-        judge = widest = reml.estimate(model)
-    constants = dict[str, list[int]]()
-    for j in sorted(set(result.rows.free.tolist()) - {0, *(term.effect for term in found.model.terms)}):
-        constants.setdefault(data.schema.encoder.covariates[j - 1].term, []).append(j)
-    zeros = Averages.of(judge, sites).zeros_among(list(constants.values()), plan.zero_significance)
-    return replace(result, _found=found, zeros=tuple(zeros), widest=widest)
+def _with_site_noise(found: Round, offers: Offers) -> Round:
+    sites = offers.shared_sites()
+    if found.model.groups is not None or sites is None:
+        return found
+    model = found.model.copy()
+    model.share_noise(sites)
+    return reml.estimate(model)
+
+
+def _without_idle_intercept(found: Round, offers: Offers, tests: Mapping[str, Outcome], significance: float) -> Round:
+    idle = [piece.name for piece in offers.intercepts if not _stays(piece, found.model, tests, significance)]
+    if not idle:
+        return found
+    model = found.model.copy()
+    model.remove(idle)
+    return reml.estimate(model)
 
 
 def _stays(piece: Piece, model: WorkingModel, tests: Mapping[str, Outcome], significance: float) -> bool:

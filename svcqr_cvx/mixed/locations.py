@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,7 +25,7 @@ a round of REML comes to cost more than a detail would."""
 MOST_ENTRIES = 200_000_000
 """Of a stored table of waves, which then takes 1.6 GB."""
 FEWEST_WAVES = 8
-"""Even a few sites get this many, since the slowest cosines on a padded box are nearly collinear."""
+"""Even a few sites get this many, which is what a padded box takes to hold a tilt and a bend along each side."""
 
 
 class Locations:
@@ -50,9 +50,8 @@ class Locations:
         self._is_stretched = bool(getattr(term, "time", None))
         self._given = data.places[piece.axes]
         kind = Surface if self.holds_sites else type(term)
-        self.surface = kind(None, graph=getattr(term, "graph", None), lonlat=self._lonlat)
-        if self._is_stretched:
-            self.surface = Surface(None)
+        options: Any = {} if self._is_stretched else {"graph": getattr(term, "graph", None), "lonlat": self._lonlat}
+        self.surface = kind(None, **options)
         self._points = self.placed(self._given)
         if isinstance(term, Drift):
             self.sites = Sites(self._stretched(self._points[training]))

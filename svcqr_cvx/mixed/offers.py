@@ -32,6 +32,7 @@ class Offers:
     """
 
     def __init__(self, model: WorkingModel, data: Training, pieces: Sequence[Piece]) -> None:
+        self._terms = [covariate.term for covariate in data.schema.encoder.covariates]
         self._locations = dict[Axes | None, Locations]()
         self._pieces = dict[tuple[int, Axes | None], Piece]()
         groups = dict[tuple[object, str], dict[str, Piece]]()
@@ -45,7 +46,7 @@ class Offers:
             if self._can_vary(piece, model.rows.free):
                 (j,) = piece.effects
                 first = self._pieces.setdefault((j, piece.axes), piece)  # one surface does for all of them
-                key = data.schema.encoder.covariates[j - 1].term if j else piece.axes, way_of(piece.term)
+                key = self._terms[j - 1] if j else piece.axes, way_of(piece.term)
                 groups.setdefault(key, {})[first.name] = first
                 self.stands_for[piece.name] = list(groups).index(key)
         self.groups = [list(group.values()) for group in groups.values()]
@@ -66,6 +67,13 @@ class Offers:
     @property
     def pieces(self) -> list[Piece]:
         return [piece for group in self.groups for piece in group]
+
+    def by_term(self, effects: Iterable[int]) -> list[list[int]]:
+        """The effects, with those of one term of the formula together."""
+        groups = dict[str, list[int]]()
+        for j in effects:
+            groups.setdefault(self._terms[j - 1], []).append(j)
+        return list(groups.values())
 
     def locations(self, piece: Piece) -> Locations:
         return self._locations[piece.axes]

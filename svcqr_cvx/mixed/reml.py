@@ -4,7 +4,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.mixed.rounds import Round
-from svcqr_cvx.mixed.sizing import Sizing
+from svcqr_cvx.mixed.sizing import Sizing, binding_caps
 from svcqr_cvx.mixed.terms import Penalised, RandomTerm, SharedNoise
 from svcqr_cvx.mixed.working import WorkingModel
 
@@ -16,7 +16,7 @@ STEPS_TO_ADAPT, STEPS_TO_SETTLE, MOST_STEPS = 5, 10, 20
 """Since the bases last changed. After the first they are judged even if the variances are not near. After the second,
 close is enough, since pseudo-observations and probes keep the likelihood itself moving."""
 MOST_ROUNDS = 60
-"""In all. That is enough for a basis to double from 16 waves to 1,024 and then get a detail."""
+"""In all. Bases change after one or two steps as a rule, and the largest real fits take about half as many."""
 LONGEST_STEP = 1.5
 """In any logarithm. The quadratic model of the likelihood holds for about a factor of four."""
 DAMPINGS = 0.2 * 3.0 ** np.arange(20)
@@ -52,9 +52,8 @@ def estimate(model: WorkingModel, adapts: bool = True) -> Round:
             break
     for term, logs in before.items():  # the last round is the answer, and its step is not taken
         term.logs = logs
-    model.limits = sizing.binding_caps(found) if adapts else []
-    if not is_settled:
-        model.limits.append(UNSETTLED.format(count))
+    model.limits["bases"] = binding_caps(found) if adapts else []
+    model.limits["variances"] = [] if is_settled else [UNSETTLED.format(count)]
     return found
 
 

@@ -12,21 +12,16 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.evidence.errors import AcrossQuantiles, Errors
 from svcqr_cvx.evidence.freedom import degrees_of_freedom, effective_count
 from svcqr_cvx.io.observations import covariance_of_sums
-from svcqr_cvx.linalg.mixed import MOST_STEPS
 from svcqr_cvx.mixed.averages import Averages
 from svcqr_cvx.mixed.caution import cautious_round, other_ways
 from svcqr_cvx.mixed.draws import Draws
 from svcqr_cvx.mixed.offers import Offers
+from svcqr_cvx.mixed.plan import Plan
 from svcqr_cvx.mixed.rounds import Round
 from svcqr_cvx.mixed.rows import WorkingRows
 from svcqr_cvx.mixed.score_test import Outcome
 from svcqr_cvx.mixed.terms import TermLevels, Waves
 from svcqr_cvx.terms.pieces import Piece
-
-INEXACT = (
-    f"Conjugate gradients did not solve the mixed model within {MOST_STEPS} steps, so its penalties, tests and errors "
-    "are rough. Look for rows that nearly repeat one another, and for weights that differ by many powers of ten."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +33,16 @@ class MixedFit:
     quantile : the one that was asked for, which may lie further out than that of the ``rows``
     tests : the test of variation of each piece that had one
     caveat : why those cannot answer quite what was asked, if so
-    zeros : the effects that are zero, given which the ``errors`` are worked out
     widest : the same model with all that errors and bands should allow for, where that is more than the fit has: an
         intercept that varies whatever its test says, and the noise that the rows of a site share
     """
 
     _found: Round
     _offers: Offers
-    _seed: int | None
+    _plan: Plan
     quantile: float
     tests: Mapping[str, Outcome] = field(default_factory=dict)
     caveat: str | None = None
-    zeros: tuple[int, ...] = ()
     widest: Round | None = None
 
     @property
@@ -60,8 +53,7 @@ class MixedFit:
     def limits(self) -> list[str]:
         """Whatever stopped short, in words that say what to do."""
         models = [found.model for found in (self._found, self.widest) if found]
-        limits = [limit for model in models for limit in model.limits]
-        return list(dict.fromkeys(limits + [INEXACT] * any(model.has_run_out for model in models)))
+        return list(dict.fromkeys(limit for model in models for own in model.limits.values() for limit in own))
 
     @property
     def converged(self) -> bool:
@@ -111,6 +103,17 @@ class MixedFit:
         return Averages.of(self._as_fitted, self._offers.shared_sites())
 
     @cached_property
+    def zeros(self) -> list[int]:
+        """The effects that are zero, given which the ``errors`` are worked out."""
+        if self._plan.zero_significance is None:
+            return list(self._plan.zeros)
+        judge = self.widest if self.widest and self.widest.model.groups is not self._found.model.groups else self._found
+        averages = self.averages if judge is self._as_fitted else Averages.of(judge, self._offers.shared_sites())
+        varying = {term.effect for term in self._found.model.terms}
+        constants = [j for j in self.rows.free.tolist() if j and j not in varying]
+        return averages.zeros_among(self._offers.by_term(constants), self._plan.zero_significance)
+
+    @cached_property
     def errors(self) -> Errors:
         """Each effect's constant or average value, with their posterior covariance, in the user's units."""
         averages = self.averages.without(self.zeros)
@@ -136,20 +139,26 @@ class MixedFit:
 
     @cached_property
     def draws(self) -> Draws:
-        return Draws(self._found, self._seed)
+        return Draws(self._found, self._plan.seed)
 
-    @property
-    def varying(self) -> set[tuple[int, object]]:
-        """Each effect and set of axes over which the :attr:`cautious` model has a surface."""
+    def serves(self, pieces: Sequence[Piece], plan: Plan) -> bool:
+        """Whether its :attr:`cautious` model has the rows, the terms and the shared noise that these would give."""
         model = (self.widest or self._found).model
-        pieces = [*(surface.piece for surface in model.surfaces), *other_ways(model, self._offers)]
-        return {(piece.effects[0], piece.axes) for piece in pieces}
+        own = [*(surface.piece for surface in model.surfaces), *other_ways(model, self._offers)]
+        wanted = {(piece.effects, piece.axes) for piece in pieces if not piece.is_random}
+        return (
+            {(piece.effects, piece.axes) for piece in own} == wanted
+            and bool(np.all(self.rows.used >= plan.used))
+            and (self._plan.standardize, self._plan.adds_intercept) == (plan.standardize, plan.adds_intercept)
+            and plan.demeaned is None
+            and (model.groups is not None or self._offers.shared_sites(maps_only=True) is None)
+        )
 
     @cached_property
     def cautious(self) -> Self:
         """The model for errors and bands. It is the widest, has no effect at zero, and expects rougher surfaces."""
         found = cautious_round(self.widest or self._found, self._offers)
-        return replace(self, _found=found, zeros=(), widest=None)
+        return replace(self, _found=found, _plan=Plan(seed=self._plan.seed), widest=None)
 
     def across(self, each: Sequence["MixedFit"], effects: Array) -> AcrossQuantiles:
         """This model's averages, taken of every quantile's pseudo-observations, so that what those share cancels."""

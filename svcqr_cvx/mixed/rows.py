@@ -16,7 +16,7 @@ from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.terms.scaling import Scaling, with_intercept
 
 FEWEST_SPARE_ROWS = 10
-"""Beyond the constant effects. With fewer, the variance of the noise is not known to within a half."""
+"""Beyond the constant effects. So many give the variance of the noise to 45%."""
 FEWEST_BEYOND = 20
 """Rows beyond a quantile. With fewer, each is such an outlier among the pseudo-observations that fields chase it."""
 COLLINEAR, ROUNDING = 1e-7, 1e-12

@@ -51,7 +51,7 @@ class Selection:
             is_rough = False
         else:
             system = reml.estimate(model).system
-            model.limits.append(UNDECIDED)
+            model.limits["selection"] = [UNDECIDED]
         self._test_inside(system, [k for k in range(len(groups)) if k not in self._exits])
         return [self._outcomes[k] for k in range(len(groups))]
 

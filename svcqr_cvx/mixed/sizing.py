@@ -5,7 +5,8 @@ import numpy as np
 from svcqr_cvx.linalg.mixed import SparseBlock
 from svcqr_cvx.mixed.locations import Locations, power_of_two
 from svcqr_cvx.mixed.rounds import Round, VarianceScore
-from svcqr_cvx.mixed.terms import Rough, Waves
+from svcqr_cvx.mixed.terms import DenseTerm, Rough, Waves
+from svcqr_cvx.terms.smooths import USUAL_SIZE
 from svcqr_cvx.terms.surfaces import MOST_FUNCTIONS
 
 FIRST_SIZE, SMALLEST_SIZE = 64, 16
@@ -17,6 +18,8 @@ CROWDED, EMPTY = 0.08, 0.01
 then be used too. It halves if its faster half has under the second."""
 FULL, MANY_ROWS = 0.8, 5000
 """With this many rows, a basis grows fourfold if the fit follows its fastest waves by the first share."""
+USED_UP = 0.5
+"""A basis is too small if the fit follows even its fastest quarter by more than this."""
 WAVES_PER_DF, ROWS_PER_DF = 50, 1000
 """Beside sparse terms, waves are read in every step of conjugate gradients. The fastest quarter must then have a degree
 of freedom for so many waves of the basis, and if they are stored for so many rows, to be worth more of them."""
@@ -26,10 +29,11 @@ LARGEST_ENTRY = 0.3
 """A detail enters with at most this share of the noise's variance. Its score holds only near zero."""
 
 CAPPED = (
-    "{} needs more than the {:,} basis functions that the mixed model may give it, so its finest part is missed. "
-    "Fit a smaller area or a shorter period, let fewer effects vary, or give the multiscale model levels with a larger "
-    f"n_basis, up to {MOST_FUNCTIONS:,}."
+    "The variation of {} over {} needs more than the {:,} basis functions that the mixed model may give it, so its "
+    "finest part may be missed. Fit a smaller area or a shorter period, let fewer effects vary, or give the multiscale "
+    f"model levels with a larger n_basis, up to {MOST_FUNCTIONS:,}."
 )
+CAPPED_CURVE = "{} uses all of its {} basis functions, so its finest bends may be missed. Give it more, as with k={}."
 
 
 def first_size(locations: Locations, n_pieces: int) -> int:
@@ -56,18 +60,6 @@ class Sizing:
         has_resized = self._resize(found)
         has_dropped = self._drop_details(found)
         return self._add_details(found, has_resized) or has_resized or has_dropped
-
-    def binding_caps(self, found: Round) -> list[str]:
-        """A cap binds where a surface would grow, the rows could tell more waves apart, and no detail stands in."""
-        model, room = found.model, MOST_COEFFICIENTS - _n_coefficients(found)
-        return [
-            CAPPED.format(_title(surface), surface.size)
-            for surface in model.surfaces
-            if _is_crowded(found, surface)
-            and 2 * surface.size <= surface.locations.resolvable
-            and (2 * surface.size > surface.locations.most_waves or surface.size > room)
-            and not model.detail_of(surface)
-        ]
 
     def _resize(self, found: Round) -> bool:
         model, has_changed = found.model, False
@@ -121,13 +113,29 @@ class Sizing:
         return False
 
 
+def binding_caps(found: Round) -> list[str]:
+    """In words that say what to do. A cap cannot bind where the rows would not tell more functions apart."""
+    room, caps = MOST_COEFFICIENTS - _n_coefficients(found), []
+    for term in found.places:
+        is_used_up = _edge_df(found, term) > USED_UP * term.size / 4
+        if isinstance(term, Waves):
+            # Beyond a few faint waves, a surface's detail takes over if the rows show any need.
+            wants_more = is_used_up if term.may_be_rough else _is_crowded(found, term)
+            is_capped = term.size > min(term.locations.most_waves // 2, room)
+            if wants_more and is_capped and 2 * term.size <= term.locations.resolvable:
+                caps.append(CAPPED.format(term.piece.column, ", ".join(term.locations.axes.names), term.size))
+        elif is_used_up and getattr(term.basis, "is_capped", False):
+            caps.append(CAPPED_CURVE.format(term.piece.name, USUAL_SIZE, 2 * USUAL_SIZE))
+    return caps
+
+
 def _n_coefficients(found: Round) -> int:
     return len(found.theta) - len(found.model.rows.free)
 
 
-def _edge_df(found: Round, surface: Waves) -> float:
-    """Of the fastest quarter of its waves."""
-    df = found.coefficient_df[found.places[surface]]
+def _edge_df(found: Round, term: DenseTerm) -> float:
+    """Of the fastest quarter of its basis."""
+    df = found.coefficient_df[found.places[term]]
     return float(df[3 * len(df) // 4 :].sum())
 
 
@@ -136,7 +144,3 @@ def _is_crowded(found: Round, surface: Waves) -> bool:
     if any(term is not found.model.shared for term in found.sparse):
         least = max(least, surface.size / WAVES_PER_DF, surface.table.is_stored * len(found.u) / ROWS_PER_DF)
     return _edge_df(found, surface) > least
-
-
-def _title(surface: Waves) -> str:
-    return f"The variation of {surface.piece.column} over {', '.join(surface.locations.axes.names)}"

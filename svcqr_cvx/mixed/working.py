@@ -8,7 +8,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.spectra import USUAL_ORDER
-from svcqr_cvx.linalg.mixed import Blocks, DenseBlock, MixedSolution, MixedSystem
+from svcqr_cvx.linalg.mixed import MOST_STEPS, Blocks, DenseBlock, MixedSolution, MixedSystem
 from svcqr_cvx.mixed.response import Response
 from svcqr_cvx.mixed.terms import DenseTerm, RandomTerm, Rough, SharedNoise, SparseTerm, Waves
 
@@ -20,6 +20,11 @@ STALE = 0.2
 """A preconditioner is kept until a sparse term's variance has changed by this share."""
 EXACT = 1e-9
 """The accuracy of the fits of the constants alone."""
+
+INEXACT = (
+    f"Conjugate gradients did not solve the mixed model within {MOST_STEPS} steps, so its penalties, tests and errors "
+    "are rough. Look for rows that nearly repeat one another, and for weights that differ by many powers of ten."
+)
 
 
 class _Kept(NamedTuple):
@@ -39,8 +44,7 @@ class WorkingModel:
     groups : numbers the rows that share noise, which are at first those of a cluster; or None
     shared_values : that noise at the rows, as last estimated
     order : the middle of the prior on how smooth a surface is
-    limits : what stopped its last estimate short, in words
-    has_run_out : whether conjugate gradients ever stopped short of their accuracy
+    limits : what stopped short, in words, by the loop that it stopped. A later estimate replaces an earlier one's.
     last_solution : that of the last round, with the columns that it was for
     """
 
@@ -50,8 +54,7 @@ class WorkingModel:
         self.groups: Array | None = None
         self.shared_values: Array | float = 0.0
         self.order = USUAL_ORDER
-        self.limits = list[str]()
-        self.has_run_out = False
+        self.limits = dict[str, list[str]]()
         self.last_solution: tuple[object, tuple[Array, Array]] | None = None
         self._kept: _Kept | None = None
         if self.rows.clusters is not None:
@@ -67,6 +70,7 @@ class WorkingModel:
         other = copy.copy(self)
         other.response = copy.copy(self.response)
         other.terms = [copy.copy(term) for term in self.terms]
+        other.limits = dict(self.limits)
         return other
 
     @property
@@ -159,7 +163,8 @@ class WorkingModel:
     ) -> MixedSolution:
         """:meth:`MixedSystem.solve`, which notes if that runs out of steps."""
         solved = system.solve(a[None], b, tol=tol, enough=enough)
-        self.has_run_out |= not solved.is_accurate
+        if not solved.is_accurate:
+            self.limits["solver"] = [INEXACT]
         return solved
 
     def solve(

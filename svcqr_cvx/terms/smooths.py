@@ -29,6 +29,8 @@ class SmoothBasis(CurveBasis):
     kind, stands_alone = "smooth", True
     term: ClassVar[type[Function]] = SmoothCurve
     geometry: DiagonalGeometry
+    is_capped = False
+    """Whether it has the default size, and the distinct values could bear twice as many functions."""
 
     def __init__(self, axes: Axes, transform: Array, **splines: Any) -> None:
         super().__init__(axes, **splines)
@@ -37,7 +39,8 @@ class SmoothBasis(CurveBasis):
     @classmethod
     def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
         x, share = points[:, 0], weights / weights.sum()
-        size = min(USUAL_SIZE, max(len(np.unique(x)), 4)) if term.n_basis is None else term.n_basis
+        n_values = len(np.unique(x))
+        size = min(USUAL_SIZE, max(n_values, 4)) if term.n_basis is None else term.n_basis
         if term.cyclic is False:
             splines = Splines.over(x, size, len(x), "auto" if term.has_line else "even")
         else:
@@ -51,6 +54,7 @@ class SmoothBasis(CurveBasis):
         first = int(not (line.any() and term.has_line))
         basis = cls(axes, transform[:, first:], **asdict(splines))
         basis.geometry = DiagonalGeometry(np.r_[0.0, stiffness][first:], "Ω^½·")
+        basis.is_capped = term.n_basis is None and n_values >= 2 * USUAL_SIZE
         basis.geometry.rises = sparse.csr_array(np.diff(basis.transform, axis=0))
         return basis
 

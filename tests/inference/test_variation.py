@@ -75,7 +75,6 @@ def test_a_test_that_cannot_pass_says_so():
         CASES["time"].model().fit(X.assign(id=X["id"] % 5), y).variation_tests()
 
 
-@pytest.mark.filterwarnings("ignore:The variation of . over t needs more")  # it follows single subjects
 @pytest.mark.slow
 def test_visits_of_one_subject_are_not_independent_evidence():
     """Each subject has its own slopes and is seen for a short spell, which row by row would look like change."""

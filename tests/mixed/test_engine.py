@@ -27,7 +27,7 @@ def test_one_call_gives_levels_freedom_covariance_tests_and_draws():
     assert drawn[0] == pytest.approx(mixed.errors.estimate[2], abs=1e-3)
     assert drawn[1:].std() == pytest.approx(mixed.errors.std[2], rel=0.1)
     with pytest.raises(FrozenInstanceError):
-        mixed.zeros = (1,)
+        mixed.quantile = 0.9
 
 
 @pytest.mark.parametrize(
@@ -50,6 +50,56 @@ def test_a_model_that_was_not_tuned_by_the_mixed_model_estimates_it_once(monkeyp
     model.standard_errors("posterior")
     monkeypatch.setattr(reml, "estimate", lambda *_, **__: pytest.fail("it was tuned again"))
     assert model.bands().upper.shape == (90, 4)
+
+
+def at_stations(seed):
+    """30 stations that differ without a pattern, with a trait of the station and a covariate of the row."""
+    rng, station = np.random.default_rng(seed), np.arange(300) % 30
+    data = pd.DataFrame(rng.random((30, 3))[station], columns=[*UV, "trait"]).assign(z=rng.random(300))
+    return data.assign(k=np.arange(300) % 7 % 3, y=rng.normal(size=30)[station] + rng.normal(size=300))
+
+
+@pytest.mark.parametrize("formula", ["y ~ trait", "y ~ trait + C(k) - 1"])
+@pytest.mark.parametrize("jitter", [0, 0.05])
+def test_an_idle_curve_changes_no_error(formula, jitter):
+    data = at_stations(0)
+    data[UV] += jitter * np.random.default_rng(1).random((300, 2))
+    model = sv.Model([sv.Surface(UV, penalty=sv.Matern(0.1))], loss="squared")
+    plain, curved = (model.set_params(formula=formula + more).fit(data).standard_errors() for more in ("", " + s(z)"))
+    pd.testing.assert_series_equal(curved["std_error"], plain["std_error"], rtol=0.1)
+
+
+def test_bands_hold_without_standardising_a_covariate_that_lies_far_from_zero():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((250, 2)), columns=UV).assign(a=rng.normal(20, 1, 250))
+    truth = 1 + np.sin(5 * data.u) * np.cos(4 * data.v)
+    y = np.sin(4 * data.u) + truth * (data.a - 20) + rng.normal(0, 0.5, 250)
+    bands = sv.MultiscaleRegressor(UV, loss="squared", standardize=False, significance=1).fit(data, y).bands(data)
+    assert truth.between(bands.lower["a"], bands.upper["a"]).mean() > 0.85
+
+
+def test_a_curve_that_uses_all_of_its_basis_asks_for_more():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"z": (z := rng.random(400)), "y": np.sin(45 * z) + rng.normal(0, 0.2, 400)})
+    with pytest.warns(ConvergenceWarning, match=r"s\(z\) uses all of its 20 basis functions.*k=40"):
+        assert not sv.Model.from_formula("y ~ s(z)", loss="squared").fit(data).converged_
+    assert sv.Model.from_formula("y ~ s(z, k=40)", loss="squared").fit(data).converged_
+
+
+def test_a_surface_that_uses_all_of_its_waves_says_so(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((600, 2)), columns=UV)
+    y = np.sin(9 * data.u) * np.sin(9 * data.v) + rng.normal(0, 0.1, 600)
+    monkeypatch.setattr("svcqr_cvx.mixed.locations.MOST_WAVES", 32)
+    with pytest.warns(ConvergenceWarning, match="intercept over u, v needs more than the 32 basis functions"):
+        assert not sv.MultiscaleRegressor(UV, loss="squared").fit(data, y).converged_
+
+
+def test_an_undecided_selection_is_told_at_repeated_sites_too(monkeypatch):
+    data = at_stations(2).assign(y=lambda d: 9 * d.u * (d.z - 0.5) + np.random.default_rng(3).normal(size=300))
+    monkeypatch.setattr("svcqr_cvx.mixed.selection.MOST_PASSES", 1)
+    with pytest.warns(ConvergenceWarning, match="still changed which effects vary"):
+        assert not sv.MultiscaleRegressor(UV, formula="y ~ z").fit(data).converged_
 
 
 LIMITS = {

@@ -24,6 +24,7 @@ from svcqr_cvx.results.fit import Fit
 FARTHEST_NEIGHBOUR = 100
 """Conley's range reaches the √n-th nearest site, but no further than this one, which keeps the pairs linear in n."""
 PAIRED_AT_ONCE = 1000
+"""Rows whose pairs are held at a time."""
 MOST_CORRELATION = 0.999
 """Between the scores of two quantiles, so that their difference keeps a variance."""
 
