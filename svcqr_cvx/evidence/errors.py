@@ -70,7 +70,8 @@ class AcrossQuantiles(NamedTuple):
 
     Attributes
     ----------
-    n_products : the number of independent outer products that the covariance sums, or infinity if it is known
+    n_products : the number of independent outer products that the covariance sums
+    is_known : whether the covariance follows from the quantiles instead, so that those only count the residuals
     df : how well its scale is known
     rows : the least number of rows that an effect rests on
     """
@@ -79,8 +80,16 @@ class AcrossQuantiles(NamedTuple):
     estimates: Array
     covariance: Array
     n_products: float
+    is_known: bool = False
     df: float = np.inf
     rows: float = np.inf
+
+    def p_value(self, statistic: float, count: int) -> float:
+        """Of a χ² for ``count`` differences. An estimated covariance gets Hotelling's correction."""
+        spare = self.n_products - count + (not self.is_known)
+        if spare < 1:
+            return np.nan
+        return wald_p_value(statistic * (1 if self.is_known else spare / self.n_products), count, min(spare, self.df))
 
 
 def wald_statistic(estimate: Array, covariance: Array) -> float:
@@ -90,13 +99,8 @@ def wald_statistic(estimate: Array, covariance: Array) -> float:
     return float((estimate / scale) @ inverse @ (estimate / scale))
 
 
-def wald_p_value(statistic: float, count: int, df: float, n_products: float = np.inf) -> float:
-    """Of that χ² for ``count`` estimates, by F. A covariance that sums few products gets Hotelling's correction."""
-    if np.isfinite(n_products):
-        spare = n_products - count + 1
-        if spare < 1:
-            return np.nan
-        statistic, df = statistic * spare / n_products, min(spare, df)
+def wald_p_value(statistic: float, count: int, df: float) -> float:
+    """Of that χ² for ``count`` estimates, by F."""
     return float(stats.chi2.sf(statistic, count) if np.isinf(df) else stats.f.sf(statistic / count, count, df))
 
 

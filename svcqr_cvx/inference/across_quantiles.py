@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import check_option
-from svcqr_cvx.evidence.errors import AcrossQuantiles, wald_p_value, wald_statistic
+from svcqr_cvx.evidence.errors import AcrossQuantiles, wald_statistic
 from svcqr_cvx.evidence.freedom import FEW, tail_share
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.errors import error_methods
@@ -51,7 +51,7 @@ def _tests(names: tuple[str, ...], joint: AcrossQuantiles) -> dict[str, Any]:
         contrasts = np.kron(steps, chosen)
         count = len(contrasts)
         statistic = wald_statistic(contrasts @ joint.estimates.ravel(), contrasts @ joint.covariance @ contrasts.T)
-        rows.append((statistic / count, count, wald_p_value(statistic, count, joint.df, joint.n_products)))
+        rows.append((statistic / count, count, joint.p_value(statistic, count)))
     statistics, counts, p_values = np.array(rows).T
     labels = [*(names[j] for j in joint.positions), ALL]
     return {"effects": labels, "statistic": statistics, "df": counts.astype(int), "p_value": p_values}

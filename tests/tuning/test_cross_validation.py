@@ -7,7 +7,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 import svcqr_cvx as sv
-from svcqr_cvx.io.training import row_groups
+from svcqr_cvx.io.observations import row_groups
 from svcqr_cvx.model.penalties.separable import SparseGroup
 from svcqr_cvx.tuning import pilots
 from svcqr_cvx.tuning.cross_validation import CrossValidation, Scores, in_turn

@@ -138,12 +138,14 @@ class Sandwich:
         if are_signs:
             covariance *= np.kron(_covariance_of_signs(each), np.ones((known.sum(), known.sum())))
         factors = np.concatenate([found.std for found in errors]) / np.sqrt(covariance.diagonal() + TINY)
-        n_rows = len(fits) * observations.count
-        n_products = np.inf if are_signs else n_rows if observations.clusters is None else observations.count - 1
-        df = n_rows - known.sum() * len(fits) if self.noise == "quantreg" else min(np.median(e.df) for e in errors)
-        estimates, rows = np.array([e.estimate for e in errors]), min(np.min(e.rows) for e in errors)
         return AcrossQuantiles(
-            each[0].positions, estimates, covariance * np.outer(factors, factors), n_products, df, rows
+            positions=each[0].positions,
+            estimates=np.array([found.estimate for found in errors]),
+            covariance=covariance * np.outer(factors, factors),
+            n_products=len(fits) * observations.count if observations.clusters is None else observations.count - 1,
+            is_known=are_signs,
+            df=np.inf if self.noise == "quantreg" else min(np.median(found.df) for found in errors),
+            rows=min(np.min(found.rows) for found in errors),
         )
 
 
