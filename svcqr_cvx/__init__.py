@@ -19,7 +19,7 @@ _HOMES = {
     "Problem": "svcqr_cvx.model.problem",
     **dict.fromkeys(["Linear", "Field", "Curve", "Steps", "Trend", "Surface", "Detail"], "svcqr_cvx.terms.kinds"),
     **dict.fromkeys(
-        ["Lasso", "Ridge", "Group", "Smooth", "Matern", "TotalVariation", "CustomPenalty"],
+        ["Lasso", "Ridge", "Group", "Smooth", "Matern", "Exponential", "TotalVariation", "CustomPenalty"],
         "svcqr_cvx.terms.penalties",
     ),
     "CustomLoss": "svcqr_cvx.model.losses.custom",

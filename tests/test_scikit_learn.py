@@ -47,7 +47,7 @@ def test_check_estimator(estimator):
 @pytest.mark.parametrize("method", CASES)
 def test_in_a_pipeline_and_a_grid_search(method):
     case = CASES[method]
-    X, y = case.data()
+    X, y = case.data(180)
     pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), case.model())
     (key, worst), best = case.penalty, case.fixed[case.penalty[0]]
     name = f"{pipeline.steps[1][0]}__{key}"

@@ -193,6 +193,12 @@ def _of_counts_and_formulas(data, y):
             "An effect over space, time and both",
             sv.MultiscaleRegressor(uv, time="t", formula="y ~ a + b", levels={"a": both}, standardize=False),
         ),
+        "multiscale-kriged": (
+            "A surface and a detail with an exponential covariance",
+            sv.MultiscaleRegressor(
+                uv, formula="y ~ a + b", levels={"a": surface | {"detail": 2.0, "range": 0.3}}, standardize=False
+            ),
+        ),
         "trend-linear": (
             "Piecewise linear trend filtering",
             sv.Model([sv.Trend("a", penalty=sv.TotalVariation(0.1))], "y"),

@@ -25,10 +25,10 @@ def with_random_levels(
     settings: Settings, data: Training, model: DeclaredModel, loss: Loss, functions: Sequence[Piece] | None = None
 ) -> DeclaredModel:
     """Estimated under this loss, beside the model's other functions or these. A refit keeps its fit's."""
-    random = [piece for piece in model.pieces if piece.is_random]
+    random = [piece for piece in model.pieces if piece.fixed is not None]
     if not random or "fixed" in settings.params:
         return model.with_fixed(settings.params.get("fixed", {}))
-    others = [piece for piece in (model.functions if functions is None else functions) if not piece.is_random]
+    others = [piece for piece in (model.functions if functions is None else functions) if piece.fixed is None]
     is_narrow = ROWS_PER_COVARIATE * len(model.names) <= len(data.y)
     if not is_narrow or len(others) > MOST_BESIDE:
         others = [piece for piece in others if piece.effects == (0,)]
@@ -43,5 +43,5 @@ def with_random_levels(
 
 
 def tuned_by(mixed: MixedFit, model: DeclaredModel) -> DeclaredModel:
-    levels = {piece.name: mixed.levels[piece.name].level for piece in model.pieces if piece.is_random}
+    levels = {piece.name: mixed.levels[piece.name].level for piece in model.pieces if piece.fixed is not None}
     return replace(model.with_fixed(levels), mixed=mixed)

@@ -32,8 +32,8 @@ def shepard_weights(sites: Sites, coords: Array) -> Sparse:
     return sparse.csr_array((weight.ravel(), site.ravel(), count * np.arange(len(site) + 1)), (len(site), len(sites)))
 
 
-def nearness(sites: Sites, coords: Array) -> Array:
-    """1 among the sites, falling smoothly to 0 far from all of them."""
-    distance = sites.distance(sites.tree.query(embed(coords, sites.lonlat))[0]) / sites.extent
+def nearness(sites: Sites, coords: Array, extent: float | None = None) -> Array:
+    """1 among the sites, falling smoothly to 0 far from all of them. The ``extent`` is by default the sites' own."""
+    distance = sites.distance(sites.tree.query(embed(coords, sites.lonlat))[0]) / (extent or sites.extent)
     start, end = np.add(FADING, 1 / np.sqrt(len(sites)))  # few sites are far apart
     return (1 + np.cos(np.pi * np.clip((distance - start) / (end - start), 0, 1))) / 2

@@ -69,10 +69,14 @@ class Sites:
     def tree(self) -> KDTree:
         return KDTree(self.points)
 
+    @property
+    def shares(self) -> Array:
+        """Of each row in a mean in which every site counts once, however many rows it has."""
+        return (1 / np.bincount(self.of_row))[self.of_row] / len(self)
+
     def mean(self, by_row: Matrix | Tabulated) -> Array:
-        """Of each column, with every site counting once however many rows it has."""
-        shares = (1 / np.bincount(self.of_row))[self.of_row] / len(self)
-        return by_row.sums(shares[None])[0] if isinstance(by_row, Tabulated) else shares @ by_row
+        """Of each column, by those shares."""
+        return by_row.sums(self.shares[None])[0] if isinstance(by_row, Tabulated) else self.shares @ by_row
 
     def distance(self, chord: Array) -> Array:
         """True distances from straight-line ones: along the sphere for longitude and latitude."""

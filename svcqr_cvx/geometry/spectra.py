@@ -46,6 +46,11 @@ class Box(NamedTuple):
         knots, positions, sides = zip(*map(_closed_up, (sites.points @ rotation).T), strict=True)
         return cls(rotation, list(knots), list(positions), np.array(sides))
 
+    @property
+    def extent(self) -> float:
+        """The longest side without its padding. Neither a dense town nor a far island changes it much."""
+        return float(self.sides.max() / (1 + 2 * PADDING))
+
     def unit(self, points: Array) -> Array:
         """Embedded points, in the unit cube."""
         axes = zip((points @ self.rotation).T, self.knots, self.positions, strict=True)

@@ -81,7 +81,7 @@ class EffectDraws:
         fit, draws, scaling = self._fit, self._draws, self.mixed.rows.scaling
         if any(function.column == column for function in fit.standalone):
             return draws.of_functions({column: 1.0}, places, rng)
-        surfaces = [piece for piece in self.mixed.pieces if not piece.is_random]
+        surfaces = [piece for piece in self.mixed.pieces if piece.fixed is None]
         centre, scale = np.r_[0.0, scaling.centre], np.r_[1.0, scaling.scale]
         if axes := self._own.get(column):
             own = {piece.name: 1.0 for piece in surfaces if piece.axes == axes and piece.effects == (0,)}

@@ -13,7 +13,7 @@ from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.mixed import MixedFit, Plan, fit_mixed
-from svcqr_cvx.results.fit import REFERENCE, TUNING, Fit
+from svcqr_cvx.results.fit import REFERENCE, TUNING, VERDICTS, Fit
 from svcqr_cvx.terms.kinds import Surface
 from svcqr_cvx.terms.pieces import Piece
 
@@ -28,7 +28,7 @@ def reference_of(fit: Fit) -> MixedFit:
 
 def _reference(fit: Fit) -> MixedFit:
     data, pieces, tuning = fit.source.data, _pieces(fit), fit.known.get(TUNING)
-    used = (np.array(fit.structure[1:]) != "zero") | (ROWS_PER_COVARIATE * len(fit.names) <= len(data.y))
+    used = np.isin(np.arange(1, len(fit.names)), fit.present) | (ROWS_PER_COVARIATE * len(fit.names) <= len(data.y))
     plan = Plan(
         is_cautious=True,
         used=used,
@@ -46,10 +46,13 @@ def demeaned_by(fit: Fit) -> Array | None:
 
 
 def _pieces(fit: Fit) -> list[Piece]:
-    """Every function that the fit draws, and a varying intercept, which could else pass for any of them."""
+    """Every function that the fit draws or holds, and a varying intercept, which could else pass for any of them."""
     allowed, intercept = fit.source.functions, fit.names[0]
-    pieces = [piece for piece in allowed if piece.is_random or piece.column in fit.drawn]
-    beside = [piece for piece in allowed if piece.effects != (0,) or piece.column == intercept]
+    columns = {*fit.drawn, *(f.column for f in fit.functions if f.column in fit.details.get(VERDICTS, ()))}
+    pieces = [piece for piece in allowed if piece.is_random or piece.column in columns]
+    beside = [
+        piece for piece in allowed if not piece.is_random and (piece.effects != (0,) or piece.column == intercept)
+    ]
     if fit.sites is not None and not beside:
         beside = [Piece("", Surface(None, lonlat=fit.sites.lonlat), (0,), axes=fit.axes[0])]
     if fit.has_intercept:

@@ -10,7 +10,7 @@ import numpy as np
 from svcqr_cvx.io.files import staged
 from svcqr_cvx.io.migrations import MIGRATIONS
 
-FORMAT, VERSION = "svcqr-cvx fit", 4
+FORMAT, VERSION = "svcqr-cvx fit", 5
 FILE_NAME = "fit.svcqr"
 """What the saved fit is called inside an output folder."""
 

@@ -153,5 +153,10 @@ def from_version_3(state: State) -> State:
     return state
 
 
-MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3}
+def from_version_4(state: State) -> State:
+    """Version 5 has kriged details and shared noise. A surface without its new ``extent`` fades as it used to."""
+    return state
+
+
+MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3, 4: from_version_4}
 """By the version that each reads."""

@@ -142,6 +142,12 @@ def covariance_of_sums(loads: Matrix, repeats: Array, clusters: Array | None) ->
     return gram(summing(clusters) @ loads)
 
 
+def are_the_same(first: Array, second: Array) -> bool:
+    """Whether two numberings of the rows make the same groups."""
+    n_pairs = len(np.unique(np.column_stack([first, second]), axis=0))
+    return n_pairs == len(np.unique(first)) == len(np.unique(second))
+
+
 def row_groups(covariates: Matrix, y: Array, *keys: Array) -> Array:
     """A number for each distinct row that depends neither on the order of the rows nor on any column's units."""
     groups = distinct_rows(np.column_stack([y, *keys]))[1]

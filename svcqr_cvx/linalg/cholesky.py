@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from svcqr_cvx.arrays import Array, Sparse
 
@@ -19,11 +20,21 @@ class Factors(NamedTuple):
     pivots: Array
     order: Array
 
+    def solve(self, b: Array) -> Array:
+        unit = sparse.csr_array(self.lower + sparse.eye_array(len(b)))
+        forward = spsolve_triangular(unit, b[self.order], unit_diagonal=True)
+        x = spsolve_triangular(sparse.csr_array(unit.T), forward / self.pivots, lower=False, unit_diagonal=True)
+        return x[np.argsort(self.order)]
+
 
 class ShiftedSystem:
-    """Solves (M + diag(shift)) x = b for a positive semidefinite M. The ordering is found only once."""
+    """Solves (M + diag(shift)) x = b for a positive semidefinite M. The ordering is found only once.
 
-    def __init__(self, matrix: Sparse) -> None:
+    Factors of M itself that are ``known`` spare the work where there is no shift.
+    """
+
+    def __init__(self, matrix: Sparse, known: Factors | None = None) -> None:
+        self._known = known
         self.diagonal: Array = matrix.diagonal()
         self.size = float(self.diagonal.max(initial=0)) or 1.0
         # Adding the identity stores every diagonal entry; each is the last of its column.
@@ -45,6 +56,8 @@ class ShiftedSystem:
 
     def solve(self, shift: Array | float, b: Array) -> Array:
         """A shift of zero is raised to the size of rounding, so that a singular M can be factorised."""
+        if self._known and not np.any(shift):
+            return self._known.solve(b)
         return self._factorise(shift).solve(b)
 
     def factors(self, shift: Array | float) -> Factors:

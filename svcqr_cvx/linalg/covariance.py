@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Sparse
-from svcqr_cvx.linalg.cholesky import ShiftedSystem
+from svcqr_cvx.linalg.cholesky import Factors, ShiftedSystem
 from svcqr_cvx.linalg.compiling import compiled
 from svcqr_cvx.linalg.lanes import WIDTH, load, splat, store
 from svcqr_cvx.linalg.threads import shared
@@ -17,10 +17,15 @@ DRAWS = 32
 
 
 class Covariance:
-    """W (B'B)⁻¹ W', for the ``weights`` W of the coefficients at the rows and the ``root`` B of their precision."""
+    """W (B'B)⁻¹ W', for the ``weights`` W of the coefficients at the rows and the ``root`` B of their precision.
 
-    def __init__(self, weights: Sparse, root: Sparse) -> None:
-        factors = ShiftedSystem(root.T @ root).factors(0.0)
+    ``factors`` are those of B'B, if they are known. They are then Vecchia's, and each coefficient has a variance of 1.
+    """
+
+    def __init__(self, weights: Sparse, root: Sparse, factors: Factors | None = None) -> None:
+        if factors is not None:
+            self.diagonal = np.ones(weights.shape[0])
+        factors = factors or ShiftedSystem(root.T @ root).factors(0.0)
         self._root, self._order, self._triangle = root, factors.order, triangle_of(factors)
         self._matrix = weights
         self.size, ordered = len(factors.order), sparse.csr_array(weights[:, factors.order])

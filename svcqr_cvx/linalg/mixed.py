@@ -22,6 +22,9 @@ from svcqr_cvx.linalg.threads import shared, threaded_blas
 
 MOST_STEPS = 500
 """Of conjugate gradients. Five to thirty are usual."""
+SAFE_STEPS = 15
+"""A column that has reached its goal gains accuracy for free while others go on. But each step multiplies the rounding
+along free coefficients, which the residual's norm does not hold down. So after this many it rests."""
 
 
 class DenseBlock(NamedTuple):
@@ -214,16 +217,21 @@ class MixedSystem:
         residual, last = -excess, np.full(1, np.inf)
         goal = np.maximum(tol**2 * _dots(residual, residual), enough**2 * residual[:, :, 0].size)
         directions = [np.zeros(1)] * 3
-        for _ in range(MOST_STEPS):
-            if (_dots(residual, residual) <= goal).all():
+        for count in range(MOST_STEPS):
+            is_short = _dots(residual, residual) > goal
+            if not is_short.any():
                 break
+            is_open = is_short | (count < SAFE_STEPS)
             new_u, new_theta, excess = self._precondition(_by_row(self.weights, residual), 0.0)
             size = np.maximum(_dots(residual, new_u), 1e-300)
             news = new_u, new_theta, residual + excess
             along_u, along_theta, image = directions = [
-                new + size / last * old for new, old in zip(news, directions, strict=True)
+                new + is_open * size / last * old for new, old in zip(news, directions, strict=True)
             ]
-            length, last = np.where(size > 1e-300, size / np.maximum(_dots(along_u, image), 1e-300), 0.0), size
+            length, last = (
+                np.where(is_open & (size > 1e-300), size / np.maximum(_dots(along_u, image), 1e-300), 0.0),
+                size,
+            )
             u, theta, residual = u + length * along_u, theta + length * along_theta, residual - length * image
         return MixedSolution(u, theta, residual, bool((_dots(residual, residual) <= goal).all()))
 

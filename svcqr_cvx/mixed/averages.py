@@ -11,9 +11,9 @@ from svcqr_cvx.evidence.errors import Errors, at_least, wald_p_value, wald_stati
 from svcqr_cvx.evidence.freedom import degrees_of_freedom, effective_count
 from svcqr_cvx.io.observations import covariance_of_sums
 from svcqr_cvx.mixed.rounds import Round
-from svcqr_cvx.mixed.terms import Waves
+from svcqr_cvx.mixed.terms import Kriged, Waves
 from svcqr_cvx.mixed.working import WorkingModel
-from svcqr_cvx.terms.kinds import Intercepts
+from svcqr_cvx.terms.kinds import Intercepts, SharedIntercepts
 
 ENOUGH_ROWS = 30
 """So many rows give their own variance to about a quarter. Beyond them, the noise of all counts for less and less."""
@@ -51,14 +51,16 @@ class Averages:
     def of(cls, found: Round, shared_sites: Array | None) -> Self:
         model, rows, precision = found.model, found.model.rows, found.blocks.precision
         contrasts = _contrasts(found)
-        u, theta = model.solve(found.system, np.zeros((len(rows), len(rows.free))), contrasts)
+        with_rows, of_details = _detail_means(found)
+        u, theta = model.solve(found.system, with_rows, contrasts)
         groups = []
         for term, place in found.places.items():
-            if isinstance(term.piece.term, Intercepts):
+            if isinstance(term.piece.term, Intercepts | SharedIntercepts):
                 own = np.eye(len(precision), term.size, -place.start)
                 followed = own[place] - precision[place] * found.system.solve_dense(own)[place]
                 groups.append(Groups(1 / precision[place][0], np.sum(followed**2) + TINY, term.table.values.T @ u))
-        posterior = -(contrasts.T @ theta + theta.T @ contrasts) / 2
+        explained = contrasts.T @ theta + with_rows.T @ u
+        posterior = of_details - (explained + explained.T) / 2
         return cls(
             model, rows.free, u, posterior, tuple(groups), shared_sites if model.groups is None else model.groups
         )
@@ -146,24 +148,42 @@ class Averages:
         for group in groups:
             own = np.isin(self.effects, group)
             statistic = wald_statistic(estimates[own], covariance[np.ix_(own, own)])
-            statistic += sum(map(response.separation, self.influence[:, own].T))
+            # How the fit would change if these effects were zero, and the others made up for it as far as they can.
+            change = -self.influence[:, own] @ np.linalg.solve(self.posterior[np.ix_(own, own)], estimates[own])
+            statistic *= response.beyond_quadratic(change / response.weights)
             p_values.append(wald_p_value(statistic, len(group), df[own].min()))
         return p_values
 
 
 def _contrasts(found: Round) -> Array:
-    """Each effect's constant plus the mean of its surfaces over the sites, as a column of dense coefficients.
-
-    Detail needs no entry, since beside a free constant its mean over the sites is exactly zero.
-    """
-    rows = found.model.rows
-    contrasts = np.eye(len(found.theta), len(rows.free))
+    """Each effect's constant plus the mean of its surfaces over the sites, as a column of dense coefficients."""
+    to_effects = found.model.rows.to_effects
+    contrasts = np.eye(len(found.theta), len(to_effects)) @ to_effects.T
     for term, place in found.places.items():
-        if not isinstance(term, Waves):
-            continue
-        mean = term.locations.sites.mean(term.table)
-        if term.effect in rows.free:
-            contrasts[place, np.searchsorted(rows.free, term.effect)] = mean
-        elif not term.effect:  # a factor with all its levels stands for the intercept
-            contrasts[place] = np.outer(mean, np.linalg.lstsq(rows.x[:, rows.free], rows.x[:, 0])[0])
+        if isinstance(term, Waves):
+            contrasts[place] = np.outer(term.locations.sites.mean(term.table), _counts_in(found, term.effect))
     return contrasts
+
+
+def _detail_means(found: Round) -> tuple[Array, Array]:
+    """The prior covariance of the details' means over the sites: with the rows, and among themselves, by effect.
+
+    A detail on a graph needs no entry, since beside a free constant its mean is exactly zero.
+    """
+    count = len(found.model.rows.free)
+    with_rows, among = np.zeros((len(found.u), count)), np.zeros((count, count))
+    for term, block in found.sparse.items():
+        if isinstance(term, Kriged):
+            shares, effects = term.locations.sites.shares, _counts_in(found, term.effect)
+            (image,) = block.variance * block.covariance.times(shares[None])
+            with_rows += np.outer(block.by * image, effects)
+            among += shares @ image * np.outer(effects, effects)
+    return with_rows, among
+
+
+def _counts_in(found: Round, effect: int) -> Array:
+    """How much a function of this effect adds to each constant. A full factor stands for an intercept."""
+    rows = found.model.rows
+    if effect in rows.free:
+        return 1.0 * (rows.free == effect)
+    return np.linalg.lstsq(rows.x[:, rows.free], rows.x[:, effect])[0]

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from svcqr_cvx.arrays import Array
+from svcqr_cvx.arrays import TINY, Array
 from svcqr_cvx.evidence.dispersion import excess
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.mixed.response import FIRST_VARIANCE, MOST_LEVERAGE, Followed, Response, precisions
@@ -20,10 +20,8 @@ from svcqr_cvx.model.losses.families import Family
 FARTHEST, FLATTEST = 100.0, 1e-7
 """No pseudo-observation lies further from its fit than the first, and no variance is a smaller share of the usual one
 than the second. Both only keep the equations finite where a fit runs off towards infinity."""
-SPENT = 1e-3
-"""Below this share of the usual variance, a row with no events is as good as fitted exactly."""
-SEPARATED = 0.9
-"""An effect whose estimate rests on such rows by this share has no finite one."""
+NOT_QUADRATIC = 2.0
+"""Up to this factor the loss is near enough to its expansion for Wald's test to agree with the printed interval."""
 STALE = 0.1
 """The weights, and with them the Gram matrix, stay until one is off by this share. That costs 1% of efficiency."""
 WIDEST_START = 0.3
@@ -147,11 +145,13 @@ class CountResponse(Response):
         self._emphasis = self.rows.weights / self._loss_over_model(self._squared_scores)
         self._wanted, self._may_temper = self._excess, False
 
-    def separation(self, influence: Array) -> float:
-        shares = influence**2 / self.weights
-        is_spent = np.isin(self.loss.observed, (0, self.loss.highest)) & (self._likelihood < SPENT)
-        if shares @ is_spent < SEPARATED * shares.sum():
-            return 0.0
-        at_the_mean = self.loss.value(self.rows.y - np.average(self.fit, weights=self.weights))
-        deviance = 2 * float(at_the_mean[is_spent & (shares > SPENT * shares.max())].sum())
-        return deviance * self._tempering / (self.noise * self.unit)
+    def beyond_quadratic(self, change: Array) -> float:
+        """The loss's rise beyond its tangent, over that of its expansion, where that is clearly more.
+
+        An effect that all but separates the responses has an error that grows faster than its estimate.
+        """
+        residual, weights = self.rows.y - self.fit, self.rows.weights
+        moved = self.loss.value(residual - change) - self.loss.value(residual)
+        rise = weights @ (moved + self.loss.derivative(residual) * change)
+        ratio = float(rise / (weights @ (self.unit * self._likelihood * change**2) / 2 + TINY))
+        return ratio if ratio > NOT_QUADRATIC else 1.0

@@ -69,8 +69,8 @@ class Draws:
 
     def of_constants(self, weights: Array) -> Array:
         """Their sum with a weight for each effect."""
-        free = self._model.rows.free
-        return weights[free] @ self.dense[: len(free)]
+        rows = self._model.rows
+        return weights[rows.free] @ rows.to_effects @ self.dense[: len(rows.free)]
 
     def of_functions(self, weights: Mapping[str, float], places: Places, rng: np.random.Generator) -> Array:
         """Their sum with a weight for each piece, by its name, and a row for each point."""

@@ -33,25 +33,15 @@ def fit_mixed(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -
     """
     model = WorkingModel(_response(data, loss, pieces, plan))
     offers = Offers(model, data, pieces)
-    outcomes = list[Outcome]()
-    if plan.levels is not None:
-        found = _held(model, offers, plan.levels)
-        test = ScoreTest(model, offers, plan.seed)
-        outcomes = [test.inside(found.system, group) for group in offers.groups]
-    elif plan.significance is None:
-        found = _estimated(model, offers, plan)
-    else:
-        outcomes = _select(model, offers, plan.significance, plan)
-        found = Round(model)
-    tests = {name: outcomes[k] for name, k in offers.stands_for.items() if outcomes}
     quantile = getattr(loss, "quantile", 0.5)
-    if plan.significance is None:
+    if plan.levels is not None:
+        found, test = _held(model, offers, plan.levels), ScoreTest(model, offers, plan.seed)
+        tests = offers.by_name([test.inside(found.system, group) for group in offers.groups])
         return MixedFit(found, offers, plan, quantile, tests)
-    widest = None
-    if plan.zero_significance:
-        widest = _with_site_noise(found, offers)
-        found = _without_idle_intercept(found, offers, tests, plan.significance)
-    return MixedFit(found, offers, plan, quantile, tests, _caveat(model.rows, quantile, plan.significance), widest)
+    if plan.significance is None:
+        return MixedFit(_estimated(model, offers, plan), offers, plan, quantile)
+    found, tests = _selected(model, offers, plan.significance, plan)
+    return MixedFit(found, offers, plan, quantile, tests, _caveat(model.rows, quantile, plan.significance))
 
 
 def _response(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -> Response:
@@ -73,7 +63,7 @@ def _response(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -
 
 def _estimated(model: WorkingModel, offers: Offers, plan: Plan) -> Round:
     """With every piece in the model."""
-    sites = offers.shared_sites(maps_only=True)
+    sites = offers.unmodelled_sites
     if plan.demeaned is not None:
         model.share_noise(plan.demeaned[model.rows.training], are_free=True)
     elif plan.is_cautious and model.groups is None and sites is not None:
@@ -99,38 +89,22 @@ def _held(model: WorkingModel, offers: Offers, levels: Mapping[str, TermLevels])
     return found
 
 
-def _select(model: WorkingModel, offers: Offers, significance: float, plan: Plan) -> list[Outcome]:
+def _selected(model: WorkingModel, offers: Offers, significance: float, plan: Plan) -> tuple[Round, dict[str, Outcome]]:
+    """With the pieces that pass their tests. Weak ones enter only afterwards: pseudo-observations lean on the fit, so a
+    weak piece that was tested from inside would confirm itself."""
     try:
-        return Selection(model, offers, significance, plan.seed, plan.n_jobs).run()
+        tests = offers.by_name(Selection(model, offers, significance, plan.seed, plan.n_jobs).run())
     except TooManySurfaces as reason:
         raise ValueError(f"{reason}. Name fewer candidates.") from None
-
-
-def _with_site_noise(found: Round, offers: Offers) -> Round:
-    sites = offers.shared_sites()
-    if found.model.groups is not None or sites is None:
-        return found
-    model = found.model.copy()
-    model.share_noise(sites)
-    return reml.estimate(model)
-
-
-def _without_idle_intercept(found: Round, offers: Offers, tests: Mapping[str, Outcome], significance: float) -> Round:
-    idle = [piece.name for piece in offers.intercepts if not _stays(piece, found.model, tests, significance)]
-    if not idle:
-        return found
-    model = found.model.copy()
-    model.remove(idle)
-    return reml.estimate(model)
-
-
-def _stays(piece: Piece, model: WorkingModel, tests: Mapping[str, Outcome], significance: float) -> bool:
-    """Whether the intercept varies in this way. Repeated sites can differ without a pattern, which the test does not
-    look for, but detail takes up."""
-    if piece.name not in tests:
-        return False
-    has_detail = [term.locations.are_shared for term in model.by_piece()[piece.name] if isinstance(term, Rough)]
-    return any(has_detail) or tests[piece.name].p_value <= significance
+    unasked = [piece.name for piece in offers.intercepts if piece.name not in tests and not plan.keeps_intercept]
+    outside = [piece for piece in offers.pieces if piece.name not in model.by_piece()]
+    weak = [piece for piece in outside if tests[piece.name].p_value <= plan.kept_up_to]
+    if not (unasked or weak):
+        return Round(model), tests
+    model.remove(unasked)
+    if len(model.surfaces) + len(weak) <= MOST_SURFACES:
+        offers.enter(model, weak)
+    return reml.estimate(model), tests
 
 
 def _caveat(rows: WorkingRows, quantile: float, significance: float) -> str | None:

@@ -8,13 +8,16 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.sites import Sites, embed
+from svcqr_cvx.geometry.stations import Stations
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.terms.bases import Basis
 from svcqr_cvx.terms.catalogue import learn_basis
-from svcqr_cvx.terms.kinds import Course, Detail, Drift, Function, Surface
+from svcqr_cvx.terms.kinds import Course, Detail, Drift, DriftingDetail, Function, Surface
+from svcqr_cvx.terms.kriged import KrigedBasis
 from svcqr_cvx.terms.layout import SPATIAL
+from svcqr_cvx.terms.penalties import Exponential
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.space_time import time_waves
 from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
@@ -37,7 +40,8 @@ class Locations:
     sites : the distinct points of the working rows
     holds_sites : whether the rows at one point are at one site, and not merely at one time
     is_map : whether those sites are places
-    are_shared : whether the points have several rows each
+    station : numbers each row's site, with those that differ only by the noise of their coordinates as one
+    are_shared : whether the stations have several rows each
     """
 
     def __init__(self, piece: Piece, data: Training, training: Array) -> None:
@@ -57,7 +61,9 @@ class Locations:
             self.sites = Sites(self._stretched(self._points[training]))
         else:
             self.sites = Sites(self._points[training], self.surface.lonlat)
-        self.are_shared = data.observations.share_sites(len(self.sites))
+        stations = Stations.of(self.sites) if self.is_map else Stations(np.arange(len(self.sites)), 0.0)
+        self.station = stations.of_site[self.sites.of_row]
+        self.are_shared = data.observations.share_sites(stations.size)
         self._waves = dict[int, tuple[SurfaceBasis, Tabulated]]()
 
     def placed(self, points: Array) -> Array:
@@ -102,10 +108,26 @@ class Locations:
         return self._waves[count]
 
     @cached_property
-    def detail(self) -> tuple[DetailBasis, Covariance]:
-        """The basis, and the covariance that it gives the working rows."""
+    def graph_detail(self) -> tuple[DetailBasis, Covariance]:
+        """The basis of a detail that knows only its neighbours, and the covariance that it gives the working rows."""
         basis = cast(DetailBasis, self._learn(Detail(None, graph=self.surface.graph, lonlat=self.surface.lonlat)))
-        return basis, Covariance(basis.table.values[self._training], basis.geometry.roughness.root)
+        return basis, self.covariance_of(basis)
+
+    @cached_property
+    def kriged_detail(self) -> tuple[KrigedBasis, Covariance]:
+        """The same for one that knows distance, at its usual ranges."""
+        kind = DriftingDetail if isinstance(self.surface, Drift) else Detail
+        basis = cast(KrigedBasis, self._learn(kind(None, penalty=Exponential(), lonlat=self.surface.lonlat)))
+        return basis, self.covariance_of(basis)
+
+    @property
+    def detail(self) -> tuple[Any, Covariance]:
+        """The one that tuning gives."""
+        return self.kriged_detail if self.surface.graph is None else self.graph_detail
+
+    def covariance_of(self, basis: DetailBasis | KrigedBasis) -> Covariance:
+        roughness = basis.geometry.roughness
+        return Covariance(basis.table.values[self._training], roughness.root, roughness.factors)
 
     def _learn(self, term: Function) -> Basis:
         return learn_basis(term, self.axes, self._points, np.ones(len(self._points)), self._rows)

@@ -1,18 +1,20 @@
 """From the pieces that a caller offers to the terms that the mixed model can have."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.io.observations import are_the_same
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.mixed.locations import Locations
 from svcqr_cvx.mixed.sizing import first_size
 from svcqr_cvx.mixed.terms import DriftingWaves, ManyIntercepts, Penalised, TermLevels, Waves
 from svcqr_cvx.mixed.working import WorkingModel
 from svcqr_cvx.terms.catalogue import learn_basis
-from svcqr_cvx.terms.kinds import Drift, Intercepts
+from svcqr_cvx.terms.kinds import Drift, Intercepts, SharedIntercepts
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.space_time import way_of
 
@@ -27,16 +29,17 @@ class Offers:
     Attributes
     ----------
     groups : the pieces that may vary, with those that are tested together in one list, such as a factor's
-    stands_for : by the name of each piece that was offered and can be tested, the position of its group
+    shared_noise : by its axes, the name of each piece that holds what the rows of a station or a date share
     intercepts : a piece for the intercept over each set of axes, whether it was offered or not
     """
 
     def __init__(self, model: WorkingModel, data: Training, pieces: Sequence[Piece]) -> None:
         self._terms = [covariate.term for covariate in data.schema.encoder.covariates]
+        self.shared_noise = {piece.axes: piece.name for piece in pieces if isinstance(piece.term, SharedIntercepts)}
         self._locations = dict[Axes | None, Locations]()
         self._pieces = dict[tuple[int, Axes | None], Piece]()
         groups = dict[tuple[object, str], dict[str, Piece]]()
-        self.stands_for = dict[str, int]()
+        self._group_of = dict[str, int]()
         for piece in pieces:
             if piece.is_random:
                 _add_declared(model, data, piece)
@@ -48,7 +51,7 @@ class Offers:
                 first = self._pieces.setdefault((j, piece.axes), piece)  # one surface does for all of them
                 key = self._terms[j - 1] if j else piece.axes, way_of(piece.term)
                 groups.setdefault(key, {})[first.name] = first
-                self.stands_for[piece.name] = list(groups).index(key)
+                self._group_of[piece.name] = list(groups).index(key)
         self.groups = [list(group.values()) for group in groups.values()]
         name = data.schema.effect_names[0]
         self.intercepts = [
@@ -68,6 +71,10 @@ class Offers:
     def pieces(self) -> list[Piece]:
         return [piece for group in self.groups for piece in group]
 
+    def by_name(self, outcomes: Sequence[Any]) -> dict[str, Any]:
+        """From one for each group to one for each piece that was offered and can be tested."""
+        return {name: outcomes[k] for name, k in self._group_of.items()}
+
     def by_term(self, effects: Iterable[int]) -> list[list[int]]:
         """The effects, with those of one term of the formula together."""
         groups = dict[str, list[int]]()
@@ -78,10 +85,16 @@ class Offers:
     def locations(self, piece: Piece) -> Locations:
         return self._locations[piece.axes]
 
-    def shared_sites(self, maps_only: bool = False) -> Array | None:
-        """Numbers the rows' sites, if those have several rows each."""
-        shared = (own for own in self._locations.values() if own.holds_sites and own.are_shared)
-        return next((own.sites.of_row for own in shared if own.is_map or not maps_only), None)
+    @property
+    def shared_sites(self) -> Array | None:
+        """Numbers the rows' stations, if those have several rows each."""
+        return next((own.station for own in self._locations.values() if own.holds_sites and own.are_shared), None)
+
+    @property
+    def unmodelled_sites(self) -> Array | None:
+        """The same for the stations of a map, if no piece holds the noise that their rows share."""
+        maps = (own for axes, own in self._locations.items() if own.is_map and axes not in self.shared_noise)
+        return next((own.station for own in maps if own.are_shared), None)
 
     def enter(self, model: WorkingModel, pieces: Iterable[Piece]) -> None:
         """Give the model a surface for each."""
@@ -98,7 +111,7 @@ class Offers:
         surface.logs = np.r_[surface.logs[0], np.log(levels.shape)]
         model.terms.append(surface)
         if levels.detail:
-            model.add_detail(surface, surface.variance)
+            model.add_detail(surface, surface.variance, levels.detail_shape)
 
     def _surface(self, model: WorkingModel, piece: Piece, size: int) -> Waves:
         by = model.rows.x[:, piece.effects[0]]
@@ -117,12 +130,6 @@ def _add_declared(model: WorkingModel, data: Training, piece: Piece) -> None:
     points = points[rows.training]
     kind = ManyIntercepts if getattr(basis, "is_sparse", False) else Penalised
     model.terms.append(kind(piece, rows.x[:, 0], model.response.first_variance, basis, points))
-    if isinstance(piece.term, Intercepts) and model.shared and _are_the_same(points[:, 0], model.groups):
+    is_grouping = isinstance(piece.term, Intercepts | SharedIntercepts)
+    if is_grouping and model.shared and are_the_same(basis.at(points).indices, model.shared.groups):
         model.terms.remove(model.shared)  # the clusters have their intercepts in the fit
-
-
-def _are_the_same(first: Array, second: Array | None) -> bool:
-    """Whether two numberings make the same groups."""
-    assert second is not None
-    n_pairs = len(np.unique(np.column_stack([first, second]), axis=0))
-    return n_pairs == len(np.unique(first)) == len(np.unique(second))

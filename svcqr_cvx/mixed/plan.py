@@ -15,8 +15,8 @@ class Plan:
     ----------
     significance : a term is in the model only if its test of variation has a p-value of at most this. The intercept
         then always varies, since its variation could pass for that of an effect.
-    zero_significance : a constant effect is zero if its Wald test has a larger p-value than this. An intercept that
-        fails its test of variation is then constant too.
+    kept_up_to : after the tests, which it does not change, a term enters too if its p-value is at most this
+    keeps_intercept : whether the intercept goes on varying after the tests where it was not offered
     levels, zeros : the terms that are in the model with their levels, by name, and the effects that are zero. Nothing
         is then estimated, and the other terms are only tested.
     is_rough : whether a first impression will do, with bases of the size that they start at
@@ -27,7 +27,8 @@ class Plan:
     """
 
     significance: float | None = None
-    zero_significance: float | None = None
+    kept_up_to: float = 0.0
+    keeps_intercept: bool = True
     levels: Mapping[str, TermLevels] | None = None
     zeros: tuple[int, ...] = ()
     is_rough: bool = False

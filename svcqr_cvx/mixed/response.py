@@ -168,20 +168,16 @@ class Response:
     def unit_level(self, shared: Array | float, shared_variance: float) -> float:
         """The level of a quadratic penalty under the loss itself is this over the variance that it stands for.
 
-        In a tail, few of the rows near a site lie beyond the quantile, and a fit bends to them more than a Gaussian
-        model would. So the level rises as their share falls. To a fit, the ``shared`` noise is more noise.
+        Under the squared loss the fit is then exactly the mixed model's. In a tail, few of the rows near a site lie
+        beyond the quantile, and a fit bends to them more than a Gaussian model would. So the level rises as their share
+        falls. To a fit, the ``shared`` noise is more noise.
         """
         rows = self.rows
+        if isinstance(rows.loss, SquaredLoss):
+            return rows.mean_weight * self._loss_over_model((rows.y - self.loo_fit) ** 2) * (1 + shared_variance)
         values, slope = self._own_scores(shared)
         mean_square = np.mean((rows.weights * values) ** 2) / (4 * rows.quantile * (1 - rows.quantile))
         return float(rows.mean_weight * mean_square / (2 * slope * self.noise))
-
-    def exact_unit_level(self, shared: Array | float, shared_variance: float) -> float:
-        """The same, except that under the squared loss the fit is then exactly the mixed model's."""
-        rows = self.rows
-        if not isinstance(rows.loss, SquaredLoss):
-            return self.unit_level(shared, shared_variance)
-        return rows.mean_weight * self._loss_over_model((rows.y - self.loo_fit) ** 2) * (1 + shared_variance)
 
     def _loss_over_model(self, squares: Array) -> float:
         """How much more these squared scores vary under the loss's weights than under the precisions."""
@@ -202,9 +198,9 @@ class Response:
     def _weigh_as_the_loss(self) -> None:
         self.weights = self.rows.weights / self._loss_over_model(self._own_scores().values ** 2)
 
-    def separation(self, influence: Array) -> float:
-        """The χ² of an effect with this influence, if it is infinite. Its error then grows faster than its estimate."""
-        return 0.0
+    def beyond_quadratic(self, change: Array) -> float:
+        """The factor by which Wald's test understates what this change of the fit would cost."""
+        return 1.0
 
 
 def precisions(weights: Array, errors: Array) -> Array:

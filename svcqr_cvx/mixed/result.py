@@ -33,8 +33,6 @@ class MixedFit:
     quantile : the one that was asked for, which may lie further out than that of the ``rows``
     tests : the test of variation of each piece that had one
     caveat : why those cannot answer quite what was asked, if so
-    widest : the same model with all that errors and bands should allow for, where that is more than the fit has: an
-        intercept that varies whatever its test says, and the noise that the rows of a site share
     """
 
     _found: Round
@@ -43,7 +41,6 @@ class MixedFit:
     quantile: float
     tests: Mapping[str, Outcome] = field(default_factory=dict)
     caveat: str | None = None
-    widest: Round | None = None
 
     @property
     def rows(self) -> WorkingRows:
@@ -52,8 +49,7 @@ class MixedFit:
     @property
     def limits(self) -> list[str]:
         """Whatever stopped short, in words that say what to do."""
-        models = [found.model for found in (self._found, self.widest) if found]
-        return list(dict.fromkeys(limit for model in models for own in model.limits.values() for limit in own))
+        return [limit for own in self._found.model.limits.values() for limit in own]
 
     @property
     def converged(self) -> bool:
@@ -69,13 +65,14 @@ class MixedFit:
     def levels(self) -> dict[str, TermLevels]:
         model, levels = self._found.model, {}
         for piece in self.pieces:
-            first, *detail = model.by_piece()[piece.name]
+            first = model.by_piece()[piece.name][0]
             unit = model.unit_level(first)
-            levels[piece.name] = TermLevels(unit / first.variance)
+            found = TermLevels(unit / first.variance)
             if isinstance(first, Waves):
-                shape = tuple(np.exp(first.logs[1:]).tolist())
-                rough = unit / detail[0].variance if detail else None
-                levels[piece.name] = TermLevels(unit / first.variance, shape, first.size, rough)
+                found = found._replace(shape=tuple(np.exp(first.logs[1:]).tolist()), n_basis=first.size)
+                if detail := model.detail_of(first):
+                    found = found._replace(detail=unit / detail.variance, detail_shape=detail.shape)
+            levels[piece.name] = found
         return levels
 
     def std(self, name: str) -> float:
@@ -100,18 +97,16 @@ class MixedFit:
 
     @cached_property
     def averages(self) -> Averages:
-        return Averages.of(self._as_fitted, self._offers.shared_sites())
+        return Averages.of(self._as_fitted, self._offers.shared_sites)
 
-    @cached_property
-    def zeros(self) -> list[int]:
-        """The effects that are zero, given which the ``errors`` are worked out."""
-        if self._plan.zero_significance is None:
-            return list(self._plan.zeros)
-        judge = self.widest if self.widest and self.widest.model.groups is not self._found.model.groups else self._found
-        averages = self.averages if judge is self._as_fitted else Averages.of(judge, self._offers.shared_sites())
-        varying = {term.effect for term in self._found.model.terms}
-        constants = [j for j in self.rows.free.tolist() if j and j not in varying]
-        return averages.zeros_among(self._offers.by_term(constants), self._plan.zero_significance)
+    @property
+    def zeros(self) -> tuple[int, ...]:
+        """The effects that were held at zero, given which the ``errors`` are worked out."""
+        return self._plan.zeros
+
+    def insignificant(self, effects: Sequence[int], significance: float) -> list[int]:
+        """Those of some effects that Wald's test cannot tell from zero. They stay in the model."""
+        return self.averages.zeros_among(self._offers.by_term(effects), significance)
 
     @cached_property
     def errors(self) -> Errors:
@@ -143,7 +138,7 @@ class MixedFit:
 
     def serves(self, pieces: Sequence[Piece], plan: Plan) -> bool:
         """Whether its :attr:`cautious` model has the rows, the terms and the shared noise that these would give."""
-        model = (self.widest or self._found).model
+        model = self._found.model
         own = [*(surface.piece for surface in model.surfaces), *other_ways(model, self._offers)]
         wanted = {(piece.effects, piece.axes) for piece in pieces if not piece.is_random}
         return (
@@ -151,14 +146,14 @@ class MixedFit:
             and bool(np.all(self.rows.used >= plan.used))
             and (self._plan.standardize, self._plan.adds_intercept) == (plan.standardize, plan.adds_intercept)
             and plan.demeaned is None
-            and (model.groups is not None or self._offers.shared_sites(maps_only=True) is None)
+            and (model.groups is not None or self._offers.unmodelled_sites is None)
         )
 
     @cached_property
     def cautious(self) -> Self:
-        """The model for errors and bands. It is the widest, has no effect at zero, and expects rougher surfaces."""
-        found = cautious_round(self.widest or self._found, self._offers)
-        return replace(self, _found=found, _plan=Plan(seed=self._plan.seed), widest=None)
+        """The model for errors and bands. It holds no effect at zero, and expects rougher surfaces."""
+        found = cautious_round(self._found, self._offers)
+        return replace(self, _found=found, _plan=Plan(seed=self._plan.seed))
 
     def across(self, each: Sequence["MixedFit"], effects: Array) -> AcrossQuantiles:
         """This model's averages, taken of every quantile's pseudo-observations, so that what those share cancels."""

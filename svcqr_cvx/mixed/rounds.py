@@ -11,7 +11,7 @@ from scipy import linalg
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.mixed import SparseBlock
-from svcqr_cvx.mixed.terms import RandomTerm, SparseTerm
+from svcqr_cvx.mixed.terms import NUDGE, RandomTerm, SparseTerm
 from svcqr_cvx.mixed.working import WorkingModel
 
 PROBED_ROWS, MOST_PROBES = 15_000, 7
@@ -148,21 +148,29 @@ class Round:
         products = moved.T @ held - held.T @ self.system.solve_dense(held)
         with_noise = self.theta @ held
         if self.sparse:
-            variances = np.array([block.variance for block in self.blocks.sparse])
-            images = np.column_stack([found.image for found in self.scores.values()]) * variances
+            firsts = np.cumsum([0, *(len(term.logs) for term in self.places)])[:-1]
+            of_sparse, images = self._sparse_slopes(gradient[firsts].sum())
+            gradient = np.r_[gradient, of_sparse]
             solved = model.iterate(self.system, images, tol=INFORMATION_ACCURACY)
             own, mixed = images.T @ solved.u[0], held.T @ solved.theta
             products = np.block([[products, mixed], [mixed.T, (own + own.T) / 2]])
             with_noise = np.r_[with_noise, self.u @ images]
-            firsts = np.cumsum([0, *(len(term.logs) for term in self.places)])[:-1]
-            gradient = np.r_[gradient, self._sparse_gradient(variances, gradient[firsts].sum())]
         products -= np.outer(with_noise, with_noise) / (model.response.z @ self.u or 1.0)
         values, vectors = np.linalg.eigh(products)
         return gradient, (vectors * np.abs(values)) @ vectors.T / (2 * self.noise)
 
-    def _sparse_gradient(self, variances: Array, of_dense_variances: float) -> Array:
-        pairs, owns, evens = variances * np.array([(s.score, s.own, s.even) for s in self.scores.values()]).T
+    def _sparse_slopes(self, of_dense_variances: float) -> tuple[Array, Array]:
+        """For each of the sparse terms' ``logs``: the gradient, and as a column the slope of the covariance times u."""
+        variances = {term: block.variance for term, block in self.sparse.items()}
         # Once the noise's variance is profiled out, its score is minus the sum of all the others.
-        of_noise = -(of_dense_variances + pairs.sum() + owns.sum())
-        # Rows that are merely noisier where a covariate is large must not speak for its detail. They may against.
-        return pairs + np.minimum(owns, evens * of_noise)
+        of_noise = -of_dense_variances - sum(variances[term] * (s.score + s.own) for term, s in self.scores.items())
+        gradient, images = [], []
+        for term, found in self.scores.items():
+            variance = variances[term]
+            # Rows that are merely noisier where a covariate is large must not speak for its detail. They may against.
+            gradient.append(variance * (found.score + min(found.own, found.even * of_noise)))
+            images.append(variance * found.image)
+            for nudged in map(self.score_of, term.nudged()):
+                gradient.append(variance * (nudged.score - found.score) / NUDGE)
+                images.append(variance * (nudged.image - found.image) / NUDGE)
+        return np.array(gradient), np.column_stack(images)

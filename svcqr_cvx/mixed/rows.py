@@ -36,7 +36,9 @@ class WorkingRows:
     weights : those of the loss, divided by ``mean_weight``
     clusters : numbers each row's cluster or subject, or is None
     used : marks the covariates that were to get a constant
-    free, constants : the effects that have a constant, and their columns
+    free : the effects that have a constant
+    constants, to_effects : orthogonal columns that span theirs, and the matrix that takes the coefficients of those to
+        the effects. Nearly collinear columns would lose their last digits in the normal equations.
     loss : that of the fit, at a milder quantile if too few rows lie beyond its own
     """
 
@@ -53,6 +55,7 @@ class WorkingRows:
     used: Array
     free: Array
     constants: Tabulated
+    to_effects: Array
     loss: Loss
     has_intercept: bool
 
@@ -72,8 +75,9 @@ class WorkingRows:
         free = wanted[_independent(x[:, wanted], np.r_[True, preferred][wanted], has_intercept)]
         if len(y) < len(free) + FEWEST_SPARE_ROWS:
             raise NoInterval(f"{len(y)} distinct rows are too few for {len(wanted)} coefficients")
-        space = ColumnSpace(x[:, free])
-        check_noise(data.y, y - space.columns @ space.coefficients(y))
+        to_effects = np.sqrt(len(y)) * linalg.solve_triangular(triangular_factor(x[:, free]), np.eye(len(free)))
+        columns = x[:, free] @ to_effects
+        check_noise(data.y, y - columns @ ColumnSpace(columns).coefficients(y))
         clusters = data.observations.clusters
         return cls(
             training=training,
@@ -88,7 +92,8 @@ class WorkingRows:
             clusters=None if clusters is None else clusters[training],
             used=preferred | used,
             free=free,
-            constants=Tabulated(space.columns),
+            constants=Tabulated(columns),
+            to_effects=to_effects,
             loss=_within_reach(loss.take(training), len(y)),
             has_intercept=has_intercept,
         )

@@ -18,7 +18,8 @@ from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.mixed import DenseBlock, SparseBlock
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.mixed.locations import Locations
-from svcqr_cvx.terms.kinds import Intercepts
+from svcqr_cvx.terms.kinds import Drift, Intercepts
+from svcqr_cvx.terms.kriged import KrigedBasis
 from svcqr_cvx.terms.pieces import Piece
 
 DENSE_RANGE, SPARSE_RANGE = (-14.0, 14.0), (-np.inf, 10.0)
@@ -37,18 +38,27 @@ SLOWEST_GROWTH = 0.25
 """Frequencies grow as a power of the number of waves: 1 on a line, ½ on a plane, and this in four dimensions."""
 DIFFERENCE = 1e-4
 """The step of a central difference in a logarithm."""
+NUDGE = 0.05
+"""The same for a sparse term's shape, whose covariance is worked out less exactly."""
+ADAPTIVITY_DOUBT = 0.5
+"""The same for a detail's adaptivity, around 0. Its largest value is two of these away."""
+DETAIL_RANGE = np.log([1 / 4, 50.0])
+"""Of a detail's range over the usual one. At the lower end it reaches only a site's nearest neighbours, and anything
+shorter would be noise. Beyond the upper one it is like a Brownian surface at every scale that waves leave to it."""
 
 
 class TermLevels(NamedTuple):
     """What declares a piece with the mixed model's variances, against the loss with its weights as they are.
 
-    A surface also has a ``shape`` for its Matérn penalty and a size, and perhaps the level of a ``detail``.
+    A surface also has a ``shape`` for its Matérn penalty and a size, and perhaps the level of a ``detail``. That
+    has a ``detail_shape``, its ranges and its adaptivity, unless it is on a graph.
     """
 
     level: float
     shape: tuple[float, ...] = ()
     n_basis: int = 0
     detail: float | None = None
+    detail_shape: tuple[float, ...] = ()
 
 
 class RandomTerm(ABC):
@@ -57,11 +67,13 @@ class RandomTerm(ABC):
     Attributes
     ----------
     logs : the logarithms of its variance, in units of the noise's, and of the numbers of its shape
+    unit : the variance that the rows get from a penalty which stands for a variance of 1
     stride, last_step : the share of a Newton step that it takes, and the last that it took
     """
 
     variance_range: tuple[float, float]
     basis: Any
+    unit = 1.0
 
     def __init__(self, piece: Piece, by: Array, variance: float) -> None:
         self.piece, self.by = piece, by
@@ -120,15 +132,18 @@ class SparseTerm(RandomTerm):
     def block(self) -> SparseBlock:
         return SparseBlock(self.by, self.covariance, self.variance)
 
+    def nudged(self) -> list[SparseBlock]:
+        """Its block with each number of its shape in turn raised by ``NUDGE``."""
+        return []
+
 
 class Waves(DenseTerm):
     """A surface with a Matérn spectrum. Its shape is a reach and an order."""
 
-    may_be_rough = True
-
     def __init__(self, piece: Piece, by: Array, variance: float, locations: Locations, size: int) -> None:
         super().__init__(piece, by, variance)
         self.locations = locations
+        self.may_be_rough = locations.surface.graph is None or not isinstance(piece.term, Drift)
         self.basis, self.table = locations.waves(size)
         self.logs = np.r_[self.logs, self.prior(USUAL_ORDER)[0][1:]]
 
@@ -169,8 +184,6 @@ class Waves(DenseTerm):
 class DriftingWaves(Waves):
     """Products of waves in space and in time. Their shape is a reach in each."""
 
-    may_be_rough = False
-
     def prior(self, order: float) -> tuple[Array, Array]:
         geometry = self.basis.geometry
         means = np.log([1.0, geometry.usual_reach, geometry.time.usual_reach])
@@ -184,10 +197,61 @@ class DriftingWaves(Waves):
 class Rough(SparseTerm):
     """The detail beside a surface, which has the same piece."""
 
+    shape: tuple[float, ...] = ()
+
     def __init__(self, surface: Waves, variance: float) -> None:
         super().__init__(surface.piece, surface.by, variance)
         self.locations = surface.locations
-        self.basis, self.covariance = surface.locations.detail
+
+
+class Kriged(Rough):
+    """One with an exponential covariance. Its ``logs`` end in those of its ranges, and in its adaptivity itself."""
+
+    def __init__(self, surface: Waves, variance: float, shape: tuple[float, ...] = ()) -> None:
+        super().__init__(surface, variance)
+        self._learnt = self.locations.kriged_detail
+        self._usual = self._learnt_at = np.r_[np.log(self._learnt[0].ranges), 0.0]
+        self.logs = np.r_[self.logs, np.r_[np.log(shape[:-1]), shape[-1]] if shape else self._usual]
+
+    @property
+    def shape(self) -> tuple[float, ...]:  # type: ignore[override]
+        return *np.exp(self.logs[1:-1]).tolist(), float(self.logs[-1])
+
+    def _learn(self, logs: Array, keeps_neighbours: bool = False) -> tuple[KrigedBasis, Covariance]:
+        basis = self._learnt[0].reshaped(np.exp(logs[:-1]), logs[-1], keeps_neighbours)
+        return basis, self.locations.covariance_of(basis)
+
+    @property
+    def _current(self) -> tuple[KrigedBasis, Covariance]:
+        if not np.array_equal(self._learnt_at, self.logs[1:]):
+            self._learnt, self._learnt_at = self._learn(self.logs[1:]), self.logs[1:]
+        return self._learnt
+
+    @property
+    def covariance(self) -> Covariance:  # type: ignore[override]
+        return self._current[1]
+
+    def nudged(self) -> list[SparseBlock]:
+        each = self.logs[1:] + NUDGE * np.eye(len(self._usual))
+        return [SparseBlock(self.by, self._learn(logs, keeps_neighbours=True)[1], self.variance) for logs in each]
+
+    def prior(self, order: float) -> tuple[Array, Array]:
+        doubts = np.r_[np.inf, np.full(len(self._usual) - 1, REACH_DOUBT), ADAPTIVITY_DOUBT]
+        return np.r_[0.0, self._usual], doubts**-2
+
+    def limits(self) -> Array:
+        return np.vstack([super().limits(), self._usual[:-1, None] + DETAIL_RANGE, [0.0, 1.0]])
+
+    def at(self, points: Array) -> tuple[Matrix, Array]:
+        return self._current[0].kriged(self.locations.placed(points))
+
+
+class OnAGraph(Rough):
+    """One that knows only who is whose neighbour."""
+
+    def __init__(self, surface: Waves, variance: float) -> None:
+        super().__init__(surface, variance)
+        self.basis, self.covariance = self.locations.graph_detail
 
     def at(self, points: Array) -> tuple[Matrix, Array]:
         points = self.locations.placed(points)
@@ -199,10 +263,7 @@ class Rough(SparseTerm):
 
 
 class Penalised(DenseTerm):
-    """A curve or random intercepts, under their own diagonal penalty.
-
-    ``unit`` is the variance that the rows get from a penalty which stands for a variance of 1.
-    """
+    """A curve or random intercepts, under their own diagonal penalty."""
 
     def __init__(self, piece: Piece, by: Array, variance: float, basis: Any, points: Array) -> None:
         super().__init__(piece, by, variance)
@@ -222,8 +283,6 @@ class Penalised(DenseTerm):
 class ManyIntercepts(SparseTerm):
     """Random intercepts of too many groups to eliminate."""
 
-    unit = 1.0
-
     def __init__(self, piece: Piece, by: Array, variance: float, basis: Any, points: Array) -> None:
         super().__init__(piece, by, variance)
         self.basis = basis
@@ -238,7 +297,7 @@ class SharedNoise(SparseTerm):
     def __init__(self, groups: Array, are_free: bool) -> None:
         piece = Piece("shared noise", Intercepts(None), (0,))
         super().__init__(piece, np.ones(len(groups)), FREE_VARIANCE if are_free else 1.0)
-        self.are_free = are_free
+        self.groups, self.are_free = groups, are_free
         self.covariance = _independent(summing(groups).T.tocsr())
 
     def limits(self) -> Array:

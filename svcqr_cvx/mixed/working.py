@@ -10,7 +10,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.spectra import USUAL_ORDER
 from svcqr_cvx.linalg.mixed import MOST_STEPS, Blocks, DenseBlock, MixedSolution, MixedSystem
 from svcqr_cvx.mixed.response import Response
-from svcqr_cvx.mixed.terms import DenseTerm, RandomTerm, Rough, SharedNoise, SparseTerm, Waves
+from svcqr_cvx.mixed.terms import DenseTerm, Kriged, OnAGraph, RandomTerm, Rough, SharedNoise, SparseTerm, Waves
 
 ACCURACY = 0.02
 """Of a solution, as a share of its size. The probes that estimate traces are noisier than that."""
@@ -99,8 +99,11 @@ class WorkingModel:
     def detail_of(self, surface: Waves) -> Rough | None:
         return next((term for term in self.terms if isinstance(term, Rough) and term.piece is surface.piece), None)
 
-    def add_detail(self, surface: Waves, variance: float) -> None:
-        self.terms.insert(self.terms.index(surface) + 1, Rough(surface, variance))
+    def add_detail(self, surface: Waves, variance: float, shape: tuple[float, ...] | None = None) -> None:
+        """With an empty ``shape`` it is on a graph. By default it is so only if its surface is."""
+        is_on_graph = surface.locations.surface.graph is not None if shape is None else not shape
+        detail = OnAGraph(surface, variance) if is_on_graph else Kriged(surface, variance, shape or ())
+        self.terms.insert(self.terms.index(surface) + 1, detail)
 
     def remove(self, names: Collection[str]) -> None:
         self.terms = [term for term in self.terms if term.piece.name not in names]
@@ -121,10 +124,7 @@ class WorkingModel:
 
     def unit_level(self, term: RandomTerm) -> float:
         """The level of the term's penalty is this over its variance."""
-        shared = self.shared_values, self.shared.variance if self.shared else 0.0
-        if isinstance(term, Waves | Rough):
-            return self.response.unit_level(*shared)
-        return self.response.exact_unit_level(*shared) * term.unit  # type: ignore[attr-defined]
+        return term.unit * self.response.unit_level(self.shared_values, self.shared.variance if self.shared else 0.0)
 
     @property
     def columns(self) -> list[tuple[DenseTerm, int]]:

@@ -28,6 +28,8 @@ FINDINGS, TESTS = "findings", "variation tests"
 TUNING, OWN, REFERENCE = "tuning model", "own model", "reference model"
 """Those of the mixed models: the one that tuned the fit, the one at the fit's own levels, and the one behind its
 bands. They are not saved."""
+VERDICTS = "verdicts"
+"""The key of ``details`` with the effects of which the fit holds more than their classes say, since tests set those."""
 LIMITS, TERM_FACTS = "limits", "added"
 """Keys of ``details``: what stopped the tuning short, and what it found of each function that stands alone. In
 ``known``, the first holds what stopped later work short."""
@@ -154,8 +156,10 @@ class Fit(Estimates):
 
     @property
     def present(self) -> Array:
-        """The positions of the effects that are not zero, which the intercept never is."""
-        return np.flatnonzero(np.array(self.structure) != "zero")
+        """The positions of the effects that have an estimate, as the intercept always does."""
+        return np.flatnonzero(
+            (np.array(self.structure) != "zero") | np.isin(self.names, list(self.details.get(VERDICTS, ())))
+        )
 
     @property
     def limits(self) -> list[str]:

@@ -92,7 +92,7 @@ def fitted(
     details, known = dict(more.pop("details", {})), dict(more.pop("known", {}))
     if model.mixed:
         known.setdefault(TUNING, model.mixed)
-    random = [piece for piece in model.pieces if piece.is_random]
+    random = [piece for piece in model.pieces if piece.fixed is not None]
     if random:
         details[TERM_FACTS] = {piece.name: _facts_of(piece, model.mixed) for piece in random}
         more["places"] = more.get("places") or data.places

@@ -39,6 +39,8 @@ class Basis(ABC):
     """The coefficient of each training row, where each has just one."""
     mean: Array | None = None
     """What :meth:`at` takes from each function but the design does not. The constant effect gets it instead."""
+    average: Array | None = None
+    """The mean of each function over the sites, where that is not zero. It counts in the reported effect."""
     stands_alone: ClassVar[bool] = False
     """Whether its function belongs to no effect, and is drawn at the basis's own ``drawn_points``."""
 

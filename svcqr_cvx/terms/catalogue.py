@@ -7,6 +7,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.terms.bases import Basis, CurveBasis, DeviationBasis, FieldBasis, StepBasis
 from svcqr_cvx.terms.kinds import Function
+from svcqr_cvx.terms.kriged import KrigedBasis, SharedBasis, shape_of
 from svcqr_cvx.terms.smooths import GroupBasis, SmoothBasis
 from svcqr_cvx.terms.space_time import CourseBasis, DriftBasis
 from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
@@ -14,12 +15,13 @@ from svcqr_cvx.terms.trends import TrendBasis
 
 BASES: tuple[type[Basis], ...] = (
     *(StepBasis, CurveBasis, TrendBasis, DeviationBasis, SmoothBasis, GroupBasis),
-    *(FieldBasis, CourseBasis, DriftBasis, SurfaceBasis, DetailBasis),
+    *(FieldBasis, CourseBasis, DriftBasis, SurfaceBasis, DetailBasis, KrigedBasis, SharedBasis),
 )
 
 
 def learn_basis(term: Function, axes: Axes, points: Array, weights: Array, rows: Array) -> Basis:
-    return next(kind for kind in BASES if isinstance(term, kind.term)).learn(term, axes, points, weights, rows)
+    kind = KrigedBasis if shape_of(term) else next(kind for kind in BASES if isinstance(term, kind.term))
+    return kind.learn(term, axes, points, weights, rows)
 
 
 def export_basis(basis: Basis) -> dict[str, Any]:

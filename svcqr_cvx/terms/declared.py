@@ -25,6 +25,7 @@ from svcqr_cvx.terms.catalogue import learn_basis
 from svcqr_cvx.terms.estimates import Estimates, FittedFunction, classify, columns_of
 from svcqr_cvx.terms.geometry import Geometry
 from svcqr_cvx.terms.kinds import Function
+from svcqr_cvx.terms.kriged import shape_of
 from svcqr_cvx.terms.lowering import combined, constraints, unit_shapes
 from svcqr_cvx.terms.pieces import INTERCEPT, Piece, formula_pieces, single_functions
 from svcqr_cvx.terms.scaling import Scaling, level_factor, robust_scale, with_intercept
@@ -291,6 +292,8 @@ class DeclaredModel:
         for function in uncentred:
             constants[function.by] += 0.0 if function.basis.mean is None else function.basis.mean @ function.coefs
         coef, varies = constants.copy(), np.zeros(len(self.names), dtype=bool)
+        for function in (function for function in uncentred if function.basis.average is not None):
+            coef[function.by] += function.basis.average @ function.coefs
         moving = [f for f in functions if f.basis.stands_alone or np.ptp(f.coefs)]
         varies[[function.by for function in moving if not function.basis.stands_alone]] = True
         for function in functions:
@@ -323,7 +326,7 @@ class DeclaredModel:
 
 
 def _same_basis(a: Piece, b: Piece) -> bool:
-    if (type(a.term), a.axes) != (type(b.term), b.axes):
+    if (type(a.term), a.axes, shape_of(a.term)) != (type(b.term), b.axes, shape_of(b.term)):
         return False
     options = {each.name for each in fields(a.term)} - {each.name for each in fields(Function)}
     pairs = ((getattr(a.term, name), getattr(b.term, name)) for name in options)

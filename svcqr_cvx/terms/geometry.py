@@ -173,6 +173,16 @@ class DriftGeometry(SpectralGeometry):
         return (shares := shares + FAINTEST * shares.max()) / shares.sum()
 
 
+class KrigedGeometry(Geometry):
+    """Values whose roughness is the inverse of their covariance."""
+
+    is_chain, centring = False, None
+
+    def __init__(self, roughness: Roughness) -> None:
+        super().__init__(np.ones(roughness.root.shape[1]))
+        self.roughness = roughness
+
+
 class DetailGeometry(GraphGeometry):
     """δ'(D − A + εI)δ. With ε, values are unrelated beyond some dozens of sites, and need no centring.
 

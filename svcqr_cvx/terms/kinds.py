@@ -258,10 +258,11 @@ class Surface(Function):
 
 @dataclass(frozen=True)
 class Detail(Function):
-    """A value for each site that is like those of its neighbours and forgets them within a few steps.
+    """A value for each site that is like those of its neighbours and forgets them with distance.
 
-    It holds what is too rough for a :class:`Surface`. Its roughness under :class:`Smooth` is δ'(D − A + εI)δ. Between
-    the sites it is continuous, and far from them it fades to zero.
+    It holds what is too rough for a :class:`Surface`. Under :class:`Exponential` it is a Gaussian process, and is
+    kriged between the sites. Under :class:`Smooth` it knows only who is whose neighbour: its roughness is
+    δ'(D − A + εI)δ, and it is interpolated. Far from the sites, either falls to zero.
 
     Parameters
     ----------
@@ -270,7 +271,7 @@ class Detail(Function):
     by : str or list of str, optional
         The covariates whose effects vary, each with a detail of its own. Without it, the intercept varies.
     penalty : penalty, optional
-        A penalty on the values, usually :class:`Smooth`. By default there is none.
+        A penalty on the values, usually :class:`Exponential`, or on a graph :class:`Smooth`. By default there is none.
     lower, upper, monotone : None
         These must stay None, since a detail takes no constraints. A :class:`Field` takes bounds.
     centred : bool
@@ -286,6 +287,23 @@ class Detail(Function):
     _: KW_ONLY
     graph: Any = None
     lonlat: bool = False
+
+
+@dataclass(frozen=True)
+class DriftingDetail(Detail):
+    """A :class:`Detail` over space and time, the last of ``over``, whose penalty is :class:`Exponential`."""
+
+    _: KW_ONLY
+    time_range: float | None = None
+
+
+@dataclass(frozen=True)
+class SharedIntercepts(RandomFunction):
+    """The noise that rows share because they are of one station or one date: a value for each, and zero elsewhere."""
+
+    _: KW_ONLY
+    lonlat: bool = False
+    centred: bool = False
 
 
 @dataclass(frozen=True)

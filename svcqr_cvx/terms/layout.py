@@ -18,7 +18,7 @@ from svcqr_cvx.io.training import Axes, Training, check_field_count
 from svcqr_cvx.terms.alignment import aligned, scrambled_warning
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.kinds import Curve, Detail, Field, Function, Linear, Surface, Trend, as_list
-from svcqr_cvx.terms.penalties import CustomPenalty, Penalties
+from svcqr_cvx.terms.penalties import CustomPenalty, Exponential, Penalties, Smooth, TotalVariation
 from svcqr_cvx.terms.pieces import INTERCEPT, Piece
 
 Product = tuple[Factor, ...]
@@ -36,6 +36,9 @@ def check_terms(specs: Any) -> list[Any]:
         check_flag("centred", spec.centred)
         if not isinstance(spec.penalty, Penalties | None):
             raise ValueError(f"penalty must be such as Lasso(1) + Smooth(), got {spec.penalty!r:.60}.")
+        kinds = {type(each) for each in spec.penalty.each} if spec.penalty else set()
+        if Exponential in kinds and kinds & {Smooth, TotalVariation}:
+            raise ValueError("Exponential goes by distance, and Smooth and TotalVariation by a graph. Take one kind.")
         if isinstance(spec, Field) and spec.monotone:
             raise ValueError("A Field cannot be monotone: its sites have no order.")
         if isinstance(spec, Curve) and spec.monotone and spec.cyclic is not False:

@@ -15,6 +15,7 @@ from svcqr_cvx.model import bulk
 from svcqr_cvx.terms.bases import Basis, FieldBasis, StepBasis
 from svcqr_cvx.terms.catalogue import export_basis
 from svcqr_cvx.terms.declared import DeclaredModel
+from svcqr_cvx.terms.kriged import KrigedBasis, SharedBasis
 from svcqr_cvx.terms.scaling import Scaling
 from svcqr_cvx.terms.smooths import GroupBasis
 from svcqr_cvx.terms.support import Support
@@ -77,7 +78,9 @@ def places_of(basis: Basis) -> dict[str, Array]:
         points = basis.knots[:, None]
     elif isinstance(basis, GroupBasis):
         return {basis.axes.names[0]: np.array(basis.axes.labels)}
-    elif isinstance(basis, FieldBasis) and not isinstance(basis, SurfaceBasis):
+    elif isinstance(basis, KrigedBasis):
+        points = basis.points
+    elif isinstance(basis, FieldBasis) and not isinstance(basis, SurfaceBasis | SharedBasis):
         points, times = basis.sites.coords, basis.times
         if times is not None:
             points = np.column_stack([np.tile(points, (len(times), 1)), np.repeat(times, len(points))])

@@ -16,8 +16,8 @@ from svcqr_cvx.model.penalties.custom import OwnPenalty
 from svcqr_cvx.model.penalties.quadratic import Quadratic, Roughness
 from svcqr_cvx.model.penalties.separable import L1, GroupNorm, SparseGroup
 from svcqr_cvx.model.penalties.variation import Fused, Variation
-from svcqr_cvx.terms.geometry import Geometry, SpectralGeometry
-from svcqr_cvx.terms.penalties import CustomPenalty, Group, Lasso, Matern, Ridge, Smooth, TotalVariation
+from svcqr_cvx.terms.geometry import Geometry, KrigedGeometry, SpectralGeometry
+from svcqr_cvx.terms.penalties import CustomPenalty, Exponential, Group, Lasso, Matern, Ridge, Smooth, TotalVariation
 
 
 def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: str) -> list[Penalty]:
@@ -42,6 +42,10 @@ def unit_shapes(specs: Sequence[Any], geometry: Geometry, centred: bool, name: s
             case Ridge() | Smooth():
                 roughness = Roughness.ridge(size) if isinstance(spec, Ridge) else geometry.roughness
                 shapes.append(Quadratic(float(roughness.root.nnz > 0), roughness))
+            case Exponential():
+                if not isinstance(geometry, KrigedGeometry):
+                    raise ValueError(f"Exponential is a penalty of a Detail, which {name!r} is not.")
+                shapes.append(Quadratic(1.0, geometry.roughness))
             case Matern():
                 shapes.append(Quadratic(1.0, _matern_roughness(spec, geometry, name)))
             case TotalVariation():

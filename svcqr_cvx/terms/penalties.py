@@ -119,6 +119,30 @@ class Matern(Penalties):
 
 
 @dataclass(frozen=True)
+class Exponential(Penalties):
+    """The penalty that makes a :class:`Detail` a Gaussian process, whose values are alike according to their distance.
+
+    It is level · δ'Σ⁻¹δ, where values a distance d apart have the correlation exp(−d / range) in Σ. The inverse is
+    Vecchia's sparse one, in which each site is regressed on ten near ones. Between the sites the detail is kriged.
+
+    Parameters
+    ----------
+    level : float, list of float or None
+        The strength of the penalty. Give a value, a list to search, or None to have it tuned.
+    range : float, optional
+        The distance at which the correlation falls to 0.37, in the units of the coordinates. By default it is that from
+        a typical site to its tenth nearest.
+    adaptivity : float
+        How far the range follows the spacing of the sites, from 0 to 1. With 0 it is the same everywhere. With 1 it is
+        in proportion to the distance from each site to its tenth nearest, and so shorter in a town than in the country.
+    """
+
+    level: Any = None
+    range: float | None = None
+    adaptivity: float = 0.0
+
+
+@dataclass(frozen=True)
 class TotalVariation(Penalties):
     """level · Σ|differences|: across a field's edges, times their weights, and otherwise between neighbours.
 

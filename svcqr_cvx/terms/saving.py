@@ -14,7 +14,7 @@ _KINDS: dict[str, Any] = {
     name: getattr(kinds, name) for name in ("Linear", "Field", "Curve", "Steps", "Trend", "Surface", "Detail")
 } | {
     name: getattr(penalties, name)
-    for name in ("Sum", "Lasso", "Ridge", "Group", "Smooth", "Matern", "TotalVariation", "CustomPenalty")
+    for name in ("Sum", "Lasso", "Ridge", "Group", "Smooth", "Matern", "Exponential", "TotalVariation", "CustomPenalty")
 }
 
 

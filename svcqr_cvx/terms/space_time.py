@@ -6,7 +6,6 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_count
-from svcqr_cvx.geometry.interpolation import nearness
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.linalg.tabulated import Tabulated
@@ -76,7 +75,7 @@ class DriftBasis(SurfaceBasis):
         return Tabulated((space[self.pairs[:, 0]] * time[self.pairs[:, 1]]).T)
 
     def nearness(self, points: Array) -> Array:
-        return nearness(self.space.sites, points[:, :-1])
+        return self.space.nearness(points[:, :-1])
 
     def export(self) -> dict[str, Any]:
         return {"space": self.space.export(), "time": self.time.export(), "pairs": self.pairs, "mean": self.mean}

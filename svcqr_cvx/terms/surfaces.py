@@ -32,7 +32,10 @@ SAMPLED = (
 
 
 class SurfaceBasis(FieldBasis):
-    """Cosines of these ``orders`` on a ``box``, or else ``vectors`` at the sites. Each is taken less its ``mean``."""
+    """Cosines of these ``orders`` on a ``box``, or else ``vectors`` at the sites. Each is taken less its ``mean``.
+
+    They fade over a share of the ``extent`` of the map. Without one, that is taken from the density of the sites.
+    """
 
     kind = "surface"
     term: ClassVar[type[Function]] = Surface
@@ -48,9 +51,11 @@ class SurfaceBasis(FieldBasis):
         box: Any = None,
         orders: Any = None,
         vectors: Any = None,
+        extent: float | None = None,
     ) -> None:
         super().__init__(axes, coords, lonlat)
         self.mean, self.box, self.orders, self.vectors = mean, box and Box(*box), orders, vectors
+        self.extent = extent
 
     @classmethod
     def learn(cls, term: Any, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
@@ -64,6 +69,7 @@ class SurfaceBasis(FieldBasis):
             frequencies = basis.box.frequencies(basis.orders)
         else:
             basis.vectors, frequencies = eigenvectors(_graph(term, sites, rows), sites, min(term.n_basis, len(sites)))
+        basis.extent = max(sites.extent, (basis.box or Box.around(sites)).extent)
         basis.sites, basis.geometry = sites, SpectralGeometry(frequencies)
         basis.table = basis.tabulate(points)
         basis.mean = sites.mean(basis.table)
@@ -79,7 +85,7 @@ class SurfaceBasis(FieldBasis):
 
     def nearness(self, points: Array) -> Array:
         """The share of the waves that has not faded."""
-        return nearness(self.sites, points)
+        return nearness(self.sites, points, self.extent)
 
     def at(self, points: Array) -> Matrix:
         return (self.tabulate(points).values - self.mean) * self.nearness(points)[:, None]
@@ -91,7 +97,9 @@ class SurfaceBasis(FieldBasis):
         return Multiplied(by[:, 0], self.table) if is_training else Columns((self.at(points) + self.mean) * by)
 
     def export(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("coords", "lonlat", "mean", "box", "orders", "vectors")}
+        return {
+            name: getattr(self, name) for name in ("coords", "lonlat", "mean", "box", "orders", "vectors", "extent")
+        }
 
 
 class DetailBasis(FieldBasis):

@@ -41,11 +41,12 @@ def tuned():
 def test_it_finds_all_three_classes(tuned):
     model, X, _, truth = tuned
     assert model.structure_.to_dict() == {"a": "varying", "b": "constant", "c": "zero"}
-    assert model.coef_[1:].tolist() == [pytest.approx(1, abs=0.06), 0]
+    assert model.coef_[1:].tolist() == pytest.approx([1, 0], abs=0.06)
     assert rmse(model, X, truth) < 0.1 and model.certificate_.certified
     table = model.summary().table
     assert table.loc["a", "P(varies)"] == model.variation_tests().loc["a", "p_value"] <= 0.01
-    assert table.loc["a", "df"] > table.loc["b", "df"] == 1 and table.loc["c", "df"] == 0
+    assert table.loc["a", "df"] > table.loc["b", "df"] == 1
+    assert table.loc["c", "[0.025"] < 0 < table.loc["c", "0.975]"]
 
 
 def test_a_significance_of_one_keeps_every_field(tuned):

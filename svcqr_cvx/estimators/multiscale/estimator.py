@@ -6,7 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from svcqr_cvx.checks import listing
 from svcqr_cvx.drawing.panels import Panel
+from svcqr_cvx.estimators.multiscale.levels import ways
 from svcqr_cvx.estimators.multiscale.preset import fit_multiscale
 from svcqr_cvx.estimators.multiscale.rule import findings, own_model
 from svcqr_cvx.estimators.multiscale.times import at_means, has_time, panels_in_time, scales, varies_over
@@ -14,17 +16,18 @@ from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.covariance import Bootstrap, Posterior
-from svcqr_cvx.inference.covariance.posterior import sites_repeat
+from svcqr_cvx.inference.covariance.posterior import has_shared_noise, sites_repeat
 from svcqr_cvx.inference.reference import reference_of
 from svcqr_cvx.mixed import MixedFit
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import spread_columns, variation_column
-from svcqr_cvx.results.fit import Description, Fit, Method
+from svcqr_cvx.results.fit import VERDICTS, Description, Fit, Method
+from svcqr_cvx.terms.kriged import SharedBasis
 
 
 def _model_for_errors(fit: Fit) -> MixedFit:
-    """The fit has no random intercepts for clusters and repeated sites, and their errors need them."""
-    return reference_of(fit) if fit.source.data.schema.grouping or sites_repeat(fit) else own_model(fit)
+    """Levels that were given may lack the noise that the rows of a site share, and the errors need it."""
+    return reference_of(fit) if sites_repeat(fit) and not has_shared_noise(fit) else own_model(fit)
 
 
 def _tests(fit: Fit) -> dict[str, Any]:
@@ -36,8 +39,11 @@ def _describe(fit: Any) -> Description:
     with contextlib.suppress(NoInterval):  # the standard errors give the reason
         columns, notes = variation_column(findings(fit)["tests"])
         columns = columns.reindex(fit.names).assign(df=findings(fit)["df"])
+    facts = {"Rows": rows_fact(fit)} | _shared_noise(fit)
+    if weak := [name for name in fit.details.get(VERDICTS, ()) if ways(fit.levels[name])]:
+        notes += (f"The fit keeps some variation of {listing(weak)}, which did not pass its test and is not drawn.",)
     if (spread := spread_columns(fit)) is None:
-        return Description({"Rows": rows_fact(fit)}, columns, notes)
+        return Description(facts, columns, notes)
     unit = "kilometres" if fit.sites.lonlat else "the units of the coordinates"
     notes += (f"scale is the distance, in {unit}, at which the correlation of an effect's values falls to a half.",)
     if has_time(fit):
@@ -47,7 +53,17 @@ def _describe(fit: Any) -> Description:
         spread.insert(0, "scale", half_distance(fit.sites, at_means(fit, fit.places).to_numpy()))
     if fit.has_intercept:
         notes += ("The intercept's class, test and scale are at the covariates' means; its values are at zero.",)
-    return Description({"Rows": rows_fact(fit)}, columns.join(spread, how="outer"), notes)
+    return Description(facts, columns.join(spread, how="outer"), notes)
+
+
+def _shared_noise(fit: Fit) -> dict[str, str]:
+    words = [
+        f"{len(function.coefs):,} {'stations' if function.basis.axes == fit.axes[0] else 'times'}, whose own "
+        f"intercepts have a standard deviation of {function.coefs.std():.3g}"
+        for function in fit.functions
+        if isinstance(function.basis, SharedBasis)
+    ]
+    return {"Shared noise": "; ".join(words)} if words else {}
 
 
 def _effects(fit: Fit, effects: Any, bands: Any) -> list[Panel]:
@@ -63,7 +79,8 @@ class MultiscaleRegressor(PlacedRegressor):
 
     A varying effect is a constant plus a smooth :class:`Surface`, and where the data call for it a rough
     :class:`Detail`. Their penalties are estimated by restricted maximum likelihood, so there is no grid to choose.
-    Tests decide which effects vary and which are zero. The fit at those levels is then solved and certified.
+    The fit at those levels is then solved and certified. Tests class each effect as zero, constant or varying, and the
+    fit keeps every covariate whatever they say.
 
     Parameters
     ----------
@@ -78,10 +95,10 @@ class MultiscaleRegressor(PlacedRegressor):
     quantile : float or list of float
         The quantile to fit, strictly between 0 and 1. Several are fitted together, so that they do not cross.
     varying_intercept : bool
-        Whether the intercept may vary too.
+        Whether the intercept varies too. It then also holds the noise that the rows of a station or a date share.
     significance : float
-        An effect varies, or is not zero, if its test has a p-value of at most this. With 1 every candidate varies and
-        no effect is dropped, which may predict better.
+        An effect is classed as varying, or as not zero, if its test has a p-value of at most this. The fit also keeps
+        variation whose p-value is within five times this. With 1 every candidate varies.
     levels : dict or list of dict, optional
         The ``levels_`` of an earlier fit, to repeat it without tuning. A list has one for each quantile.
     graph : KNNGraph, AdjacencyGraph, libpysal weights or sparse matrix, optional
@@ -127,8 +144,7 @@ class MultiscaleRegressor(PlacedRegressor):
     Attributes
     ----------
     coef_ : array
-        Each covariate's effect. For one that varies, it is the mean over the sites and times, to which the effect falls
-        back far from the sites.
+        Each covariate's effect, even if its class is "zero". For one that varies, it is its mean over sites and times.
     intercept_ : float
         The mean of the intercept over the sites and times, where all covariates are zero.
     structure_ : Series
@@ -136,8 +152,8 @@ class MultiscaleRegressor(PlacedRegressor):
     varies_over_ : Series
         What the intercept and each effect vary over: "space", "time", "space and time" or "neither".
     levels_ : dict or list of dict
-        The penalty levels and basis size of each varying effect, and "zero" for each dropped one. Pass it as ``levels``
-        to repeat the fit. For several quantiles it is a list.
+        The penalty levels, ranges and basis size of each effect that varies in the fit, with the verdicts of the tests.
+        Pass it as ``levels`` to repeat the fit. For several quantiles it is a list.
     bandwidth_ : float
         The width of the smoothed loss's kernel, or 0 under another loss.
     cv_results_ : None

@@ -1,39 +1,45 @@
 """Σ wℓ(y − Σⱼ xⱼ(βⱼ + fⱼ(s) + gⱼ(s))) + the penalties of the surfaces f and the details g: its terms and its fit.
 
-With a time t, an effect may also have a surface and a detail over t, and a surface over s and t together.
+With a time t, an effect may also have a surface and a detail over t, and both over s and t together.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
+from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_significance
-from svcqr_cvx.estimators.multiscale.levels import KEYS, Levels, checked, entry, ways
+from svcqr_cvx.estimators.multiscale.levels import KEYS, Levels, checked, entry, label, verdicts, ways
 from svcqr_cvx.estimators.multiscale.rule import choose_levels
 from svcqr_cvx.estimators.noise import rough_fit
 from svcqr_cvx.estimators.placed import over_coords
 from svcqr_cvx.estimators.random_terms import tuned_by, with_random_levels
-from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.evidence.limits import FEWEST_CLUSTERS, NoInterval
 from svcqr_cvx.geometry.sites import Sites, distinct_rows
 from svcqr_cvx.geometry.spectra import USUAL_ORDER
+from svcqr_cvx.geometry.stations import Stations
 from svcqr_cvx.inference.variation import UNTESTED
 from svcqr_cvx.io.factors import Factor
+from svcqr_cvx.io.observations import are_the_same
 from svcqr_cvx.io.table import as_times
 from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.model.losses.check import CheckLoss
-from svcqr_cvx.results.fit import OWN, Fit
+from svcqr_cvx.model.solution import Coefs
+from svcqr_cvx.results.fit import OWN, VERDICTS, Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.declared import DeclaredModel
-from svcqr_cvx.terms.kinds import Course, Detail, Drift, Linear, Surface
+from svcqr_cvx.terms.estimates import Estimates
+from svcqr_cvx.terms.kinds import Course, Detail, Drift, DriftingDetail, Function, Linear, SharedIntercepts, Surface
 from svcqr_cvx.terms.layout import placed
-from svcqr_cvx.terms.penalties import Matern, Smooth
+from svcqr_cvx.terms.penalties import Exponential, Matern, Smooth
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.scaling import collinearity
-from svcqr_cvx.terms.space_time import INTERACTION, SPACE, TIME
+from svcqr_cvx.terms.space_time import INTERACTION, SPACE, TIME, way_of
 from svcqr_cvx.tuning.losses import Smoothing, choose_loss
 from svcqr_cvx.tuning.settings import Settings
 
@@ -50,6 +56,7 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     data = data.over(*(own for _, own in over.values()))
     given = _given_levels(settings, data)
     candidates = tuple(_candidates(settings, data, given or {}, over))
+    candidates += tuple(_shared_noise(data, candidates, given))
     model = DeclaredModel.of(data, (), CheckLoss(), settings.standardize)
     if not settings.quiet:
         settings.warn(collinearity(ColumnSpace(data.with_intercept(model.x)), data.schema.column_names))
@@ -70,10 +77,18 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     model, by_name = _declare(model.with_fixed(fixed), levels, over)
     problem, canvas = model.problem(by_name), FieldBasis(axes, data.places[axes], surface.lonlat)
     shown: dict[str, Any] = {"canvas": canvas, "places": _places(data, canvas.sites), "known": known}
+    shown |= {"read": partial(_with_verdicts, model, verdicts(levels)), "details": {VERDICTS: verdicts(levels)}}
     levels, solution = _completed(levels, model) | model.fixed, settings.path_solver().solve(problem)
     return fitted(
         settings, data, model, problem, solution, levels, frozen={"levels": levels}, functions=candidates, **shown
     )
+
+
+def _with_verdicts(model: DeclaredModel, classes: dict[str, str], coefs: Coefs) -> Estimates:
+    """An effect is drawn only if it is classed as varying."""
+    found = model.read(coefs)
+    structure = tuple(classes.get(name, own) for name, own in zip(found.names, found.structure, strict=True))
+    return replace(found, structure=structure, drawn=tuple(name for name in found.drawn if name not in classes))
 
 
 def _ways(data: Training, surface: Surface) -> Ways:
@@ -98,7 +113,7 @@ def _candidates(settings: Settings, data: Training, given: Levels, over: Ways) -
     for j in np.flatnonzero(may_vary | [bool(ways(given.get(name))) for name in names]).tolist():
         for way in possible:
             term, axes = over[way]
-            yield Piece(_label("surface", way, names[j]), term, (j,), (), axes, names[j])
+            yield Piece(label("surface", way, names[j]), term, (j,), (), axes, names[j])
 
 
 def _places(data: Training, sites: Sites) -> Places:
@@ -119,10 +134,6 @@ def _given_levels(settings: Settings, data: Training) -> Levels | None:
     return None if levels is None else checked(levels, data.schema.column_names, random, len(data.axes) > 1)
 
 
-def _label(kind: str, way: str, name: str) -> str:
-    return f"{kind}[{name}]" if way == SPACE else f"{way} {kind}[{name}]"
-
-
 def _declare(model: DeclaredModel, levels: Levels, over: Ways) -> tuple[DeclaredModel, dict[str, float]]:
     """The model with its terms, and the level of each penalty by the name of its term."""
     present = tuple(
@@ -132,20 +143,47 @@ def _declare(model: DeclaredModel, levels: Levels, over: Ways) -> tuple[Declared
     for j, name in enumerate(model.names):
         for way, own in ways(levels.get(name)).items():
             surface, axes = over[way]
-            # The second number of an interaction's shape is its reach in time.
-            second = own.get(
-                KEYS[way][2], np.ptp(model.places[axes][:, -1]) / 8 or 1.0 if way == INTERACTION else USUAL_ORDER
-            )
-            terms = {
-                "surface": replace(
-                    surface, penalty=Matern(None, own.get("reach"), second), n_basis=own.get("n_basis", surface.n_basis)
-                ),
-                "detail": Detail(surface.over, penalty=Smooth(), graph=surface.graph, lonlat=surface.lonlat),
-            }
-            for kind in (kind for kind in terms if kind in own):
-                pieces.append(Piece(label := _label(kind, way, name), terms[kind], (j,), (label,), axes))
-                by_name[label] = own[kind]
+            for kind, term in _terms(surface, own, model.places[axes]).items():
+                pieces.append(Piece(piece := label(kind, way, name), term, (j,), (piece,), axes))
+                by_name[piece] = own[kind]
     return model.with_pieces(pieces), by_name
+
+
+def _terms(surface: Surface, own: dict[str, Any], points: Array) -> dict[str, Function]:
+    """Those that the levels of one way of varying call for, by the keys of their levels."""
+    way, over, lonlat = way_of(surface), surface.over, surface.lonlat
+    # The second number of an interaction's shape is its reach in time.
+    second = own.get(KEYS[way][2], np.ptp(points[:, -1]) / 8 or 1.0 if way == INTERACTION else USUAL_ORDER)
+    n_basis = own.get("n_basis", surface.n_basis)
+    penalty = Exponential(None, own["range"], own["adaptivity"]) if "range" in own else Smooth()
+    terms = {
+        "surface": replace(surface, penalty=Matern(None, own.get("reach"), second), n_basis=n_basis),
+        "detail": Detail(over, penalty=penalty, graph=surface.graph, lonlat=lonlat),
+        "shared": SharedIntercepts(over, penalty=Smooth(), lonlat=lonlat),
+    }
+    if way == INTERACTION:
+        terms["detail"] = DriftingDetail(over, penalty=penalty, lonlat=lonlat, time_range=own.get("time_range"))
+    return {kind: term for kind, term in terms.items() if kind in own}
+
+
+def _shared_noise(data: Training, candidates: Sequence[Piece], given: Levels | None) -> Iterator[Piece]:
+    """Beside the intercept's variation over space and over time, or wherever given levels have it."""
+    for piece in (piece for piece in candidates if way_of(piece.term) != INTERACTION):
+        way, name = way_of(piece.term), str(piece.column)
+        is_given = "shared" in ways((given or {}).get(name)).get(way, ())
+        if is_given or (given is None and piece.effects == (0,) and _rows_return(data, piece)):
+            term = SharedIntercepts(piece.term.over, penalty=Smooth(), lonlat=piece.term.lonlat)
+            yield piece._replace(name=label("shared", way, name), term=term)
+
+
+def _rows_return(data: Training, piece: Piece) -> bool:
+    """Whether they return to the same stations or dates, and no ``re()`` already has an intercept for each."""
+    sites = Sites(data.places[cast(Axes, piece.axes)], piece.term.lonlat)
+    stations = Stations.of(sites)
+    if stations.size < FEWEST_CLUSTERS or not data.observations.share_sites(stations.size):
+        return False
+    groupings = (data.places[axes][:, 0] for axes in data.calls.values() if axes.labels)
+    return not any(are_the_same(groups, stations.of_site[sites.of_row]) for groups in groupings)
 
 
 def _completed(levels: Levels, model: DeclaredModel) -> Levels:
@@ -153,8 +191,8 @@ def _completed(levels: Levels, model: DeclaredModel) -> Levels:
     levels, terms = dict(levels), {piece.name: piece.term for piece in model.pieces}
     for name in model.names:
         for way, own in (by_way := ways(levels.get(name))).items():
-            term, geometry = terms[label := _label("surface", way, name)], cast(Any, model.bases[label].geometry)
+            term, geometry = terms[piece := label("surface", way, name)], cast(Any, model.bases[piece].geometry)
             used = None, geometry.usual_reach, term.penalty.order, term.n_basis
             by_way[way] = dict(zip(KEYS[way], used, strict=False)) | own
-            levels[name] = entry(by_way)
+            levels[name] = levels[name] | entry(by_way)
     return levels

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.checks import listing
-from svcqr_cvx.estimators.multiscale.levels import Levels, from_mixed, into_mixed
+from svcqr_cvx.estimators.multiscale.levels import CLASS, Levels, from_mixed, into_mixed, significant_ways
 from svcqr_cvx.inference.memory import note_limits, remember
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.mixed import MixedFit, Plan, fit_mixed
@@ -18,15 +18,23 @@ from svcqr_cvx.terms.scaling import level_factor
 from svcqr_cvx.terms.space_time import way_of
 from svcqr_cvx.tuning.settings import Settings
 
+LENIENCY = 5.0
+"""An effect varies in the fit if its p-value is within this many times the significance. REML shrinks such a surface
+to little if it is idle, and leaving it out costs more if it is not. It was chosen on the league's open data sets."""
+NO_EVIDENCE = 0.5
+"""Beyond this p-value the rows show less pattern than chance would, and REML would give the surface no variance."""
+
 
 def choose_levels(
     settings: Settings, data: Training, model: DeclaredModel, candidates: Sequence[Piece]
 ) -> tuple[Levels, MixedFit]:
     """An effect's ways of varying share its significance."""
-    n_ways = len(_ways_of(candidates)) if settings.significance < 1 else 1
+    n_ways = max(len(_ways_of([piece for piece in candidates if not piece.is_random])), 1)
+    significance = settings.significance / n_ways if settings.significance < 1 else 1.0
     plan = Plan(
-        significance=settings.significance / max(n_ways, 1),
-        zero_significance=settings.significance,
+        significance=significance,
+        kept_up_to=min(LENIENCY * significance, NO_EVIDENCE),
+        keeps_intercept=False,
         standardize=settings.standardize,
         seed=settings.random_state,
         n_jobs=1 if "position" in settings.params else settings.n_jobs,  # several quantiles are the tasks themselves
@@ -36,8 +44,11 @@ def choose_levels(
     lost = [name for j, name in enumerate(model.names) if j and j not in mixed.rows.free]
     if lost:
         settings.warn(f"The effects {listing(lost)} are set to zero: other columns explain theirs to seven digits.")
-    zeros = dict.fromkeys([*lost, *(model.names[j] for j in mixed.zeros)], "zero")
-    levels = from_mixed(mixed, level_factor(model.loss, model.y_scale, 2)) | zeros
+    levels = from_mixed(mixed, level_factor(model.loss, model.y_scale, 2), significance)
+    constant = [j for j in mixed.rows.free.tolist() if j and not significant_ways(levels.get(model.names[j]))]
+    for j in mixed.insignificant(constant, settings.significance):
+        levels[model.names[j]] = levels.get(model.names[j], {}) | {CLASS: "zero"}
+    levels |= dict.fromkeys(lost, "zero")
     return {name: levels[name] for name in model.names if name in levels}, mixed
 
 
@@ -66,7 +77,7 @@ def findings(fit: Fit) -> dict[str, Any]:
         mixed = own_model(fit)
         df = np.zeros(len(fit.names))
         df[np.setdiff1d(mixed.rows.free, mixed.zeros).astype(int)] = 1.0
-        for piece in (piece for piece in mixed.pieces if not piece.is_random):
+        for piece in (piece for piece in mixed.pieces if piece.fixed is None):
             df[piece.effects] += mixed.df[piece.name]
         return {"df": df, "tests": _tests([piece for piece in fit.source.functions if not piece.is_random], mixed, fit)}
 

@@ -8,7 +8,7 @@ import pandas as pd
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.drawing.maps import Map
 from svcqr_cvx.drawing.panels import Panel
-from svcqr_cvx.estimators.multiscale.levels import ways
+from svcqr_cvx.estimators.multiscale.levels import significant_ways
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.bands import Bands
@@ -31,7 +31,7 @@ def has_time(fit: Fit) -> bool:
 def varies_over(fit: Fit) -> pd.Series:
     """That of the intercept is at the means of the covariates."""
     return pd.Series(
-        {name: _word(set(ways(fit.levels.get(name)))) for name in fit.names}, name="varies over", dtype=object
+        {name: _word(significant_ways(fit.levels.get(name))) for name in fit.names}, name="varies over", dtype=object
     )
 
 
@@ -85,7 +85,9 @@ def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool 
     labels, rows, others = time.frame(mapped[:, None]).iloc[:, 0], list[Panel](), list[Panel]()
     for name in chosen_effects(fit, effects, fit.names):
         axes = {function.basis.axes for function in fit.functions if function.column == name}
-        over = _word({{space: SPACE, time: TIME}.get(each, BOTH) for each in axes})
+        held = {{space: SPACE, time: TIME}.get(each, BOTH) for each in axes}
+        is_mixture = name == fit.names[0] and not fit.has_typical_intercept
+        over = _word(held if is_mixture else significant_ways(fit.levels.get(name)) or held)
         view, title = "course" if over == TIME else "maps", f"{name}{' − its global value' * deviation}"
         own = values[view][name].to_numpy() - fit.global_value(name) * deviation
         band = band_in[view](name) if bands else None

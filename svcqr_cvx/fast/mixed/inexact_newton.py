@@ -142,7 +142,7 @@ class _Iterate:
                 dense.append(DenseBlock(by, table, stiffness * diagonal))
             elif term.quadratic:
                 if (key := (design.table, term.quadratic.roughness)) not in shared:
-                    shared[key] = Covariance(design.table.values, term.quadratic.roughness.root)
+                    shared[key] = Covariance(design.table.values, key[1].root, key[1].factors)
                 rough.append(SparseBlock(design.by, shared[key], 1 / stiffness))
         return Blocks(dense, rough)
 

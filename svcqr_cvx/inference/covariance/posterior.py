@@ -8,10 +8,12 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.evidence.errors import AcrossQuantiles, Errors, at_least
 from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.geometry.stations import Stations
 from svcqr_cvx.inference.memory import note_limits
 from svcqr_cvx.inference.reference import reference_of
 from svcqr_cvx.mixed import MixedFit
 from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.terms.kinds import SharedIntercepts
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,18 @@ class Posterior:
 
 
 def sites_repeat(fit: Fit) -> bool:
-    return fit.sites is not None and fit.source.data.observations.share_sites(len(fit.sites))
+    return fit.sites is not None and fit.source.data.observations.share_sites(Stations.of(fit.sites).size)
+
+
+def has_shared_noise(fit: Fit) -> bool:
+    """Whether the fit has intercepts for its stations or its dates."""
+    return any(isinstance(piece.term, SharedIntercepts) for piece in fit.source.functions)
 
 
 def beside_repeats(fit: Fit, found: Errors) -> Errors:
-    """A field takes up what the rows of one site share, so that residuals and refits no longer show it."""
-    if found.covariance is None or not sites_repeat(fit):
+    """A fit takes up what the rows of one site or date share, so that residuals and refits no longer show it."""
+    repeated = "sites" if sites_repeat(fit) else "dates" if has_shared_noise(fit) else None
+    if found.covariance is None or not repeated:
         return found
     try:
         least = Posterior().of(fit)
@@ -51,4 +59,4 @@ def beside_repeats(fit: Fit, found: Errors) -> Errors:
         return found
     same = 1.0 * (found.positions[:, None] == least.positions)
     raised = found.with_covariance(at_least(found.covariance, same @ least.covariance @ same.T))
-    return raised._replace(method=f"{found.method}, and at least the posterior's, since sites repeat")
+    return raised._replace(method=f"{found.method}, and at least the posterior's, since {repeated} repeat")

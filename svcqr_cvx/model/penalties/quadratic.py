@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix, Sparse
-from svcqr_cvx.linalg.cholesky import ShiftedSystem
+from svcqr_cvx.linalg.cholesky import Factors, ShiftedSystem
 from svcqr_cvx.linalg.column_space import column_norms
 from svcqr_cvx.linalg.squared import SquaredSystem
 from svcqr_cvx.model.penalties.base import Penalty
@@ -18,10 +18,14 @@ FEWEST_SQUARED = 1000
 class Roughness:
     """The form ‖Bx‖², with the factors of B'B that every term and level using it share.
 
-    ``null_space`` has columns that span the x with Bx = 0. Leave it out when there are none.
+    ``null_space`` has columns that span the x with Bx = 0. Leave it out when there are none. ``factors`` are those
+    of B'B, if they come with B.
     """
 
-    def __init__(self, root: Matrix, null_space: Matrix | None = None, symbol: str = "B") -> None:
+    def __init__(
+        self, root: Matrix, null_space: Matrix | None = None, symbol: str = "B", factors: Factors | None = None
+    ) -> None:
+        self.factors = factors
         self.root, self.symbol = sparse.csr_array(root), symbol
         self.null_space = sparse.csc_array((root.shape[1], 0) if null_space is None else null_space)
 
@@ -45,7 +49,7 @@ class Roughness:
 
     @cached_property
     def system(self) -> ShiftedSystem:
-        return ShiftedSystem(self.matrix)
+        return ShiftedSystem(self.matrix, self.factors)
 
     @cached_property
     def squared(self) -> SquaredSystem | None:
