@@ -15,12 +15,7 @@ from svcqr_cvx.datasets.bundled import lucas_split
 
 FIRST_SEED = 50_000
 """No seed from here on was used while the rules were written."""
-ESTIMATORS = {
-    "Multiscale": sv.MultiscaleRegressor,
-    # The search comes after the test, and can only take fields away. A short one keeps the study within an hour.
-    "Spatial": partial(sv.SpatialQuantileRegressor, cv=3, n_alphas=3),
-}
-ROWS = {"Dublin": None, "Boston": None, "Ames": None, "Lucas": 2000}
+ROWS = {"Dublin": None, "Boston": None, "Ames": 1500, "Lucas": 1500}
 OURS = {"Multiscale": {}, "Multiscale, smoothed": {"loss": "smoothed", "bandwidth": 0.5}}
 RUNS = {
     "Several scales": {"Multiscale": 60, "mgcv": 40},
@@ -33,27 +28,25 @@ def percent(values):
     return mean_and_error(100 * values, 0)
 
 
-def called_varying(data, rows, kind, quantile, seed):
+def called_varying(data, rows, quantile, seed):
     data = with_added_effects(data, FIRST_SEED + seed, rows)
-    model = data.estimator(kind, quantile=quantile).fit(data.frame)
+    model = data.estimator(sv.MultiscaleRegressor, quantile=quantile).fit(data.frame)
     return {**(model.structure_[ADDED] == "varying"), "certified": model.certificate_.certified}
 
 
 def nulls(settings):
     for name, rows in ROWS.items():
         for quantile in (0.5, 0.9) if (data := real_data(name, settings)) else ():
-            for label, kind in ESTIMATORS.items():
-                is_quick = label == "Multiscale" and len(data.frame) < 1000
-                runs = settings.count(1, 100 if is_quick or (name, quantile) == ("Ames", 0.5) else 50)
-                one_run = partial(called_varying, data, 400 if settings.quick else rows, kind, quantile)
-                found = replicate(one_run, runs, settings, f"nulls-{name}-{quantile}-{label}")
-                assert found.pop("certified").all()
-                yield {"Data": name, "τ": quantile, "Fit": label, **summarised(100 * found.rename(columns=str.title))}
+            runs = settings.count(1, 60 if len(data.frame) < 1000 else 30)
+            one_run = partial(called_varying, data, 400 if settings.quick else rows, quantile)
+            found = replicate(one_run, runs, settings, f"nulls-{name}-{quantile}")
+            assert found.pop("certified").all()
+            yield {"Data": name, "τ": quantile, **summarised(100 * found.rename(columns=str.title))}
 
 
 def pooled_nulls(table):
-    """The multiscale model's rates over all data sets at each quantile, with the least and the most in any one."""
-    for quantile, rows in table[table["Fit"] == "Multiscale"].groupby("τ"):
+    """The rates over all data sets at each quantile, with the least and the most in any one."""
+    for quantile, rows in table.groupby("τ"):
         row = {"τ": quantile, "Runs": int(rows["Runs"].sum())}
         for name in map(str.title, ADDED):
             mean = np.average(rows[name], weights=rows["Runs"])
