@@ -75,10 +75,18 @@ class Estimates:
         """Of the functions that are not zero. Each basis is evaluated once."""
         functions = [function for function in self.functions if function.coefs.any() and function.basis.axes in places]
         for basis in dict.fromkeys(function.basis for function in functions):
-            own, points = [function for function in functions if function.basis is basis], places[basis.axes]
+            own = [function for function in functions if function.basis is basis]
+            points, of_row = _distinct(places[basis.axes])
             coefs = np.array([function.coefs for function in own])
             slabs = [basis.combine(points[first : first + SLAB], coefs) for first in range(0, len(points) or 1, SLAB)]
-            yield from zip(own, np.hstack(slabs), strict=True)
+            yield from zip(own, np.hstack(slabs)[:, of_row], strict=True)
+
+
+def _distinct(points: Array) -> tuple[Array, Array]:
+    """Each point once, and each row's. A matrix product may round two equal rows differently."""
+    frame = pd.DataFrame(points)
+    of_row = frame.groupby(list(frame.columns), sort=False, dropna=False).ngroup().to_numpy()
+    return points[np.unique(of_row, return_index=True)[1]], of_row
 
 
 def classify(varies: Array, present: Array) -> tuple[str, ...]:
