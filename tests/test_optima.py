@@ -21,7 +21,7 @@ FAMILIES = {
         degenerate-constant degenerate-extreme degenerate-three-rows degenerate-ties degenerate-wide
         linear-elastic-net linear-group linear-joint linear-lasso linear-sample-weights linear-sparse-group
         linear-zero-weights time-check binomial-bounds formula-monotone multiscale-space-time poisson-multiscale
-        trend-linear trend-quadratic""",
+        multiscale-kriged trend-linear trend-quadratic""",
     dispatch.PLAIN_QUANTILE: "degenerate-collinear degenerate-perfect degenerate-scales linear-none",
     dispatch.SMOOTH_COLUMNS: """
         linear-epanechnikov linear-gaussian linear-laplacian linear-logistic linear-scad-step linear-triangular
