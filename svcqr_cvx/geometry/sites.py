@@ -42,7 +42,8 @@ def distinct_rows(table: Array) -> tuple[Array, Array]:
     if not (np.diff(table[order, 0]) > 0).all():
         order = np.lexsort(table.T[::-1])
     ordered = table[order]
-    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
+    is_new = np.ones(len(table), dtype=bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
     position = np.empty(len(table), dtype=np.intp)
     position[order] = np.cumsum(is_new) - 1
     return order[is_new], position

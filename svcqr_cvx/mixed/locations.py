@@ -20,7 +20,7 @@ from svcqr_cvx.terms.layout import SPATIAL
 from svcqr_cvx.terms.penalties import Exponential
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.space_time import time_waves
-from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
+from svcqr_cvx.terms.surfaces import DetailBasis, RoughBasis, SurfaceBasis
 
 MOST_WAVES, MOST_PRODUCTS, MOST_EIGENVECTORS, MOST_ON_A_LINE = 1024, 512, 256, 64
 """Of a surface, of one over space and time, of one on a graph, and of one over a single column. Each is about where
@@ -125,7 +125,7 @@ class Locations:
         """The one that tuning gives."""
         return self.kriged_detail if self.surface.graph is None else self.graph_detail
 
-    def covariance_of(self, basis: DetailBasis | KrigedBasis) -> Covariance:
+    def covariance_of(self, basis: RoughBasis) -> Covariance:
         roughness = basis.geometry.roughness
         return Covariance(basis.table.values[self._training], roughness.root, roughness.factors)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array, Matrix
+from svcqr_cvx.geometry.sites import distinct_rows
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.linalg.column_space import dense
 from svcqr_cvx.terms.bases import Basis
@@ -72,21 +73,17 @@ class Estimates:
         return frame.drop(columns=list(lacking)) if lacking else frame
 
     def _values_at(self, places: Places) -> Iterator[tuple[FittedFunction, Array]]:
-        """Of the functions that are not zero. Each basis is evaluated once."""
+        """Of the functions that are not zero. Each basis is evaluated once at each distinct point, since a matrix
+        product may round two equal rows differently."""
         functions = [function for function in self.functions if function.coefs.any() and function.basis.axes in places]
+        distinct = {axes: distinct_rows(places[axes]) for axes in {function.basis.axes for function in functions}}
         for basis in dict.fromkeys(function.basis for function in functions):
             own = [function for function in functions if function.basis is basis]
-            points, of_row = _distinct(places[basis.axes])
+            chosen, of_row = distinct[basis.axes]
+            points = places[basis.axes][chosen]
             coefs = np.array([function.coefs for function in own])
             slabs = [basis.combine(points[first : first + SLAB], coefs) for first in range(0, len(points) or 1, SLAB)]
             yield from zip(own, np.hstack(slabs)[:, of_row], strict=True)
-
-
-def _distinct(points: Array) -> tuple[Array, Array]:
-    """Each point once, and each row's. A matrix product may round two equal rows differently."""
-    frame = pd.DataFrame(points)
-    of_row = frame.groupby(list(frame.columns), sort=False, dropna=False).ngroup().to_numpy()
-    return points[np.unique(of_row, return_index=True)[1]], of_row
 
 
 def classify(varies: Array, present: Array) -> tuple[str, ...]:

@@ -22,7 +22,7 @@ from svcqr_cvx.terms.geometry import DiagonalGeometry, KrigedGeometry
 from svcqr_cvx.terms.kinds import Detail, DriftingDetail, Function, SharedIntercepts
 from svcqr_cvx.terms.penalties import Exponential
 from svcqr_cvx.terms.smooths import MOST_DENSE
-from svcqr_cvx.terms.surfaces import MOST_SITES, SAMPLED
+from svcqr_cvx.terms.surfaces import MOST_SITES, RoughBasis
 
 NEIGHBOURS, IN_TIME = 10, 20
 """Each site is regressed on so many, in space alone and with a time. Under an exponential covariance the nearest sites
@@ -50,7 +50,7 @@ def spacings(sites: Sites) -> Array:
     return KDTree(points).query(points, [min(NEIGHBOURS + 1, len(points))])[0][station, 0]
 
 
-class KrigedBasis(FieldBasis):
+class KrigedBasis(RoughBasis):
     """A value at each of the ``points``, and between them the kriging predictor of an exponential covariance.
 
     With two ``ranges`` the last column is a time. The range at each point is longer by its ``stretch``, which is a
@@ -58,9 +58,7 @@ class KrigedBasis(FieldBasis):
     """
 
     kind = "kriged"
-    term: ClassVar[type[Function]] = Detail
-    geometry: Any
-    table: Tabulated
+    adaptivity: float
     _vecchia: Vecchia
     _relative_spacing: Array
 
@@ -91,7 +89,7 @@ class KrigedBasis(FieldBasis):
         ]
         relative = spacing[sites.of_row] / usual[0]
         basis = cls(axes, points[first], term.lonlat, ranges, relative**adaptivity, is_sampled)
-        basis._relative_spacing = relative
+        basis._relative_spacing, basis.adaptivity = relative, adaptivity
         if is_sampled:
             index = basis._tree.query(basis._scaled(points))[1]
         basis.table = Tabulated(_indicators(index, len(first)))
@@ -103,7 +101,8 @@ class KrigedBasis(FieldBasis):
         """The same sites and rows under another covariance."""
         other = copy.copy(self)
         vars(other).pop("_tree", None)
-        other.ranges, other.stretch = tuple(ranges), self._relative_spacing**adaptivity
+        other.ranges, other.adaptivity = tuple(ranges), adaptivity
+        other.stretch = self._relative_spacing**adaptivity
         change = other.ranges[0] / other.ranges[-1] / self._speed
         other._factorise(self._vecchia if keeps_neighbours or 1 / RELEARNT < change < RELEARNT else None)
         return other
@@ -135,13 +134,6 @@ class KrigedBasis(FieldBasis):
 
     def at(self, points: Array) -> Matrix:
         return self.kriged(points)[0]
-
-    @property
-    def limit(self) -> str | None:
-        return SAMPLED.format(len(self.points)) if self.is_sampled else None
-
-    def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
-        return Multiplied(by[:, 0], self.table if is_training else Tabulated(self.at(points)))
 
     def export(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("points", "lonlat", "ranges", "stretch", "is_sampled")}

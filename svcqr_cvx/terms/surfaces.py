@@ -102,7 +102,23 @@ class SurfaceBasis(FieldBasis):
         }
 
 
-class DetailBasis(FieldBasis):
+class RoughBasis(FieldBasis):
+    """That of a detail, with a coefficient for each site or for a sample of them. ``table`` is at the training rows."""
+
+    term: ClassVar[type[Function]] = Detail
+    geometry: Any
+    table: Tabulated
+    is_sampled: bool
+
+    @property
+    def limit(self) -> str | None:
+        return SAMPLED.format(len(self.coords)) if self.is_sampled else None
+
+    def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
+        return Multiplied(by[:, 0], self.table if is_training else Tabulated(self.at(points)))
+
+
+class DetailBasis(RoughBasis):
     """The value at a site is a blend of its own coefficient and the mean of its neighbours'. ``averaging`` does it.
 
     Values that were free to differ from site to site could not be told from noise, and would fit it. If it
@@ -110,9 +126,6 @@ class DetailBasis(FieldBasis):
     """
 
     kind = "detail"
-    term: ClassVar[type[Function]] = Detail
-    geometry: Any
-    table: Tabulated
 
     def __init__(self, axes: Axes, coords: Array, lonlat: bool, averaging: Any, is_sampled: bool = False) -> None:
         super().__init__(axes, coords, lonlat)
@@ -147,13 +160,6 @@ class DetailBasis(FieldBasis):
         is_new = self.sites.tree.query(embed(points, self.lonlat))[0] > 0
         near = nearness(self.sites, points) ** 2
         return is_new * (near * between + (1 - near) * whole)
-
-    @property
-    def limit(self) -> str | None:
-        return SAMPLED.format(len(self.coords)) if self.is_sampled else None
-
-    def design(self, points: Array, by: Array, is_training: bool, means: GroupMeans | None) -> Design:
-        return Multiplied(by[:, 0], self.table if is_training else Tabulated(self.at(points)))
 
     def export(self) -> dict[str, Any]:
         near = self.averaging
