@@ -13,7 +13,7 @@ import numpy as np
 from svcqr_cvx.arrays import TINY, Array
 from svcqr_cvx.evidence.dispersion import excess
 from svcqr_cvx.evidence.limits import NoInterval
-from svcqr_cvx.mixed.response import FIRST_VARIANCE, MOST_LEVERAGE, Followed, Response, precisions
+from svcqr_cvx.mixed.response import FIRST_VARIANCE, MOST_LEVERAGE, RECOVERY, SHORTENING, Followed, Response, precisions
 from svcqr_cvx.mixed.rows import WorkingRows
 from svcqr_cvx.model.losses.families import Family
 
@@ -24,6 +24,8 @@ NOT_QUADRATIC = 2.0
 """Up to this factor the loss is near enough to its expansion for Wald's test to agree with the printed interval."""
 STALE = 0.1
 """The weights, and with them the Gram matrix, stay until one is off by this share. That costs 1% of efficiency."""
+LONG_STEP = 0.5
+"""Of a row's linear predictor. Over such a step its variance changes by two thirds."""
 WIDEST_START = 0.3
 """The variance that a new term may have on the scale of the link, within which the expansion holds."""
 WEIGHED_AT, FEWEST_ROUNDS, MOST_ROUNDS, SETTLED = (5, 8), 11, 20, 0.01
@@ -48,6 +50,8 @@ class CountResponse(Response):
     _excess = _wanted = 0.0
     _tempering = 1.0
     _may_temper = False
+    _last_step: Array | float = 0.0
+    _strides: Array | float = 1.0
 
     def __init__(self, rows: WorkingRows, is_known: bool) -> None:
         super().__init__(rows)
@@ -114,7 +118,11 @@ class CountResponse(Response):
         size = np.abs(step)
         # The expansion holds for about one unit of the linear predictor, and a longer step would overshoot.
         step = np.sign(step) * np.where(size > 1, 1 + np.log(np.maximum(size, 1)), size)
-        self.fit = self.fit + step
+        # Scoring can swing for ever around a far row, so a long step that turns back is shortened, and so are the next.
+        swings = (size > LONG_STEP) & (step * self._last_step < 0)
+        self._strides = np.where(swings, SHORTENING * self._strides, np.minimum(RECOVERY * self._strides, 1.0))
+        step = self._strides * step
+        self.fit, self._last_step = self.fit + step, step
         self._longest_step = float(np.abs(step).max())
         self.unsettled = float(self.weights @ step**4) / (8 * self.noise)  # what the next Newton step would gain
         # Breslow and Lin's first-order term. Under the logit link it draws constant effects towards zero.

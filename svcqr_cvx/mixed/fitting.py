@@ -16,7 +16,7 @@ from svcqr_cvx.mixed.result import MixedFit
 from svcqr_cvx.mixed.rounds import Round
 from svcqr_cvx.mixed.rows import WorkingRows
 from svcqr_cvx.mixed.score_test import Outcome, ScoreTest, least_p_value
-from svcqr_cvx.mixed.selection import Selection
+from svcqr_cvx.mixed.selection import Selection, weak_pieces
 from svcqr_cvx.mixed.terms import Rough, TermLevels
 from svcqr_cvx.mixed.working import WorkingModel
 from svcqr_cvx.model.losses.base import Loss
@@ -97,8 +97,7 @@ def _selected(model: WorkingModel, offers: Offers, significance: float, plan: Pl
     except TooManySurfaces as reason:
         raise ValueError(f"{reason}. Name fewer candidates.") from None
     unasked = [piece.name for piece in offers.intercepts if piece.name not in tests and not plan.keeps_intercept]
-    outside = [piece for piece in offers.pieces if piece.name not in model.by_piece()]
-    weak = [piece for piece in outside if tests[piece.name].p_value <= plan.kept_up_to]
+    weak = weak_pieces(model, offers, tests, plan.kept_up_to) if plan.kept_up_to else []
     if not (unasked or weak):
         return Round(model), tests
     model.remove(unasked)

@@ -15,7 +15,8 @@ class Plan:
     ----------
     significance : a term is in the model only if its test of variation has a p-value of at most this. The intercept
         then always varies, since its variation could pass for that of an effect.
-    kept_up_to : after the tests, which it does not change, a term enters too if its p-value is at most this
+    kept_up_to : after the tests, which it does not change, a term enters too if its p-value is at most this, or if its
+        covariate goes with those of such terms
     keeps_intercept : whether the intercept goes on varying after the tests where it was not offered
     levels, zeros : the terms that are in the model with their levels, by name, and the effects that are zero. Nothing
         is then estimated, and the other terms are only tested.

@@ -25,6 +25,8 @@ SMOOTHING = 0.6
 by this much has nine tenths of the mean's efficiency, and far rows still count by their sign alone."""
 RELAXATION = 0.7
 """The share of the way that pseudo-observations move in a round. They follow the fit, so whole steps could swing."""
+SHORTENING, RECOVERY = 0.5, 1.3
+"""Of a stride, after a step that turned back and after one that did not. Three of these undo one of those."""
 MOST_LEVERAGE = 0.9
 """A fit without a row is extrapolated by 1 / (1 − leverage), which this keeps below ten."""
 SATURATED = 0.5

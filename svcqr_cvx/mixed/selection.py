@@ -1,18 +1,26 @@
 """Which effects vary: each is tested in the model of the others that do."""
 
+from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
+
+from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.linalg.mixed import MixedSystem
 from svcqr_cvx.mixed import reml
 from svcqr_cvx.mixed.offers import Offers
 from svcqr_cvx.mixed.score_test import Outcome, ScoreTest
 from svcqr_cvx.mixed.working import WorkingModel
+from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.tuning.parallel import parallel_map
 
 MOST_PASSES = 10
 """Two or three are usual. More are needed only where each entry uncovers the next."""
 MOST_EXITS = 2
 """A group that has left this often stays out, or two could take turns for ever."""
+ALIKE = 0.25
+"""The share of a covariate's variance that varying ones must explain for their variation to pass for its own. That is a
+correlation of a half. On other shuffles of the league's small sets, a tenth did no better."""
 
 UNDECIDED = (
     f"The tests of variation still changed which effects vary after {MOST_PASSES} passes, so some classes may be "
@@ -80,3 +88,22 @@ class Selection:
         work, groups = partial(self._test.inside, system), [self._offers.groups[k] for k in chosen]
         found = parallel_map(work, groups, self._n_jobs) if len(groups) > 1 else map(work, groups)
         self._outcomes |= zip(chosen, found, strict=True)
+
+
+def weak_pieces(model: WorkingModel, offers: Offers, tests: Mapping[str, Outcome], most: float) -> list[Piece]:
+    """Those outside the model that should enter all the same, so that REML shares the variation out among them.
+
+    They have a p-value of at most ``most``, or their covariate goes with others that have. Whichever of several alike
+    covariates enters first takes the variation of all, and then hides it from the tests of the rest.
+    """
+    x, inside = model.rows.x, model.by_piece()
+    likely = [piece for piece in offers.pieces if piece.name in inside or tests[piece.name].p_value <= most]
+
+    def is_alike(piece: Piece) -> bool:
+        others = [0, *(other.effects[0] for other in likely if other.axes == piece.axes)]
+        space, own = ColumnSpace(x[:, np.unique(others)]), x[:, piece.effects[0]]
+        return bool(np.var(own - space.columns @ space.coefficients(own)) <= (1 - ALIKE) * np.var(own))
+
+    names = {piece.name for piece in likely}
+    outside = [group for group in offers.groups if group[0].name not in inside]
+    return [piece for group in outside if group[0].name in names or any(map(is_alike, group)) for piece in group]

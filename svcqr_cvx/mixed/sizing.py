@@ -25,6 +25,9 @@ WAVES_PER_DF, ROWS_PER_DF = 50, 1000
 of freedom for so many waves of the basis, and if they are stored for so many rows, to be worth more of them."""
 ENTERS, LEAVES = 2.0, 1.0
 """Detail enters when its score is this many standard errors from zero, and leaves below the second."""
+LENIENCY = 2.0
+"""Short of ``MANY_ROWS``, the intercept's detail needs so many times less. What could hide in two standard errors is
+then worth having, and costs little. On six shuffles of the Meuse data, that took 7% off the held-out error."""
 LARGEST_ENTRY = 0.3
 """A detail enters with at most this share of the noise's variance. Its score holds only near zero."""
 
@@ -81,7 +84,8 @@ class Sizing:
         faint = [
             term
             for term, score in found.scores.items()
-            if isinstance(term, Rough) and score.score + found.sparse[term].variance * score.std**2 < LEAVES * score.std
+            if isinstance(term, Rough)
+            and score.score + found.sparse[term].variance * score.std**2 < LEAVES * _bar(found, term, score)
         ]
         for term in faint:
             found.model.terms.remove(term)
@@ -105,7 +109,7 @@ class Sizing:
         slopes = [surface for surface in waiting if surface.effect and not has_resized]
         for group in (intercepts, slopes):
             scores = {surface: detail_score(found, surface) for surface in group}
-            entering = {surface: score for surface, score in scores.items() if score.score > ENTERS * score.std}
+            entering = {own: score for own, score in scores.items() if score.score > ENTERS * _bar(found, own, score)}
             for surface, score in entering.items():
                 model.add_detail(surface, min(score.score / score.std**2, LARGEST_ENTRY / score.even))
             if entering:
@@ -127,6 +131,11 @@ def binding_caps(found: Round) -> list[str]:
         elif is_used_up and getattr(term.basis, "is_capped", False):
             caps.append(CAPPED_CURVE.format(term.piece.name, USUAL_SIZE, 2 * USUAL_SIZE))
     return caps
+
+
+def _bar(found: Round, term: Waves | Rough, score: VarianceScore) -> float:
+    """The unit in which the score of a detail is judged."""
+    return score.std / (1.0 if term.effect or len(found.u) >= MANY_ROWS else LENIENCY)
 
 
 def _n_coefficients(found: Round) -> int:

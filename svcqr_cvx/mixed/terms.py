@@ -46,6 +46,8 @@ DETAIL_RANGE = np.log([1 / 4, 50.0])
 """Of a detail's range over the usual one. At the lower end it reaches only a site's nearest neighbours, and anything
 shorter would be noise. Beyond the upper one it is like a Brownian surface at every scale that waves leave to it."""
 
+Learnt = tuple[KrigedBasis, Covariance]
+
 
 class TermLevels(NamedTuple):
     """What declares a piece with the mixed model's variances, against the loss with its weights as they are.
@@ -197,39 +199,55 @@ class DriftingWaves(Waves):
 class Rough(SparseTerm):
     """The detail beside a surface, which has the same piece."""
 
-    shape: tuple[float, ...] = ()
-
     def __init__(self, surface: Waves, variance: float) -> None:
         super().__init__(surface.piece, surface.by, variance)
         self.locations = surface.locations
 
+    @property
+    def shape(self) -> tuple[float, ...]:
+        return ()
+
 
 class Kriged(Rough):
-    """One with an exponential covariance. Its ``logs`` end in those of its ranges, and in its adaptivity itself."""
+    """One with an exponential covariance. Its ``shape`` is its ranges and its adaptivity."""
 
-    def __init__(self, surface: Waves, variance: float, shape: tuple[float, ...] = ()) -> None:
+    def __init__(self, surface: Waves, variance: float, learnt: Learnt) -> None:
         super().__init__(surface, variance)
-        self._learnt = self.locations.kriged_detail
-        self._usual = self._learnt_at = np.r_[np.log(self._learnt[0].ranges), 0.0]
-        self.logs = np.r_[self.logs, np.r_[np.log(shape[:-1]), shape[-1]] if shape else self._usual]
+        self._learnt = learnt
 
     @property
-    def shape(self) -> tuple[float, ...]:  # type: ignore[override]
-        return *np.exp(self.logs[1:-1]).tolist(), float(self.logs[-1])
-
-    def _learn(self, logs: Array, keeps_neighbours: bool = False) -> tuple[KrigedBasis, Covariance]:
-        basis = self._learnt[0].reshaped(np.exp(logs[:-1]), logs[-1], keeps_neighbours)
-        return basis, self.locations.covariance_of(basis)
+    def shape(self) -> tuple[float, ...]:
+        return *map(float, self.learnt[0].ranges), float(self.learnt[0].adaptivity)
 
     @property
-    def _current(self) -> tuple[KrigedBasis, Covariance]:
-        if not np.array_equal(self._learnt_at, self.logs[1:]):
-            self._learnt, self._learnt_at = self._learn(self.logs[1:]), self.logs[1:]
+    def learnt(self) -> Learnt:
         return self._learnt
 
     @property
     def covariance(self) -> Covariance:  # type: ignore[override]
-        return self._current[1]
+        return self.learnt[1]
+
+    def at(self, points: Array) -> tuple[Matrix, Array]:
+        return self.learnt[0].kriged(self.locations.placed(points))
+
+
+class ShapedKriged(Kriged):
+    """One whose shape is estimated too. Its ``logs`` end in those of its ranges, and in its adaptivity itself."""
+
+    def __init__(self, surface: Waves, variance: float, shape: tuple[float, ...] = ()) -> None:
+        super().__init__(surface, variance, surface.locations.kriged_detail)
+        self._usual = self._learnt_at = np.r_[np.log(self._learnt[0].ranges), 0.0]
+        self.logs = np.r_[self.logs, np.r_[np.log(shape[:-1]), shape[-1]] if shape else self._usual]
+
+    def _learn(self, logs: Array, keeps_neighbours: bool = False) -> Learnt:
+        basis = self._learnt[0].reshaped(np.exp(logs[:-1]), logs[-1], keeps_neighbours)
+        return basis, self.locations.covariance_of(basis)
+
+    @property
+    def learnt(self) -> Learnt:
+        if not np.array_equal(self._learnt_at, self.logs[1:]):
+            self._learnt, self._learnt_at = self._learn(self.logs[1:]), self.logs[1:]
+        return self._learnt
 
     def nudged(self) -> list[SparseBlock]:
         each = self.logs[1:] + NUDGE * np.eye(len(self._usual))
@@ -241,9 +259,6 @@ class Kriged(Rough):
 
     def limits(self) -> Array:
         return np.vstack([super().limits(), self._usual[:-1, None] + DETAIL_RANGE, [0.0, 1.0]])
-
-    def at(self, points: Array) -> tuple[Matrix, Array]:
-        return self._current[0].kriged(self.locations.placed(points))
 
 
 class OnAGraph(Rough):

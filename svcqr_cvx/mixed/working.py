@@ -10,7 +10,17 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.geometry.spectra import USUAL_ORDER
 from svcqr_cvx.linalg.mixed import MOST_STEPS, Blocks, DenseBlock, MixedSolution, MixedSystem
 from svcqr_cvx.mixed.response import Response
-from svcqr_cvx.mixed.terms import DenseTerm, Kriged, OnAGraph, RandomTerm, Rough, SharedNoise, SparseTerm, Waves
+from svcqr_cvx.mixed.terms import (
+    DenseTerm,
+    Kriged,
+    OnAGraph,
+    RandomTerm,
+    Rough,
+    ShapedKriged,
+    SharedNoise,
+    SparseTerm,
+    Waves,
+)
 
 ACCURACY = 0.02
 """Of a solution, as a share of its size. The probes that estimate traces are noisier than that."""
@@ -100,9 +110,18 @@ class WorkingModel:
         return next((term for term in self.terms if isinstance(term, Rough) and term.piece is surface.piece), None)
 
     def add_detail(self, surface: Waves, variance: float, shape: tuple[float, ...] | None = None) -> None:
-        """With an empty ``shape`` it is on a graph. By default it is so only if its surface is."""
+        """With an empty ``shape`` it is on a graph. By default it is so only if its surface is.
+
+        Rows say little of the shape of a slope's detail, so by default it keeps that which the intercept's has now.
+        """
         is_on_graph = surface.locations.surface.graph is not None if shape is None else not shape
-        detail = OnAGraph(surface, variance) if is_on_graph else Kriged(surface, variance, shape or ())
+        beside = [term for term in self.terms if isinstance(term, Kriged) and term.locations is surface.locations]
+        if is_on_graph:
+            detail: Rough = OnAGraph(surface, variance)
+        elif shape is None and beside and not beside[0].effect:
+            detail = Kriged(surface, variance, beside[0].learnt)
+        else:
+            detail = ShapedKriged(surface, variance, shape or ())
         self.terms.insert(self.terms.index(surface) + 1, detail)
 
     def remove(self, names: Collection[str]) -> None:

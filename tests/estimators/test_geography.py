@@ -142,3 +142,22 @@ def test_stations_are_told_from_towns():
 def test_a_null_covariate_of_stations_or_dates_is_seldom_significant(design):
     alarms = [is_significant(design, "squared", 1000 + seed)["significant"] for seed in range(30)]
     assert np.mean(alarms) <= 17  # three standard errors above 5%
+
+
+def test_a_covariate_that_goes_with_a_varying_one_may_share_its_variation():
+    kept = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(np.c_[rng.random((300, 2)), rng.normal(size=(300, 3))], columns=[*UV, "x", "like", "apart"])
+        data["like"] += data.x
+        data["y"] = 4 * data.u * data.x + rng.normal(size=300)
+        model = mean_model("y ~ vary(x) + vary(like) + vary(apart)").fit(data)
+        assert "surface" in model.levels_["like"] and np.ptp(model.coef_at(data)["like"]) < 1
+        kept.append("surface" in model.levels_.get("apart", {}))
+    assert not all(kept)
+
+
+def test_tuning_settles_on_amounts_with_many_zeros_and_a_few_huge_values(shared_data):
+    hauls = pd.read_csv(shared_data("pcod.csv")).query("fold != 3")
+    model = sv.MultiscaleRegressor(["x", "y"], [], formula="density ~ C(year) + s(logdepth)", loss="poisson")
+    assert model.fit(hauls).converged_

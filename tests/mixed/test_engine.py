@@ -150,3 +150,19 @@ def test_the_command_says_whether_tuning_converged(svcqr, monkeypatch, tmp_path)
     monkeypatch.setattr(reml, "MOST_ROUNDS", 1)
     status, out, err = svcqr(*command)
     assert (status, json.loads(out)["converged"], "had not settled" in err) == (0, False, True)
+
+
+def test_a_number_at_its_limit_is_not_made_up_for_by_the_others():
+    information = np.array([[100.0, 90], [90, 100]]) - reml.DAMPING * np.eye(2)
+    step = reml._within_limits(information, np.array([10.0, 20]), np.array([-5.0, -5]), np.array([5.0, 0]))
+    np.testing.assert_allclose(step, [0.1, 0], atol=1e-9)  # the free step is (−0.42, 0.58)
+
+
+def test_the_detail_of_a_slope_takes_the_shape_of_the_intercepts():
+    fit = fitted("multiscale")._fits.first
+    model = fit_mixed(fit.source.data, fit.loss, fit.source.functions, Plan(is_rough=True))._found.model
+    for surface in model.surfaces[:2]:
+        model.add_detail(surface, 0.1)
+    of_intercept, of_slope = model.sparse
+    assert of_slope.covariance is of_intercept.covariance and of_slope.shape == of_intercept.shape
+    assert (len(of_intercept.logs), len(of_slope.logs)) == (3, 1)
