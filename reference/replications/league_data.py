@@ -13,7 +13,7 @@ from svcqr_cvx.tuning.folds import blocks
 
 N_FOLDS, N_BLOCKS = 5, 25
 KEPT_OUT = ("Tokyo", "Cod", "Cod, density", "Ames")
-"""No default was chosen with a look at these."""
+"""No default was chosen by its losses on these."""
 
 
 class Entry(NamedTuple):

@@ -22,8 +22,8 @@ METHODS, POSTERIOR, LAST = ("posterior", "bootstrap"), "posterior bands", "last 
 TYPICAL = "typical intercept"
 BOOTSTRAP_NOTE = "Bootstrap bands leave out the bias of smoothing, and cover far less often than their level says."
 MAP_NOTE = (
-    "Where an effect jumps or is very rough, bands are too narrow. In simulations, 95% bands held 87% of such an "
-    "effect's values, and simultaneous ones all of them in 30% of runs."
+    "Where an effect jumps or is very rough, bands are too narrow. In simulations, 95% bands held 89% of such an "
+    "effect's values, and simultaneous ones all of them in 44% of runs."
 )
 STEPS_NOTE = (
     "Bands miss the edges of jumps. In simulations, 95% bands held 92% of a step function's values, and simultaneous "
