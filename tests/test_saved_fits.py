@@ -77,7 +77,12 @@ def test_a_later_format_is_refused_by_name(tmp_path):
 
 
 def test_every_estimator_has_a_fixture_of_todays_version():
-    assert {path.stem for path in (FIXTURES / f"v{VERSION}").glob("*.svcqr")} == {*CASES, "declared", "levels"}
+    assert {path.stem for path in (FIXTURES / f"v{VERSION}").glob("*.svcqr")} == {
+        *CASES,
+        "declared",
+        "levels",
+        "staged",
+    }
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import time
 from functools import partial
 
 import numpy as np
+from scipy import stats
 from sklearn.preprocessing import SplineTransformer
 
 from reference.benchmarks.harness import Timed
@@ -19,8 +20,11 @@ def _offset(entry):
     )
 
 
-def gpboost(entry, train, smoothness, with_slopes=False):
-    """A Matérn process for the intercept. A curve is a fixed spline, and amounts are fitted by least squares."""
+def gpboost(entry, train, smoothness, with_slopes=False, quantiles=None):
+    """A Matérn process for the intercept. A curve is a fixed spline, and amounts are fitted by least squares.
+
+    With ``quantiles`` it predicts those of its normal predictive law, as columns.
+    """
     import gpboost
 
     (x, varies, points), y, offset = entry.design(), entry.frame["response"].to_numpy(float), _offset(entry)
@@ -55,8 +59,17 @@ def gpboost(entry, train, smoothness, with_slopes=False):
         offset=offset[train] if entry.offset else None,
         offset_pred=offset[~train] if entry.offset else None,
         predict_response=True,
+        predict_var=quantiles is not None,
     )
-    return Timed(found["mu"], seconds)
+    if quantiles is None:
+        return Timed(found["mu"], seconds)
+    return Timed(found["mu"][:, None] + np.outer(np.sqrt(found["var"]), stats.norm.ppf(quantiles)), seconds)
+
+
+def gpboost_quantiles(entry, train, quantiles):
+    """With an exponential covariance, and with varying slopes where it can have them."""
+    fit = partial(gpboost, entry, train, 0.5, quantiles=quantiles)
+    return (fit(with_slopes=True) or fit()).answer
 
 
 def mgcv(entry, train):
@@ -82,7 +95,7 @@ def mgcv(entry, train):
     return Timed(found.answer[1:], found.answer[0])
 
 
-def lightgbm(entry, train):
+def lightgbm(entry, train, **more):
     """On the covariates and the coordinates. The number of trees comes from five folds of the training rows."""
     import lightgbm
 
@@ -90,6 +103,7 @@ def lightgbm(entry, train):
     features = np.column_stack([x, points, entry.frame[[name for name in (entry.curve, entry.time) if name]]])
     objective = entry.score or {"binomial": "binary", "poisson": "poisson"}.get(entry.loss, "l2")
     options = {"objective": objective, "learning_rate": 0.05, "min_data_in_leaf": 10, "num_threads": 1, "verbose": -1}
+    options |= more
     start = time.perf_counter()
     rows = lightgbm.Dataset(features[train], y[train], init_score=offset[train] if entry.offset else None)
     stop = lightgbm.early_stopping(50, verbose=False)
@@ -97,6 +111,10 @@ def lightgbm(entry, train):
     model = lightgbm.train(options, rows, n_trees)
     seconds = time.perf_counter() - start
     return Timed(model.predict(features[~train]) * np.exp(offset[~train]), seconds)
+
+
+def lightgbm_quantiles(entry, train, quantiles):
+    return np.column_stack([lightgbm(entry, train, objective="quantile", alpha=q).answer for q in quantiles])
 
 
 SPATIAL = {

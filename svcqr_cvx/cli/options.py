@@ -70,6 +70,9 @@ force_option = click.option("--force", is_flag=True, help="Replace earlier outpu
 
 
 quantile_option = grid_option("--quantile", "The level", default="0.5", several="to fit together", fallback=0.5)
+staged_option = click.option(
+    "--staged/--no-staged", default=True, show_default=True, help="Build a quantile on the median, or fit it directly."
+)
 significance_option = click.option(
     "--significance", type=float, default=0.05, show_default=True, help="Of the tests; 1 keeps every effect varying."
 )

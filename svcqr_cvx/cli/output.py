@@ -122,7 +122,8 @@ def _tables(estimator: CertifiedRegressor, summary: Summary, varying_only: bool)
         if isinstance(estimator, LocalRegressor):
             found["local_report"] = [local_report(fit).table for fit in fits.each]
     with contextlib.suppress(NoInterval):
-        if len(fits.each) > 1 and "std err" in summary.table and default_errors(fits.first, True) != "bootstrap":
+        has_several = len(fits.each) > 1 or fits.staged
+        if has_several and "std err" in summary.table and default_errors(fits.first, True) != "bootstrap":
             yield "quantile_tests", estimator.quantile_tests().rename_axis("effect")
     for stem, tables in found.items():
         if all(table is not None for table in tables):

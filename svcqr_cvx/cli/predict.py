@@ -57,7 +57,7 @@ def predict(
             raise ValueError(f"--out would replace the input file {out}.")
     estimator, file = load(fit), open_file(data, dialect)
     fits = estimator._fits
-    if coverage is not None and not any(has_interval(each, coverage) for each in fits.each):
+    if coverage is not None and not any(has_interval(each.stages[0], coverage) for each in fits.each):
         raise ValueError(f"The fit has no interval of that coverage. Fit it again with --coverage {coverage:g}.")
     if link and coverage is not None:
         raise ValueError("--link goes without --coverage: an interval is that of the response.")

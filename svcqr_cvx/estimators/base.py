@@ -158,7 +158,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             return np.empty((0, len(fits.each)) if fits.listed else 0)
         with serial_blas():
             places, covariates, offset = self._encoded(table)
-            found = [fit.predict(places, covariates) + offset for fit in fits.each]
+            found = [own + offset for own in fits.predict(places, covariates)]
         if fits.listed:
             return np.sort(np.column_stack(found), axis=1)
         return found[0] if link else fits.first.loss.mean(found[0])
@@ -332,7 +332,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         array of shape (n_samples, 2)
             The lower and the upper end for each row.
         """
-        middle, table = min(self._fits.each, key=lambda fit: abs(fit.quantile - 0.5)), self._new_rows(X)
+        table = self._new_rows(X)
+        middle = self._fits.median or min(self._fits.each, key=lambda fit: abs(fit.quantile - 0.5))
         trials = read_trials(table, self._fits.schema.roles.get("trials", []))
         with serial_blas():
             return prediction_interval(middle, *self._encoded(table), trials, check_quantile(coverage, "coverage"))
@@ -353,12 +354,15 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         DataFrame
             A row for each covariate that has an effect at some quantile, and the row "(all)", which tests them
             together. The columns are the F ``statistic``, the number of differences ``df``, and the ``p_value``. That
-            is NaN if there are more differences than clusters or draws.
+            is NaN if there are more differences than clusters or draws. Staged quantiles are compared with their median
+            too. They add ``lower_change`` and ``upper_change``, from the median to the outermost tuned quantiles, with
+            ``p_lower`` and ``p_upper``; ``p_varies``, for whether those changes vary over space or time; and a
+            ``verdict`` in words.
 
         Raises
         ------
         ValueError
-            If the fit has only one quantile, or the data allow no test.
+            If the fit has only one quantile, which is not staged, or the data allow no test.
         """
         return quantile_tests(self._fits.each, errors, n_boot)
 
@@ -424,6 +428,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         kind : str, optional
             What to draw: one of the kinds in the estimator's notes, ``"coefficient"`` or ``"tuning"``. By default it is
             the estimator's first. For several quantiles, ``"quantile"`` draws each effect against the quantile.
+            For staged ones, ``"departure"`` draws each effect less that at the median.
         effects : str or list of str, optional
             The names of the effects to draw. By default maps and curves show those that vary.
         bands : bool
@@ -466,6 +471,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
 
     def _state(self) -> dict[str, Any]:
         self.summary()  # what it needs is saved too
+        for part in dict.fromkeys(part for fit in self._fits.staged for part in (fit, *fit.stages)):
+            self._of_part(part).summary()
         params = {}
         for name, value in self.get_params(deep=False).items():
             try:
@@ -502,7 +509,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         options = Options(*(getattr(self, name) for name in Options._fields))
         if options != self._fitted.first.options:
-            return replace(self._fitted, each=tuple(replace(fit, options=options) for fit in self._fitted.each))
+            return replace(self._fitted, each=tuple(fit.with_options(options) for fit in self._fitted.each))
         return self._fitted
 
     def _keep(self, fits: Fits) -> Self:
@@ -522,15 +529,20 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         coef = np.array([fit.coef for fit in fits.each])
         self.intercept_, self.coef_ = (coef[:, 0], coef[:, 1:]) if fits.listed else (float(coef[0, 0]), coef[0, 1:])
         each = [self._attributes(fit) | {"cv_results_": fit.cv_results} for fit in fits.each]
+        if fits.first.method.stages:
+            self.median_ = fits.median and self._of_part(fits.median)
+            for own, fit in zip(each, fits.each, strict=True):
+                own["departure_"] = next(map(self._of_part, fit.stages[1:]), None)
         if fits.listed:
-            params = [self.get_params(deep=False) | {"quantile": fit.quantile} for fit in fits.each]
-            pairs = zip(params, fits.each, strict=True)
-            self.estimators_ = [
-                type(self)(**own)._keep(Fits(fits.schema, (fit,), outlines=fits.outlines)) for own, fit in pairs
-            ]
+            self.estimators_ = [self._of_part(fit) for fit in fits.each]
             each = [{name: _by_quantile([own[name] for own in each]) for name in each[0]}]
         self.__dict__.update(each[0])
         return self
+
+    def _of_part(self, fit: Fit) -> Self:
+        """An estimator that holds just one of its quantiles or stages."""
+        params = self.get_params(deep=False) | {"quantile": fit.quantile}
+        return type(self)(**params)._keep(self._fitted.alone(fit))
 
     def _attributes(self, fit: Any) -> dict[str, Any]:
         """The fitted attributes that are the method's own."""

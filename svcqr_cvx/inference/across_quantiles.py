@@ -10,20 +10,23 @@ from svcqr_cvx.checks import check_option
 from svcqr_cvx.evidence.errors import AcrossQuantiles, wald_statistic
 from svcqr_cvx.evidence.freedom import FEW, tail_share
 from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.inference.changes import changes, compared
 from svcqr_cvx.inference.errors import error_methods
 from svcqr_cvx.inference.memory import draws, remember
 from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.staged import StagedFit
 
 ALL, MOST_DIFFERENCES = "(all)", 2000
 
 
-def quantile_tests(each: tuple[Fit, ...], errors: str | None, n_boot: int | None) -> pd.DataFrame:
-    if len(each) < 2:
+def quantile_tests(fits: tuple[Fit, ...], errors: str | None, n_boot: int | None) -> pd.DataFrame:
+    """Staged quantiles are compared with their median too. The first of the fits remembers the answer."""
+    staged, first = [fit for fit in fits if isinstance(fit, StagedFit)], fits[0]
+    if len(each := compared(staged) if staged else fits) < 2:
         raise ValueError("quantile_tests() needs a fit at several quantiles, such as quantile=[0.1, 0.5, 0.9].")
-    first = each[0]
     methods = {name: method for name, method in error_methods(first).items() if method and method.compares_quantiles}
     name = check_option("errors", errors or next(iter(methods)), methods)
-    count = draws(first, f"quantile tests {name}", n_boot) if name == "bootstrap" else 0
+    count = draws(first, f"{_key(fits)} {name}", n_boot) if name == "bootstrap" else 0
     present = np.unique(np.concatenate([fit.present for fit in each]))[1:]
 
     def work() -> dict[str, Any]:
@@ -35,13 +38,26 @@ def quantile_tests(each: tuple[Fit, ...], errors: str | None, n_boot: int | None
         if joint.rows * min(tail_share(fit.loss) for fit in each) < FEW / 2:
             message = f"Some effects rest on fewer than {FEW // 2} rows beyond an outer quantile, so tests are rough."
             warnings.warn(message, UserWarning, stacklevel=5)
-        return _tests(first.names, joint)
+        tests = _tests(first.names, joint)
+        for key, column in changes(each, joint, tests["p_value"][:-1]).items() if staged else ():
+            tests[key] = [*column, ""] if isinstance(column, list) else np.r_[column, np.nan]
+        return tests
 
     try:
-        known = dict(remember(first, f"quantile tests {name} {count}", "quantile_tests()", work))
+        known = dict(remember(first, f"{_key(fits)} {name} {count}", "quantile_tests()", work))
     except NoInterval as reason:
         raise NoInterval(f"There are no tests across quantiles: {reason}.") from None
     return pd.DataFrame(known, pd.Index(known.pop("effects"), dtype=object), copy=True)
+
+
+def _key(fits: tuple[Fit, ...]) -> str:
+    """The first of several staged quantiles has tests of its own too."""
+    return "quantile tests" if len(fits) > 1 else "tests against the median"
+
+
+def has_quantile_tests(fits: tuple[Fit, ...]) -> bool:
+    """Whether the default ones can be had, which for a loaded fit means that they were saved."""
+    return fits[0].source is not None or any(key.startswith(f"{_key(fits)} posterior") for key in fits[0].known)
 
 
 def _tests(names: tuple[str, ...], joint: AcrossQuantiles) -> dict[str, Any]:

@@ -144,6 +144,9 @@ def bands(
             bands_of_view(fit, name, places)
         if chosen == "posterior" and fit.has_typical_intercept and fit.names[0] in fit.drawn:
             bands_of_view(fit, TYPICAL, fit.places)  # so that a saved fit can draw it
+        if chosen == "posterior" and fit.source:  # so that a saved fit can draw its stages too
+            for stage in (stage for stage in fit.stages if stage.known.get(LAST) != fit.known[LAST]):
+                bands(stage, None, level, None, chosen, simultaneous)
     if of_deviations:
         estimate = estimate - [fit.global_value(name) for name in estimate]
     return Bands.of(_frames(estimate, found, level, simultaneous), note)
@@ -176,12 +179,13 @@ def _posterior(
         fit.origin("bands")
         drawn, places = EffectDraws(fit, is_typical), points[0] if points else fit.places
         each = [drawn.errors(name, places, estimate[name].to_numpy()) for name in estimate]
-        note_limits(fit, drawn.mixed)
+        for mixed in drawn.models:
+            note_limits(fit, mixed)
         notes = [STEPS_NOTE] * any(isinstance(function.basis, StepBasis) for function in fit.functions)
         notes += [MAP_NOTE] * any(isinstance(b, FieldBasis) for b in (fit.canvas, *(f.basis for f in fit.functions)))
         if lost := [name for name, own in zip(estimate, each, strict=True) if np.isinf(own.std).any()]:
             notes.append(f"The effects of {listing(lost)} are collinear with others, so their bands have no ends.")
-        if (judged := drawn.mixed.rows.quantile) != drawn.mixed.quantile:
+        if (judged := drawn.models[-1].rows.quantile) != drawn.models[-1].quantile:
             notes.append(f"Too few rows lie beyond the quantile, so the bands reach over to the one at {judged:.2g}.")
         arrays = dict(zip(PointErrors._fields, map(np.column_stack, zip(*each, strict=True)), strict=True))
         return arrays | {"note": " ".join(notes)}

@@ -28,6 +28,8 @@ def diagnostics(fit: Fit, held_out: bool = False) -> dict[str, float]:
             return _paired_measures(fit, fit.loss, residual)
         near = bulk.capped(judge := fit.loss.judge, residual, bulk.reach(data.y))
         measures = fit_measures(data.y if near is residual else bulk.pulled_in(data.y), near, data.weights, judge)
+        if len(fit.stages) > 1 and not held_out:  # a departure leaves the pattern of the spread in its residuals
+            return diagnostics(fit.stages[0]) | measures
         return measures | ({} if fit.sites is None else spatial_measures(near, data.weights, fit.sites))
 
     return remember(fit, f"diagnostics{' held out' * held_out}", "held-out diagnostics", work)

@@ -28,8 +28,34 @@ class PointErrors(NamedTuple):
 
 
 class EffectDraws:
-    """If the intercept ``is_typical``, it is taken at the covariates' means."""
+    """If the intercept ``is_typical``, it is taken at the covariates' means. The errors of a fit's stages add up."""
 
+    def __init__(self, fit: Fit, is_typical: bool) -> None:
+        self._seed = fit.options.random_state
+        self._stages = [_StageDraws(stage, is_typical) for stage in fit.stages]
+        self.models = [stage.mixed for stage in self._stages]
+        self._count = min(mixed.draws.count for mixed in self.models)
+
+    def errors(self, column: str, places: Places, estimate: Array) -> PointErrors:
+        """Of the fit's ``estimate`` of an effect at some places."""
+        if any(stage.is_collinear(column) for stage in self._stages):
+            return PointErrors(0 * estimate, np.full(len(estimate), np.inf), np.zeros(self._count))
+        centres, rng = [stage.centre(column) for stage in self._stages], np.random.default_rng(self._seed)
+        shift, std = np.empty((2, len(estimate)))
+        peaks = np.full(self._count, -np.inf)
+        for first in range(0, len(estimate), SLAB):
+            slab = slice(first, first + SLAB)
+            own = {axes: points[slab] for axes, points in places.items()}
+            each = [stage.at(column, own, rng) - centre for stage, centre in zip(self._stages, centres, strict=True)]
+            # The stages share a seed, so each draw goes with another one of the next stage.
+            errors = np.sum([np.roll(values[:, 1 : 1 + self._count], k, axis=1) for k, values in enumerate(each)], 0)
+            shift[slab] = sum(values[:, 0] for values in each) - estimate[slab]
+            std[slab] = np.sqrt(np.mean(errors**2, axis=1)) + TINY
+            peaks = np.maximum(peaks, (np.abs(errors) / std[slab, None]).max(axis=0))
+        return PointErrors(shift, std, peaks)
+
+
+class _StageDraws:
     def __init__(self, fit: Fit, is_typical: bool) -> None:
         self._fit, self._is_typical = fit, is_typical
         self.mixed = reference_of(fit)
@@ -44,27 +70,11 @@ class EffectDraws:
         }
         """The axes of the functions that multiply no covariate, and are reported in columns of their own."""
 
-    def errors(self, column: str, places: Places, estimate: Array) -> PointErrors:
-        """Of the fit's ``estimate`` of an effect at some places."""
+    def is_collinear(self, column: str) -> bool:
         names = self._fit.names
-        if column in names[1:] and column not in self._own and names.index(column) not in self.mixed.rows.free:
-            return PointErrors(0 * estimate, np.full(len(estimate), np.inf), np.zeros(self._draws.count))  # collinear
-        centre, rng = self._centre(column), self._rng()
-        shift, std = np.empty((2, len(estimate)))
-        peaks = np.full(self._draws.count, -np.inf)
-        for first in range(0, len(estimate), SLAB):
-            slab = slice(first, first + SLAB)
-            values = self._column(column, {axes: points[slab] for axes, points in places.items()}, rng) - centre
-            errors = values[:, 1:]
-            shift[slab] = values[:, 0] - estimate[slab]
-            std[slab] = np.sqrt(np.mean(errors**2, axis=1)) + TINY
-            peaks = np.maximum(peaks, (np.abs(errors) / std[slab, None]).max(axis=0))
-        return PointErrors(shift, std, peaks)
+        return column in names[1:] and column not in self._own and names.index(column) not in self.mixed.rows.free
 
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng(self._fit.options.random_state)
-
-    def _centre(self, column: str) -> Array | float:
+    def centre(self, column: str) -> Array | float:
         """Where the level of a function is a matter of convention, it is taken to be that of the fit."""
         fit, data = self._fit, self._fit.source.data
         is_loose_intercept = column == fit.names[0] and (self._own or demeaned_by(fit) is not None)
@@ -72,11 +82,11 @@ class EffectDraws:
             return 0.0
         rows = self.mixed.rows.training[:: 1 + len(self.mixed.rows) // SLAB]
         places = {axes: points[rows] for axes, points in data.places.items()}
-        values = self._column(column, places, self._rng())
+        values = self.at(column, places, np.random.default_rng(fit.options.random_state))
         values[:, 0] -= (fit.shown_effects if self._is_typical else fit.effects)(places)[column].to_numpy()
         return np.average(values, axis=0, weights=data.weights[rows])
 
-    def _column(self, column: str, places: Places, rng: np.random.Generator) -> Array:
+    def at(self, column: str, places: Places, rng: np.random.Generator) -> Array:
         """The posterior mean and the draws, as columns, in the user's units."""
         fit, draws, scaling = self._fit, self._draws, self.mixed.rows.scaling
         if any(function.column == column for function in fit.standalone):

@@ -25,9 +25,14 @@ def held_out_predictions(fit: Fit, unseen: Sequence[Axes] = (), **changes: Any) 
         groups = np.unique(labels, return_inverse=True)[1] if np.ptp(labels) else groups
     if not groups.any():
         raise NoInterval("there are too few independent rows to hold any out")
-    splits, predictions = random_folds(groups, N_FOLDS, fit.options.random_state), np.empty(len(groups))
+    return predictions_on(fit, random_folds(groups, N_FOLDS, fit.options.random_state), unseen=unseen, **changes)
+
+
+def predictions_on(fit: Fit, splits: Sequence[Split], **changes: Any) -> Array:
+    """Where the ``splits`` hold each row out once."""
+    predictions = np.empty(fit.n_rows)
     with progress_bar("Refitting on folds", fit.options.verbose) as progress:
-        work = partial(_predict, fit.source, changes | {"unseen": unseen})
+        work = partial(_predict, fit.source, changes)
         found = parallel_map(work, splits, fit.options.n_jobs, progress)
     for (_, test), values in zip(splits, found, strict=True):
         predictions[test] = values

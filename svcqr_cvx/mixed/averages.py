@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from svcqr_cvx.arrays import TINY, Array
 from svcqr_cvx.evidence.errors import Errors, at_least, wald_p_value, wald_statistic
 from svcqr_cvx.evidence.freedom import degrees_of_freedom, effective_count
 from svcqr_cvx.io.observations import covariance_of_sums
+from svcqr_cvx.linalg.column_space import summing
 from svcqr_cvx.mixed.rounds import Round
 from svcqr_cvx.mixed.terms import Kriged, Waves
 from svcqr_cvx.mixed.working import WorkingModel
@@ -17,6 +19,8 @@ from svcqr_cvx.terms.kinds import Intercepts, SharedIntercepts
 
 ENOUGH_ROWS = 30
 """So many rows give their own variance to about a quarter. Beyond them, the noise of all counts for less and less."""
+PRIOR_GRID = 2.0 ** np.arange(-2, 30, 0.25)
+"""Of the effects' variance over that of a usual estimate. At the least, a fit keeps a fifth of such an estimate."""
 
 
 class Groups(NamedTuple):
@@ -90,13 +94,31 @@ class Averages:
             doubt += share**2 / df
         return np.divide(1, doubt, out=np.full(len(doubt), np.inf), where=doubt > TINY)
 
+    @cached_property
+    def of_terms(self) -> Array:
+        """The part of the covariance that comes from the random terms, and not from the noise of single rows."""
+        response, influence = self.model.response, self.influence
+        return response.noise * _positive_part(self.posterior - influence.T @ (influence / response.weights[:, None]))
+
+    @property
+    def of_functions(self) -> Array:
+        """The same without the noise that the rows of a cluster share, which stays in the residuals of a fit."""
+        if (shared := self.model.shared) is None:
+            return self.of_terms
+        sums = summing(shared.groups) @ self.influence
+        return _positive_part(self.of_terms - self.model.response.noise * shared.variance * sums.T @ sums)
+
+    def prior_variance(self, effects: Sequence[int]) -> float:
+        """That of some effects, if they were drawn around zero, by the likelihood of their estimates."""
+        response, own = self.model.response, np.isin(self.effects, effects)
+        values, vectors = np.linalg.eigh(self._covariance(response.errors)[np.ix_(own, own)])
+        squares, candidates = (response.z @ self.influence[:, own] @ vectors) ** 2, PRIOR_GRID * np.median(values)
+        totals = np.maximum(values, TINY) + candidates[:, None]
+        return float(candidates[np.argmin(np.sum(np.log(totals) + squares / totals, axis=1))])
+
     def _covariance(self, errors: Array) -> Array:
         """The posterior's, with the noise's part taken from each row's own ``errors``, as in a sandwich."""
-        response, influence = self.model.response, self.influence
-        of_noise = influence.T @ (influence / response.weights[:, None])
-        values, vectors = np.linalg.eigh(self.posterior - of_noise)
-        of_terms = response.noise * (vectors * np.maximum(values, 0)) @ vectors.T
-        return of_terms + self._of_noise(errors)
+        return self.of_terms + self._of_noise(errors)
 
     def _of_noise(self, errors: Array) -> Array:
         """Where it rests on a few rows, as for a rare category, it is not let fall below what the noise of all gives.
@@ -153,6 +175,11 @@ class Averages:
             statistic *= response.beyond_quadratic(change / response.weights)
             p_values.append(wald_p_value(statistic, len(group), df[own].min()))
         return p_values
+
+
+def _positive_part(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 def _contrasts(found: Round) -> Array:

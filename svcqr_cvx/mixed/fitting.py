@@ -32,6 +32,7 @@ def fit_mixed(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -
     such model.
     """
     model = WorkingModel(_response(data, loss, pieces, plan))
+    model.is_lenient = plan.kept_up_to > 0
     offers = Offers(model, data, pieces)
     quantile = getattr(loss, "quantile", 0.5)
     if plan.levels is not None:
@@ -55,7 +56,7 @@ def _response(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -
     has_intercept = data.schema.has_intercept or (plan.adds_intercept and 0 in effects)
     rows = WorkingRows.of(data, loss, scaling, may_vary, plan.used, has_intercept)
     if not isinstance(loss, Family):
-        return Response(rows)
+        return Response(rows, is_stiffened=not plan.is_departure)
     # An intercept for each row is the user's own model of overdispersion.
     has_row_intercepts = any(piece.axes and len(piece.axes.labels or ()) == len(rows) for piece in pieces)
     return CountResponse(rows, is_known=has_row_intercepts)
@@ -97,7 +98,7 @@ def _selected(model: WorkingModel, offers: Offers, significance: float, plan: Pl
     except TooManySurfaces as reason:
         raise ValueError(f"{reason}. Name fewer candidates.") from None
     unasked = [piece.name for piece in offers.intercepts if piece.name not in tests and not plan.keeps_intercept]
-    weak = weak_pieces(model, offers, tests, plan.kept_up_to) if plan.kept_up_to else []
+    weak = weak_pieces(model, offers, tests, plan.kept_up_to) if model.is_lenient else []
     if not (unasked or weak):
         return Round(model), tests
     model.remove(unasked)

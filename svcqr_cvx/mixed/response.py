@@ -70,8 +70,8 @@ class Response:
     leverage = weighted_leverage = least_noise = unsettled = 0.0
     _is_reweighted = False
 
-    def __init__(self, rows: WorkingRows) -> None:
-        self.rows = rows
+    def __init__(self, rows: WorkingRows, is_stiffened: bool = True) -> None:
+        self.rows, self._is_stiffened = rows, is_stiffened
         self.z = rows.y
         self.weights = self.precisions = np.ones(len(rows))
         self._least_spread = SOLVED * robust_scale(rows.y, self.weights)
@@ -167,18 +167,25 @@ class Response:
             width = float(np.hypot(width, window / np.sqrt(12)))
         return self._scores(residual, width)
 
+    @property
+    def sharp_errors(self) -> Array:
+        """The ``errors`` under the loss itself. They are noisier, but do not blur one quantile into the next."""
+        values, slope = self._own_scores()
+        return values / slope
+
     def unit_level(self, shared: Array | float, shared_variance: float) -> float:
         """The level of a quadratic penalty under the loss itself is this over the variance that it stands for.
 
         Under the squared loss the fit is then exactly the mixed model's. In a tail, few of the rows near a site lie
         beyond the quantile, and a fit bends to them more than a Gaussian model would. So the level rises as their share
-        falls. To a fit, the ``shared`` noise is more noise.
+        falls, if it ``is_stiffened``. To a fit, the ``shared`` noise is more noise.
         """
         rows = self.rows
         if isinstance(rows.loss, SquaredLoss):
             return rows.mean_weight * self._loss_over_model((rows.y - self.loo_fit) ** 2) * (1 + shared_variance)
         values, slope = self._own_scores(shared)
-        mean_square = np.mean((rows.weights * values) ** 2) / (4 * rows.quantile * (1 - rows.quantile))
+        share = 4 * rows.quantile * (1 - rows.quantile) if self._is_stiffened else 1.0
+        mean_square = np.mean((rows.weights * values) ** 2) / share
         return float(rows.mean_weight * mean_square / (2 * slope * self.noise))
 
     def _loss_over_model(self, squares: Array) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.evidence.errors import AcrossQuantiles, Errors
@@ -117,6 +117,19 @@ class MixedFit:
         return averages.in_user_units(further_out * self._found.model.response.errors, spare)
 
     @property
+    def hidden(self) -> Array:
+        """The part of the covariance of the ``errors`` that comes from what the functions may hide."""
+        averages = self.averages.without(self.zeros)
+        contrasts = self.rows.scaling.contrasts(averages.effects)
+        return contrasts @ averages.of_functions @ contrasts.T
+
+    def ridge(self, effects: Sequence[int]) -> float:
+        """The level of a ridge penalty that shrinks some standardised constants as far as the data support."""
+        model = self._found.model
+        unit = model.response.unit_level(model.shared_values, model.shared.variance if model.shared else 0.0)
+        return unit * model.response.noise / self.averages.prior_variance(effects)
+
+    @property
     def shares_noise(self) -> bool:
         return self._found.model.groups is not None
 
@@ -163,12 +176,33 @@ class MixedFit:
         influence = self.averages.influence[:, known] / rows.scaling.scale[positions - 1]
         responses = [other._found.model.response for other in each]
         loads = np.hstack([influence * (own.errors - own.errors.mean())[:, None] for own in responses])
-        count = rows.copies.sum()
-        if groups is not None:
-            n_groups = effective_count(influence**2, clusters=groups).min()
-            count = degrees_of_freedom(rows.loss, effective_count(influence**2), n_groups).max()
         estimates = np.array([own.z @ influence for own in responses])
-        return AcrossQuantiles(positions, estimates, covariance_of_sums(loads, rows.copies, groups), float(count))
+        covariance = covariance_of_sums(loads, rows.copies, groups)
+        return AcrossQuantiles(positions, estimates, covariance, self._n_products(influence))
+
+    def from_median(self, each: Sequence["MixedFit"], effects: Array) -> AcrossQuantiles:
+        """For the model of a median's residuals: how the averages of ``each`` quantile of those differ from its own.
+
+        It is itself among them. What their functions may hide is taken as independent.
+        """
+        known = np.isin(self.averages.effects, effects)
+        positions, median = self.averages.effects[known], self._found.model.response
+        scale, estimates, loads = self.rows.scaling.scale[positions - 1], [], []
+        for other in each:
+            influence, own = other.averages.influence[:, known] / scale, other._found.model.response
+            errors = own.sharp_errors - median.sharp_errors
+            estimates.append((own.loo_fit - median.loo_fit + errors) @ influence)
+            loads.append(influence * (errors - errors.mean())[:, None])
+        hidden = [(other is not self) * other.hidden[np.ix_(known, known)] for other in each]
+        covariance = covariance_of_sums(np.hstack(loads), self.rows.copies, self._found.model.groups)
+        count = self._n_products(self.averages.influence[:, known])
+        return AcrossQuantiles(positions, np.array(estimates), covariance + linalg.block_diag(*hidden), count)
+
+    def _n_products(self, influence: Array) -> float:
+        if (groups := self._found.model.groups) is None:
+            return float(self.rows.copies.sum())
+        n_groups = effective_count(influence**2, clusters=groups).min()
+        return float(degrees_of_freedom(self.rows.loss, effective_count(influence**2), n_groups).max())
 
 
 def _relative_error(quantile: float) -> float:

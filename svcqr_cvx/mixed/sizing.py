@@ -26,8 +26,9 @@ of freedom for so many waves of the basis, and if they are stored for so many ro
 ENTERS, LEAVES = 2.0, 1.0
 """Detail enters when its score is this many standard errors from zero, and leaves below the second."""
 LENIENCY = 2.0
-"""Short of ``MANY_ROWS``, the intercept's detail needs so many times less. What could hide in two standard errors is
-then worth having, and costs little. On six shuffles of the Meuse data, that took 7% off the held-out error."""
+"""In a lenient model short of ``MANY_ROWS``, the intercept's detail needs so many times less. What could hide in two
+standard errors is then worth having, and costs little. On six shuffles of the Meuse data,
+that took 7% off the held-out error."""
 LARGEST_ENTRY = 0.3
 """A detail enters with at most this share of the noise's variance. Its score holds only near zero."""
 
@@ -135,7 +136,8 @@ def binding_caps(found: Round) -> list[str]:
 
 def _bar(found: Round, term: Waves | Rough, score: VarianceScore) -> float:
     """The unit in which the score of a detail is judged."""
-    return score.std / (1.0 if term.effect or len(found.u) >= MANY_ROWS else LENIENCY)
+    is_eased = found.model.is_lenient and not term.effect and len(found.u) < MANY_ROWS
+    return score.std / (LENIENCY if is_eased else 1.0)
 
 
 def _n_coefficients(found: Round) -> int:

@@ -54,6 +54,7 @@ class WorkingModel:
     groups : numbers the rows that share noise, which are at first those of a cluster; or None
     shared_values : that noise at the rows, as last estimated
     order : the middle of the prior on how smooth a surface is
+    is_lenient : whether it takes in what has only weak evidence
     limits : what stopped short, in words, by the loop that it stopped. A later estimate replaces an earlier one's.
     last_solution : that of the last round, with the columns that it was for
     """
@@ -64,6 +65,7 @@ class WorkingModel:
         self.groups: Array | None = None
         self.shared_values: Array | float = 0.0
         self.order = USUAL_ORDER
+        self.is_lenient = False
         self.limits = dict[str, list[str]]()
         self.last_solution: tuple[object, tuple[Array, Array]] | None = None
         self._kept: _Kept | None = None

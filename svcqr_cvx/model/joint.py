@@ -32,17 +32,20 @@ class JointProblem(Problem):
 
 
 class Joint:
-    """``problems`` are on the same rows, in rising order of quantile. Their terms are renamed with ``labels``."""
+    """``problems`` are on the same rows, in rising order of quantile. Their terms are renamed with ``labels``.
 
-    def __init__(self, problems: Sequence[Problem], labels: Sequence[str]) -> None:
-        self.parts, self.labels = problems, labels
+    Unless it ``is_ordered``, nothing couples them, and the one problem is just their sum.
+    """
+
+    def __init__(self, problems: Sequence[Problem], labels: Sequence[str], is_ordered: bool = True) -> None:
+        self.parts, self.labels, self._is_ordered = problems, labels, is_ordered
         terms, couplings = [], []
         for position, (problem, label) in enumerate(zip(problems, labels, strict=True)):
             for term in problem.terms:
                 design, limits = Padded(term.design, position, len(problems)), [_renamed(k, label) for k in term.limits]
                 terms.append(replace(term, name=f"{term.name}@{label}", design=design, limits=tuple(limits)))
             couplings += [_renamed(constraint, label) for constraint in problem.couplings]
-        for (low, below), (high, above) in pairwise(zip(problems, labels, strict=True)):
+        for (low, below), (high, above) in pairwise(zip(problems, labels, strict=True)) if is_ordered else ():
             designs = {
                 f"{term.name}@{label}": (sign, term.design)
                 for sign, problem, label in ((-1, low, below), (1, high, above))
@@ -52,8 +55,9 @@ class Joint:
             couplings.append(LinearConstraint(SignedDesigns(designs), high.y - low.y, label=label))
         y, weights = (np.concatenate([getattr(problem, name) for problem in problems]) for name in ("y", "weights"))
         loss = StackedLoss(tuple(problem.loss for problem in problems), len(problems[0].y))
-        self.problem = JointProblem(y, loss, terms, weights, couplings)
-        self.problem.joint = self
+        self.problem = (JointProblem if is_ordered else Problem)(y, loss, terms, weights, couplings)
+        if isinstance(self.problem, JointProblem):
+            self.problem.joint = self
 
     def stack(self, solutions: Sequence[Solution], tol: float) -> Solution:
         """The separate solutions as one of the joint problem. It is certified if they do not cross."""
@@ -65,7 +69,8 @@ class Joint:
             )
             cut = len(multipliers) - sum(len(constraint.target) for constraint in problem.couplings)
             own, shared = [*own, multipliers[:cut]], [*shared, multipliers[cut:]]
-        multipliers = np.concatenate([*own, *shared, np.zeros((len(solutions) - 1) * len(self.parts[0].y))])
+        of_order = np.zeros((len(solutions) - 1) * len(self.parts[0].y) * self._is_ordered)
+        multipliers = np.concatenate([*own, *shared, of_order])
         dual = Dual(np.concatenate([solution.dual.rows for solution in solutions]), anchors, multipliers)
         n_iter = sum(solution.n_iter for solution in solutions)
         return Solution(coefs, dual, self.problem.certify(coefs, dual, tol), solutions[0].solver, n_iter)

@@ -62,3 +62,8 @@ def html_account(title: str, facts: Mapping[str, str], table: pd.DataFrame, note
 
 def paragraphs(texts: tuple[str, ...]) -> str:
     return "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+
+def p_in_brackets(p: float) -> str:
+    """For a sentence."""
+    return f"(p {'' if p < 0.001 else '= '}{p_value(p)})".replace("<", "< ")

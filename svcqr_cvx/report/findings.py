@@ -10,11 +10,12 @@ import pandas as pd
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.bands import has_bands
+from svcqr_cvx.inference.calibration import share_warning
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import caveat_of, standard_errors
 from svcqr_cvx.io.geo import kilometres_in
 from svcqr_cvx.io.training import Schema
-from svcqr_cvx.report.cells import cell, p_value
+from svcqr_cvx.report.cells import cell, p_in_brackets
 from svcqr_cvx.report.marks import BandOf, drawn_bands
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.solved import unbounded_note
@@ -52,7 +53,7 @@ def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str |
         row = table.loc[name] if name in table.index else pd.Series()
         yield _varying(fit, name, effects[name].to_numpy(), row, crs, band_of)
     if rest := varying[MOST_VARYING:]:
-        yield f"{len(rest):,} more effects vary:", f"{_some(rest)}."
+        yield f"{len(rest):,} more effects vary:", f"{some_of(rest)}."
     if fit.places and not varying and not alone:
         yield "No effect was found to vary.", ""
     for name in (name for name in alone if name in facts):
@@ -66,9 +67,9 @@ def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str |
     for words, rows in (("Effects that showed no variation:", constant[is_tested]), (plain, constant[~is_tested])):
         if len(rows):
             clearest = rows.sort_values("P>|t|", kind="stable") if "P>|t|" in rows else rows
-            yield words, f"{_some([_constant(name, row) for name, row in clearest.iterrows()], '; ')}."
+            yield words, f"{some_of([_constant(name, row) for name, row in clearest.iterrows()], '; ')}."
     if zero := covariates.index[covariates["structure"] == "zero"].tolist():
-        yield "No effect was found for", f"{_some(zero)}. A small one may have been missed."
+        yield "No effect was found for", f"{some_of(zero)}. A small one may have been missed."
 
 
 def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None, band_of: BandOf) -> tuple[str, str]:
@@ -82,7 +83,7 @@ def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None, 
     if name == fit.names[0]:
         at = "the covariates' means" if fit.has_typical_intercept else "zero covariates"
         subject = "The intercept" + f", taken at {at}," * (len(fit.names) > 1)
-    tested = "" if pd.isna(p := row.get("P(varies)")) else f" (p {'' if p < 0.001 else '= '}{p_value(p)})"
+    tested = "" if pd.isna(p := row.get("P(varies)")) else f" {p_in_brackets(p)}"
     points, mean = "sites" if over == "space" else "points", cell(fit.global_value(name), digits=3)
     details = [f"Its global value is {mean}, and it lies between {low} and {high} at nine {points} in ten."]
     scale = row.get("scale", np.nan)
@@ -106,7 +107,7 @@ def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None, 
         ]
         unclear = f"The data do not show at which {points} it differs from its global value."
         details.append(f"It is clearly {', and '.join(clear)}." if clear else unclear)
-    return f"{subject} varies over {over}{tested.replace('<', '< ')}.", " ".join(details)
+    return f"{subject} varies over {over}{tested}.", " ".join(details)
 
 
 def _constant(name: Any, row: pd.Series) -> str:
@@ -118,7 +119,7 @@ def _constant(name: Any, row: pd.Series) -> str:
     return f"{name}, {value} ({refit}from {ends[0]} to {ends[1]})"
 
 
-def _some(names: list[str], separator: str = ", ") -> str:
+def some_of(names: list[str], separator: str = ", ") -> str:
     more = [f"and {len(names) - MOST_NAMED:,} more in the table"] * (len(names) > MOST_NAMED)
     return separator.join([*names[:MOST_NAMED], *more])
 
@@ -136,6 +137,7 @@ def cautions(fit: Fit, table: pd.DataFrame, at: str) -> Iterator[str]:
     if not fit.certificate.certified:
         yield f"The fit is not certified, so it may be far from the optimum. {fit.certificate.reason or ''}".strip()
     yield from fit.limits
+    yield from filter(None, [share_warning(fit)])
     if unbounded := fit.details.get("unbounded"):
         yield unbounded_note(unbounded)
     if note := fit.details.get("note"):

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from typing import Any
@@ -12,6 +12,7 @@ from svcqr_cvx.drawing.grounds import Grounds
 from svcqr_cvx.inference.bands import has_bands, shown_bands
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.report.cells import cell, html_facts, html_table, paragraphs
+from svcqr_cvx.report.changes import changes_in_words
 from svcqr_cvx.report.findings import cautions, findings, target_of
 from svcqr_cvx.report.pictures import pictures, small_png
 from svcqr_cvx.report.summary import Summary
@@ -76,17 +77,25 @@ def _embedded(data: dict[str, Any]) -> str:
 
 def _findings(fits: Fits, summary: Summary) -> str:
     parts = ['<h2>Findings</h2><div id="findings">']
+    if changes := _items(changes_in_words(fits)):
+        parts.append(f"<h3>From the median to the tails</h3><ul>{changes}</ul>")
     for fit in fits.each:
         ending = f" at {fit.quantile:g}" * fits.listed
         facts = {name.removesuffix(ending): text for name, text in summary.facts.items() if name.endswith(ending)}
-        found = findings(fit, _own_table(fits, summary, fit), facts, fits.schema.crs)
-        items = "".join(f"<li><strong>{escape(first)}</strong> {escape(rest)}</li>" for first, rest in found)
+        items = _items(findings(fit, _own_table(fits, summary, fit), facts, fits.schema.crs))
         lead = f"This is about {target_of(fit, fits.schema)}. An effect is its change for one more unit of a covariate."
-        parts += [f"<h3>Quantile {fit.quantile:g}</h3>" * fits.listed, f"<p>{escape(lead)}</p><ul>{items}</ul>"]
+        parts += [
+            f"<h3>Quantile {fit.quantile:g}</h3>" * bool(fits.listed or changes),
+            f"<p>{escape(lead)}</p><ul>{items}</ul>",
+        ]
     covariates = summary.table[summary.table.index.get_level_values(-1) != fits.first.names[0]]
     if "std err" in covariates and (covariates["structure"] == "constant").any():
         parts.append('<p class="note">Ranges in brackets are 95% confidence intervals.</p>')
     return "".join(parts) + "</div>"
+
+
+def _items(found: Iterable[tuple[str, str]]) -> str:
+    return "".join(f"<li><strong>{escape(first)}</strong> {escape(rest)}</li>" for first, rest in found)
 
 
 def _own_table(fits: Fits, summary: Summary, fit: Any) -> Any:

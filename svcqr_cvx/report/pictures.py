@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from svcqr_cvx.drawing.grounds import Grounds
 from svcqr_cvx.inference.bands import has_bands
-from svcqr_cvx.report.plots import plot
+from svcqr_cvx.report.plots import plot, tuned_departures
 from svcqr_cvx.results.quantiles import Fits
 
 PICTURES = {
@@ -17,6 +17,7 @@ PICTURES = {
     "path": "path",
     "tuning": "tuning",
     "quantile": "quantiles",
+    "departure": "departures",
 }
 """The file stem for each kind of plot."""
 
@@ -29,6 +30,7 @@ def pictures(fits: Fits, grounds: Grounds) -> Iterator[tuple[str, bytes]]:
     kinds = [kind for kind in first.method.plots if kind != "path" or has_path]
     kinds += ["effect"] * bool(first.standalone and "effect" not in kinds)
     kinds += ["quantile"] * (len(fits.each) > 1)
+    kinds += ["departure"] * bool(fits.staged and any(fit.drawn for fit in tuned_departures(fits).each))
     for kind in kinds + ["tuning"] * all(fit.tuning_panels() for fit in fits.each):
         with plt.ioff():
             figure, stream = plot(fits, kind, None, has_bands(first) and kind != "quantile", grounds), io.BytesIO()

@@ -15,6 +15,7 @@ from svcqr_cvx.drawing.maps import Map
 from svcqr_cvx.drawing.panels import Panel, draw_panels
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.bands import Bands, shown_bands
+from svcqr_cvx.inference.changes import compared
 from svcqr_cvx.inference.errors import default_errors, standard_errors
 from svcqr_cvx.inference.memory import comparable_residuals
 from svcqr_cvx.report.marks import drawn_bands, with_intercept_band
@@ -27,14 +28,27 @@ MOST_DOTS = 40
 
 def plot(fits: Fits, kind: str | None, effects: Any, bands: bool, grounds: Grounds | None = None) -> Any:
     kinds = _kinds(fits.first)
-    if check_option("kind", kind := kind or next(iter(kinds)), [*kinds, "quantile"]) == "quantile":
+    kind = check_option("kind", kind or next(iter(kinds)), [*kinds, "quantile", *["departure"] * bool(fits.staged)])
+    if kind == "quantile":
         return draw_panels(fits.title, quantile_panels(fits, effects, bands))
+    title, is_departure = fits.title, kind == "departure"
+    if is_departure:
+        fits, kind = tuned_departures(fits), "effect"
+        title += ": each effect less that at the median"
     pictures, note = panels_by_quantile(fits, kind, effects, bands, grounds or Grounds(fits.outlines))
     panels = pictures[0]
     if fits.listed:
         labels = [f"τ = {fit.quantile:g}" for fit in fits.each]
         panels = [panel for alike in zip(*pictures, strict=False) for panel in alike[0].beside(alike, labels)]
-    return draw_panels(fits.title, panels, note)
+    if is_departure:
+        varying = [p for p in panels if not isinstance(p, Map) or np.ptp(p.values)]
+        panels = varying if varying and effects is None else panels
+        panels = [replace(p, label=f"change of {p.label}") if isinstance(p, Map) else p for p in panels]
+    return draw_panels(title, panels, note)
+
+
+def tuned_departures(fits: Fits) -> Fits:
+    return replace(fits, each=tuple(stage for fit in compared(fits.staged) for stage in fit.stages[1:]))
 
 
 def _kinds(fit: Fit) -> dict[str, Any]:

@@ -9,10 +9,12 @@ from svcqr_cvx.checks import listing
 from svcqr_cvx.console import in_plain_symbols, printable
 from svcqr_cvx.evidence.errors import Errors
 from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.inference.calibration import share_warning
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import caveat_of, standard_errors
 from svcqr_cvx.model.solution import Certificate
 from svcqr_cvx.report.cells import cell, html_account, text_table
+from svcqr_cvx.report.changes import changes_in_words
 from svcqr_cvx.results.fit import TERM_FACTS, Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.results.solved import unbounded_note
@@ -22,6 +24,10 @@ MOST_ZEROS = 12
 """More zero effects than this are counted and not listed."""
 REFIT_NOTE = (
     "They belong to 'refit', the selected model without its selection penalty, and take the selection as given."
+)
+STAGES_NOTE = (
+    "A quantile is the median plus a departure that was fitted to held-out residuals. It is meant for new rows "
+    "like the fit's own, so fewer of those may lie beyond it."
 )
 
 
@@ -75,13 +81,15 @@ class Summary:
 
 def summarise(fits: Fits, errors: str | None, confidence: float, n_boot: int | None) -> Summary:
     found = [_summary(fit, errors, confidence, n_boot) for fit in fits.each]
+    told = tuple(" ".join(filter(None, words)) for words in changes_in_words(fits)) if errors != "none" else ()
     if not fits.listed:
-        return found[0]
+        return replace(found[0], notes=(*told, *found[0].notes))
     facts = {name: found[0].facts[name] for name in ("Rows", "Solver")}
     for fit, summary in zip(fits.each, found, strict=True):
         facts |= {f"{name} at {fit.quantile:g}": text for name, text in summary.facts.items() if name not in facts}
-    title = f"{fits.title}, fitted {'jointly without crossing' if fits.first.method.joins_quantiles else 'separately'}"
-    notes = tuple(dict.fromkeys(note for summary in found for note in summary.notes))
+    how = "fitted jointly without crossing" if fits.first.method.joins_quantiles else "fitted separately"
+    title = f"{fits.title}, {'built on the median' if fits.staged else how}"
+    notes = (*told, *dict.fromkeys(note for summary in found for note in summary.notes))
     table = fits.stacked([summary.table for summary in found], 0)
     return replace(found[0], title=title, facts=facts, table=table, certificate=fits.certificate, notes=notes)
 
@@ -102,7 +110,7 @@ def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None
         notes += tuple(filter(None, [caveat_of(found, fit), _lacking(fit, found)]))
     facts = {"Rows": f"{fit.n_rows:,}"} | own
     facts |= {function.name: _term_fact(fit, function) for function in fit.standalone}
-    notes = (*notes, *fit.limits)
+    notes = (*notes, *[STAGES_NOTE] * (len(fit.stages) > 1), *fit.limits, *filter(None, [share_warning(fit)]))
     if unbounded := fit.details.get("unbounded"):
         notes = (*notes, unbounded_note(unbounded))
     if (results := fit.cv_results) is not None:

@@ -30,6 +30,9 @@ TUNING, OWN, REFERENCE = "tuning model", "own model", "reference model"
 bands. They are not saved."""
 VERDICTS = "verdicts"
 """The key of ``details`` with the effects of which the fit holds more than their classes say, since tests set those."""
+IS_DEPARTURE = "is_departure"
+"""The key of ``details``, and of the settings, that marks the second stage of a quantile."""
+CLASSES = ["zero", "constant", "varying"]
 LIMITS, TERM_FACTS = "limits", "added"
 """Keys of ``details``: what stopped the tuning short, and what it found of each function that stands alone. In
 ``known``, the first holds what stopped later work short."""
@@ -57,6 +60,8 @@ class Method:
     joins_quantiles : whether several quantiles are one problem, or else separate fits
     tests : gives the tests of variation, for a method that has its own
     calls : the terms that a formula may add
+    stages : from the settings of each quantile to its fit as a departure from the median, or to None if it is to
+        ``fit`` them directly
     """
 
     title: str
@@ -67,6 +72,7 @@ class Method:
     joins_quantiles: bool = True
     tests: Callable[[Any], dict[str, Any]] | None = None
     calls: tuple[str, ...] = ("s", "re")
+    stages: Callable[[Sequence[Settings], Training], "list[Fit] | None"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +133,13 @@ class Fit(Estimates):
 
     @property
     def title(self) -> str:
-        return f"{self.method.title} {self.loss.description}"
+        departure = ": its departure from the median" * self.details.get(IS_DEPARTURE, False)
+        return f"{self.method.title} {self.loss.description}{departure}"
+
+    @property
+    def stages(self) -> tuple["Fit", ...]:
+        """The fits that it is the sum of."""
+        return (self,)
 
     @property
     def axes(self) -> list[Axes]:
@@ -201,6 +213,9 @@ class Fit(Estimates):
     def tuning_panels(self) -> list[Panel]:
         return [] if self.cv_results is None else tuning_curves(self.cv_results, list(self.levels))
 
+    def with_options(self, options: Options) -> Self:
+        return replace(self, options=options)
+
     def with_estimates(self, estimates: Estimates, **changes: Any) -> Self:
         """Another fit of the same model. What tuning found out stays known, and the rest is to be worked out again."""
         known = {key: value for key, value in self.known.items() if key in (FINDINGS, TESTS, TUNING, OWN)}
@@ -262,6 +277,11 @@ class Fit(Estimates):
             known=_with_models(state["known"], lambda end: cls.restore(end, method, names)),
             **{key: state[key] for key in ("quantile", "solver", "n_iter", "n_rows", "levels", "details")},
         )
+
+
+def most_complex(fits: Sequence[Fit]) -> list[str]:
+    """Of each effect's classes in these fits."""
+    return [max(kinds, key=CLASSES.index) for kinds in zip(*(fit.structure for fit in fits), strict=True)]
 
 
 def _with_models(known: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:

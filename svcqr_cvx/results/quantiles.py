@@ -1,4 +1,5 @@
-"""What an estimator holds: a fit for each quantile. Each is tuned on its own, and then all are solved together."""
+"""What an estimator holds: a fit for each quantile. They depart from one median, or are tuned each on its own and
+then solved together."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,20 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from svcqr_cvx.arrays import Array
+from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_quantile
 from svcqr_cvx.geometry.outlines import Outlines
 from svcqr_cvx.io.geo import outlines_of
-from svcqr_cvx.io.training import Schema, Training
+from svcqr_cvx.io.training import Places, Schema, Training
 from svcqr_cvx.model.joint import Joint
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Certificate, Solution
-from svcqr_cvx.results.fit import Fit, Method
+from svcqr_cvx.results.fit import IS_DEPARTURE, Fit, Method, most_complex
+from svcqr_cvx.results.staged import StagedFit
 from svcqr_cvx.solving import PathSolver, warn_unless_certified
 from svcqr_cvx.tuning.parallel import parallel_map_with_warnings
 from svcqr_cvx.tuning.settings import Settings
-
-CLASSES = ["zero", "constant", "varying"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,8 @@ class Fits:
     def of(cls, settings: Settings, data: Training) -> Self:
         method = settings.method
         if not np.ndim(settings.quantile):
-            return cls(data.schema, (method.fit(settings, data),))
+            stages = method.stages and method.stages([settings], data)
+            return cls(data.schema, tuple(stages or [method.fit(settings, data)]))
         quantiles = [check_quantile(quantile) for quantile in settings.quantile]
         if not quantiles or (np.diff(quantiles) <= 0).any():
             raise ValueError(f"quantile must list its levels in rising order, each once; got {settings.quantile!r}.")
@@ -45,13 +46,18 @@ class Fits:
             replace(settings.changed(quantile=q, position=(k, len(quantiles))), quiet=k > 0)
             for k, q in enumerate(quantiles)
         ]
+        labels = [f"{quantile:g}" for quantile in quantiles]
+        if stages := method.stages and method.stages(own, data):
+            joint = Joint([fit.source.problem for fit in stages], labels, is_ordered=False)
+            solution = joint.stack([fit.source.solution for fit in stages], settings.tol)
+            return cls(data.schema, tuple(stages), True, (joint.problem, solution))
         if method.joins_quantiles and "cv" not in settings.params:
             each = parallel_map_with_warnings(partial(method.fit, data=data), own, settings.options.n_jobs)
         else:  # its folds or its windows are the tasks
             each = [method.fit(one, data) for one in own]
         if not method.joins_quantiles:
             return cls(data.schema, tuple(each), True)
-        joint = Joint([fit.source.problem for fit in each], [f"{quantile:g}" for quantile in quantiles])
+        joint = Joint([fit.source.problem for fit in each], labels)
         solution = joint.stack([fit.source.solution for fit in each], settings.tol)
         if solution.certificate.violation > 1e-2 * settings.tol or not solution.certificate.certified:
             solver = settings.solver if settings.solver in ("clarabel", "scs", "osqp", "consensus") else "auto"
@@ -73,16 +79,36 @@ class Fits:
         return self.each[0]
 
     @property
+    def staged(self) -> list[StagedFit]:
+        return [fit for fit in self.each if isinstance(fit, StagedFit)]
+
+    @property
+    def median(self) -> Fit | None:
+        """The one that the quantiles depart from, if they do."""
+        return next((fit.median for fit in self.staged), None)
+
+    def alone(self, fit: Fit) -> "Fits":
+        """One of its fits or stages as a result of its own. An offset belongs to the first stage."""
+        schema = replace(self.schema, offsets=()) if fit.details.get(IS_DEPARTURE) else self.schema
+        return Fits(schema, (fit,), outlines=self.outlines)
+
+    def predict(self, places: Places, covariates: Matrix) -> list[Array]:
+        """For each quantile, on the scale of the linear predictor."""
+        if self.median is None:
+            return [fit.predict(places, covariates) for fit in self.each]
+        median = self.median.predict(places, covariates)
+        return [median + sum(stage.predict(places, covariates) for stage in fit.stages[1:]) for fit in self.each]
+
+    @property
     def certificate(self) -> Certificate:
-        if self.listed and not self.first.method.joins_quantiles:
+        if self.listed and (self.staged or not self.first.method.joins_quantiles):
             return Certificate.total([fit.certificate for fit in self.each])
         return self.first.certificate
 
     @property
     def structure(self) -> pd.Series:
         """The most complex class that each covariate's effect has at any quantile."""
-        classes = [max(kinds, key=CLASSES.index) for kinds in zip(*(fit.structure for fit in self.each), strict=True)]
-        return pd.Series(classes[1:], index=self.schema.encoder.names, name="structure", dtype=object)
+        return pd.Series(most_complex(self.each)[1:], index=self.schema.encoder.names, name="structure", dtype=object)
 
     @property
     def title(self) -> str:
@@ -97,13 +123,20 @@ class Fits:
         return pd.concat(frames, axis=axis, keys=[fit.quantile for fit in self.each], names=["quantile"])
 
     def export(self) -> dict[str, Any]:
-        parts = [fit.export() for fit in self.each]
-        shapes = {"outlines": vars(self.outlines)} if self.outlines else {}
-        return self.schema.export() | shapes | ({"parts": parts} if self.listed else parts[0])
+        """The median of staged quantiles is saved once. Its own part is then empty."""
+        parts = [{} if self.median and fit.quantile == 0.5 else fit.export() for fit in self.each]
+        shared = {"outlines": vars(self.outlines)} if self.outlines else {}
+        shared |= {"median": self.median.export()} if self.median else {}
+        return self.schema.export() | shared | ({"parts": parts} if self.listed else parts[0])
 
     @classmethod
     def restore(cls, state: dict[str, Any], kind: type[Fit], method: Method) -> Self:
         schema = Schema.restore(state)
-        each = tuple(kind.restore(part, method, schema.effect_names) for part in state.get("parts", [state]))
+        parts = state.get("parts", [state])
+        if "median" in state:
+            median = kind.restore(state["median"], method, schema.effect_names)
+            each = tuple(StagedFit.restore_on(median, part) if part else median for part in parts)
+        else:
+            each = tuple(kind.restore(part, method, schema.effect_names) for part in parts)
         outlines = Outlines(**state["outlines"]) if "outlines" in state else None
         return cls(schema, each, "parts" in state, outlines=outlines)

@@ -3,6 +3,7 @@
 It goes into problem files, so docs/verifying.md describes its keys: add to them, never rename.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -15,6 +16,7 @@ from svcqr_cvx.model import bulk
 from svcqr_cvx.terms.bases import Basis, FieldBasis, StepBasis
 from svcqr_cvx.terms.catalogue import export_basis
 from svcqr_cvx.terms.declared import DeclaredModel
+from svcqr_cvx.terms.estimates import Estimates
 from svcqr_cvx.terms.kriged import KrigedBasis, SharedBasis
 from svcqr_cvx.terms.scaling import Scaling
 from svcqr_cvx.terms.smooths import GroupBasis
@@ -60,6 +62,14 @@ def legend(
         "typical": (bulk.spread(data.y) or 1.0) / np.where(typical > 0, typical, 1.0),
         "demeaned": False,
     }
+
+
+def with_median(departure: Callable[[], Legend], median: Estimates) -> Legend:
+    """For effects that are given as the sum of a departure's and of these."""
+    bases = list(dict.fromkeys(function.basis for function in median.functions))
+    functions = [{"column": f.column, "basis": bases.index(f.basis), "coefs": f.coefs} for f in median.functions]
+    own = {"constants": median.constants, "bases": [export_basis(basis) for basis in bases], "functions": functions}
+    return departure() | {"median": own}
 
 
 def part(term: str, column: str, by: int, positions: Array, basis: int | None) -> Legend:

@@ -42,7 +42,7 @@ class Smoothing(NamedTuple):
         """The paper's, times a scale of the errors. It is 0 where smoothing would move the fit off a heap of ties."""
         quantile, data = settings.quantile, self.data
         unit = unit_bandwidth(quantile, self.width, data.counts)
-        heaps = _heaps(data.y, data.weights)
+        heaps = heaps_of(data.y, data.weights)
         if settings.bandwidth == "paper" or not (settings.standardize or len(heaps)):
             return unit
         scale, residual = self.rough(quantile)
@@ -60,7 +60,7 @@ class Smoothing(NamedTuple):
         return 0.0
 
 
-def _heaps(y: Array, weights: Array) -> Array:
+def heaps_of(y: Array, weights: Array) -> Array:
     """The values that many rows share, such as zero or the cap of a score."""
     values, back, counts = np.unique(y, return_inverse=True, return_counts=True)
     return values[(np.bincount(back, weights) >= ATOM * weights.sum()) & (counts >= FEWEST_TIES) & (counts < len(y))]
@@ -141,7 +141,7 @@ class RoughFits:
     def __call__(self, quantile: float) -> tuple[float, Array]:
         """That scale, and the residuals at a quantile. Those of a heap of ties need a fit that is hardly smoothed."""
         (scale, residual), model = self.median, self._model
-        if len(_heaps(model.y, model.weights)):
+        if len(heaps_of(model.y, model.weights)):
             return scale, self._residual(quantile, 0.01 * scale)
         if quantile == 0.5:
             return scale, residual

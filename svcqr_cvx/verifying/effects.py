@@ -60,7 +60,7 @@ def matching(name: str, legend: Legend, offered: Mapping[Any, Any]) -> Any:
 
 
 class EffectReader:
-    """Fills in ``coefs``, one effect after another.
+    """Fills in ``coefs``, one effect after another. Those of a staged quantile are first taken less the median's.
 
     Attributes
     ----------
@@ -79,6 +79,8 @@ class EffectReader:
             Part(p["term"] + suffix, p["column"], p["by"], np.array(p["positions"]), _item(bases, p["basis"]))
             for p in legend["parts"]
         ]
+        self._median = legend.get("median", {"constants": [], "bases": [], "functions": []})
+        self._median_bases = [_restored(basis) for basis in self._median["bases"]]
 
     def read(self, offered: Mapping[Any, Given]) -> None:
         """The intercept comes last, since in the user's units it holds a share of all the others."""
@@ -93,8 +95,14 @@ class EffectReader:
         is_intercept, by = name == legend["effects"][0], parts[0].by
         shares = [p for p in self._parts if is_intercept and p.by and legend["centre"][p.by]]
         bases = [part.basis for part in (*parts, *shares) if part.basis]
-        places, values = self._located(given, bases)
-        size, values = max(np.abs(values).max(), legend["typical"][by]), values * legend["scale"][by]
+        earlier = [
+            (self._median_bases[f["basis"]], f["coefs"]) for f in self._median["functions"] if f["column"] == name
+        ]
+        places, values = self._located(given, [*bases, *(basis for basis, _ in earlier)])
+        size = max(np.abs(values).max(), legend["typical"][by])
+        values = values - dict(zip(legend["effects"], self._median["constants"], strict=False)).get(name, 0.0)
+        values = values - sum(basis.combine(places[basis.axes], np.array([coefs]))[0] for basis, coefs in earlier)
+        values = values * legend["scale"][by]
         if is_intercept:
             values = values + self._level - legend["y_centre"]
             values = values + sum(self._share(part, places, len(values)) for part in shares)

@@ -162,7 +162,8 @@ def test_the_test_across_quantiles_finds_an_effect_on_the_spread(method, tmp_pat
     assert fit.plot("quantile", "a").axes[0].get_xlabel() == "quantile"
     fit.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(sv.load(tmp_path / "fit").quantile_tests(), found)
-    for ask in (fit.estimators_[0].quantile_tests, lambda: fit.estimators_[0].plot("quantile")):
+    lower = fit.estimators_[0]  # if it is staged, it has a median to be compared with
+    for ask in (lambda: lower.plot("quantile"), *[lower.quantile_tests] * (method != "multiscale")):
         with pytest.raises(ValueError, match="several quantiles"):
             ask()
 

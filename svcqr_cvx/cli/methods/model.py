@@ -11,6 +11,7 @@ from svcqr_cvx.cli import options
 @click.option("--loss", default="check", show_default=True, help="Or smoothed, squared, poisson or binomial.")
 @options.trials_option
 @options.quantile_option
+@options.staged_option
 @options.smoothing_options
 @click.option("--cv", type=int, default=5, show_default=True, help="The number of folds, for the level of a trend.")
 @options.fit_options

@@ -12,6 +12,7 @@ from svcqr_cvx.cli.options import (
     quantile_option,
     significance_option,
     smoothing_options,
+    staged_option,
     trials_option,
 )
 
@@ -22,6 +23,7 @@ from svcqr_cvx.cli.options import (
 @click.option("--loss", default="check", show_default=True, help="Or smoothed, squared, poisson or binomial.")
 @trials_option
 @quantile_option
+@staged_option
 @significance_option
 @click.option("--varying-intercept/--no-varying-intercept", default=True, show_default=True)
 @click.option(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.estimators.base import CertifiedRegressor
-from svcqr_cvx.estimators.declared.preset import fit_declared
+from svcqr_cvx.estimators.declared.preset import fit_declared, stage_declared
 from svcqr_cvx.estimators.layout import Roles
 from svcqr_cvx.inference.covariance import Posterior, Sandwich
 from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
@@ -53,7 +53,7 @@ class Model(CertifiedRegressor):
         What to fit: a quantile, a quantile with the loss's corner smoothed, the mean, counts, yes and no, or whatever a
         loss of your own defines.
     quantile : float or list of float
-        The quantile to fit, strictly between 0 and 1. Several are fitted together, so that they do not cross.
+        The quantile to fit, strictly between 0 and 1. Of several, the predictions never cross.
     kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
         The kernel with which the smoothed loss is made from the check loss.
     bandwidth : float or "paper", optional
@@ -68,13 +68,16 @@ class Model(CertifiedRegressor):
         takes whole numbers with a mean below 5 as counts.
     cluster : str or int, optional
         A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
-        random folds keep them together.
+        random folds keep them together, except those between the two stages of a quantile.
     offset : str or int, optional
         A known part of the linear predictor: a column of X, or an expression such as ``"log(births)"``.
     trials : str or int, optional
         Under the binomial loss, the column with the number of trials. The response then counts the successes.
     fit_intercept : bool
         Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
+    staged : bool
+        Whether to build a quantile on the median, as a departure that is fitted to its held-out residuals. That is done
+        for a formula with ``s()`` or ``re()`` and no ``terms``, ``trend()`` or monotone curve.
     solver : str
         The algorithm. "auto" chooses one that suits the problem. "interior_point" takes any built-in pieces and
         "consensus" those of your own, while "clarabel", "scs" and "osqp" go through CVXPY. Any other fast solver may be
@@ -117,9 +120,15 @@ class Model(CertifiedRegressor):
     n_iter_ : int
         The iterations that it took.
     problem_ : Problem
-        The declaration that was solved. It prints as mathematics, and has ``to_cvxpy()``. A loaded fit lacks it.
+        The declaration that was solved, which for a staged quantile is the departure's.
+        It prints as mathematics, and has ``to_cvxpy()``. A loaded fit lacks it.
     solution_ : Solution
         The solution of ``problem_``.
+    median_ : estimator or None
+        The first stage of a staged quantile.
+    departure_ : estimator or None
+        Its second stage, whose effects are those at the quantile less those at the median. For several quantiles it is
+        a list.
     estimators_ : list of estimators
         For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
         entry for each quantile.
@@ -149,7 +158,13 @@ class Model(CertifiedRegressor):
     """
 
     _method = Method(
-        "Declared regression", fit_declared, _describe, ERRORS, {"effect": effect_panels}, calls=tuple(CALLS)
+        "Declared regression",
+        fit_declared,
+        _describe,
+        ERRORS,
+        {"effect": effect_panels},
+        calls=tuple(CALLS),
+        stages=stage_declared,
     )
 
     def __init__(
@@ -168,6 +183,7 @@ class Model(CertifiedRegressor):
         offset: Any = None,
         trials: Any = None,
         fit_intercept: bool = True,
+        staged: bool = True,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -189,6 +205,7 @@ class Model(CertifiedRegressor):
         self.offset = offset
         self.trials = trials
         self.fit_intercept = fit_intercept
+        self.staged = staged
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter

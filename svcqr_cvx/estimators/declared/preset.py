@@ -1,5 +1,6 @@
 """The fit of a user's own list of terms."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from svcqr_cvx.estimators.declared.rule import tune
 from svcqr_cvx.estimators.noise import rough_fit
 from svcqr_cvx.estimators.random_terms import with_random_levels
+from svcqr_cvx.estimators.staging import at_median, left_by, staged, suit_stages, wants_stages
 from svcqr_cvx.io.factors import Call
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.model.losses.base import Loss
@@ -27,6 +29,7 @@ from svcqr_cvx.terms.scaling import collinearity
 from svcqr_cvx.tuning.cross_validation import CrossValidation, in_turn
 from svcqr_cvx.tuning.folds import is_fold_count
 from svcqr_cvx.tuning.losses import Smoothing, choose_loss
+from svcqr_cvx.tuning.parallel import parallel_map_with_warnings
 from svcqr_cvx.tuning.settings import Settings
 
 
@@ -52,6 +55,22 @@ def fit_declared(settings: Settings, data: Training) -> Fit:
     shown: dict[str, Any] = {"cv_results": results, "details": details, "places": data.places}
     solution, reported = settings.path_solver().solve(problem), {**model.fixed, **levels}
     return fitted(settings, data, model, problem, solution, reported, frozen={"tuned": levels}, **shown)
+
+
+def stage_declared(own: Sequence[Settings], data: Training) -> list[Fit] | None:
+    """A fit for the settings of each quantile, built on the median, or None if they are to be fitted directly.
+
+    The penalties and constraints that a user declares are meant for the whole fit, and not for each of two parts.
+    """
+    is_free = all(call.kind != "trend" and not call.options.get("monotone") for call in data.calls)
+    if not (wants_stages(own) and data.calls and is_free and not check_terms(own[0].terms) and suit_stages(data)):
+        return None
+    median = fit_declared(at_median(own[0]), data)
+    tasks, sums = [each for each in own if each.quantile != 0.5], dict[float, Fit]()
+    for departure in parallel_map_with_warnings(partial(fit_declared, data=left_by(median)), tasks, own[0].n_jobs):
+        levels = {**median.levels, **{f"{name} of the departure": level for name, level in departure.levels.items()}}
+        sums[departure.quantile] = staged(median, departure, levels)
+    return [sums.get(each.quantile, median) for each in own]
 
 
 def _trend(call: Call) -> Function:

@@ -11,6 +11,7 @@ from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.multiscale.levels import ways
 from svcqr_cvx.estimators.multiscale.preset import fit_multiscale
 from svcqr_cvx.estimators.multiscale.rule import findings, own_model
+from svcqr_cvx.estimators.multiscale.stages import stage_multiscale
 from svcqr_cvx.estimators.multiscale.times import at_means, has_time, panels_in_time, scales, varies_over
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
 from svcqr_cvx.evidence.limits import NoInterval
@@ -40,7 +41,7 @@ def _describe(fit: Any) -> Description:
         columns, notes = variation_column(findings(fit)["tests"])
         columns = columns.reindex(fit.names).assign(df=findings(fit)["df"])
     facts = {"Rows": rows_fact(fit)} | _shared_noise(fit)
-    if weak := [name for name in fit.details.get(VERDICTS, ()) if ways(fit.levels[name])]:
+    if weak := [name for name in fit.details.get(VERDICTS, ()) if any(ways(s.levels.get(name)) for s in fit.stages)]:
         notes += (f"The fit keeps some variation of {listing(weak)}, which did not pass its test and is not drawn.",)
     if (spread := spread_columns(fit)) is None:
         return Description(facts, columns, notes)
@@ -93,7 +94,7 @@ class MultiscaleRegressor(PlacedRegressor):
     loss : {"check", "smoothed", "squared", "poisson", "binomial"}
         What to fit: a quantile, a quantile with the loss's corner smoothed, the mean, counts, or yes and no.
     quantile : float or list of float
-        The quantile to fit, strictly between 0 and 1. Several are fitted together, so that they do not cross.
+        The quantile to fit, strictly between 0 and 1. Of several, the predictions never cross.
     varying_intercept : bool
         Whether the intercept varies too. It then also holds the noise that the rows of a station or a date share.
     significance : float
@@ -117,6 +118,9 @@ class MultiscaleRegressor(PlacedRegressor):
         Under the binomial loss, the column with the number of trials. The response then counts the successes.
     fit_intercept : bool
         Whether the model has an intercept. Without one, nothing is centred, and the first factor keeps all its levels.
+    staged : bool
+        Whether to build a quantile on the median, as a departure that is fitted to its held-out residuals. Otherwise
+        it is fitted directly, and then often lies too near the median.
     solver : {"auto", "inexact_newton", "interior_point", "clarabel", "scs", "osqp"}
         The algorithm of the final fit. "auto" chooses one of our own, and the last three go through CVXPY.
     tol : float
@@ -131,7 +135,7 @@ class MultiscaleRegressor(PlacedRegressor):
         takes whole numbers with a mean below 5 as counts.
     cluster : str or int, optional
         A column whose equal values mark rows that are not independent. Errors, bands and tests allow for them, and
-        random folds keep them together.
+        random folds keep them together, except those between the two stages of a quantile.
     n_jobs : int, optional
         How many tests, quantiles or bootstrap draws run at once; -1 uses every core.
     random_state : int, optional
@@ -169,9 +173,15 @@ class MultiscaleRegressor(PlacedRegressor):
     n_iter_ : int
         The iterations that it took.
     problem_ : Problem
-        The declaration that was solved. A loaded fit lacks it.
+        The declaration that was solved, which for a staged quantile is the departure's.
+        A loaded fit lacks it.
     solution_ : Solution
         The solution of ``problem_``.
+    median_ : estimator or None
+        The first stage of a staged quantile.
+    departure_ : estimator or None
+        Its second stage, whose effects are those at the quantile less those at the median. For several quantiles it is
+        a list.
     estimators_ : list of estimators
         For a list of quantiles, one fitted estimator for each. The coefficients and the tuned values above then have an
         entry for each quantile.
@@ -182,7 +192,8 @@ class MultiscaleRegressor(PlacedRegressor):
 
     Notes
     -----
-    ``plot`` draws the kinds "effect", "deviation" and "residual". ``errors`` may be "posterior" (the default),
+    ``plot`` draws the kinds "effect", "deviation" and "residual", and for a staged quantile "departure".
+    ``errors`` may be "posterior" (the default),
     "bootstrap" or "block_bootstrap".
 
     Examples
@@ -207,6 +218,7 @@ class MultiscaleRegressor(PlacedRegressor):
         },
         MAPS | {"effect": _effects, "deviation": _deviations},
         tests=_tests,
+        stages=stage_multiscale,
     )
     _roles = ("coords", "time")
     time: Any = None
@@ -229,6 +241,7 @@ class MultiscaleRegressor(PlacedRegressor):
         offset: Any = None,
         trials: Any = None,
         fit_intercept: bool = True,
+        staged: bool = True,
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -255,6 +268,7 @@ class MultiscaleRegressor(PlacedRegressor):
         self.offset = offset
         self.trials = trials
         self.fit_intercept = fit_intercept
+        self.staged = staged
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter

@@ -1,12 +1,14 @@
 """The levels of a multiscale fit, as users see and give them, and as the mixed model has them."""
 
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, listing
 from svcqr_cvx.mixed import MixedFit, TermLevels
+from svcqr_cvx.results.fit import CLASSES
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.space_time import INTERACTION, SPACE, TIME, way_of
+from svcqr_cvx.tuning.settings import Settings
 
 Levels = dict[str, Any]
 """By effect: "zero" if it is left out, or the numbers of its surface and its detail, beside which "time" and
@@ -22,6 +24,79 @@ KEYS = {
     INTERACTION: ("surface", "reach", "time_reach", "n_basis", "detail", "range", "time_range", "adaptivity"),
 }
 DETAIL_SHAPE = ("range", "time_range", "adaptivity")
+PENALTIES = ("surface", "detail", "shared")
+RIDGE = "ridge"
+"""The name of a penalty on the constants, and of its level. Only a departure has one."""
+
+
+class StagedLevels(NamedTuple):
+    """Users get them as the median's, with one more entry for the rest.
+
+    Attributes
+    ----------
+    median, departure : the levels of each stage
+    ridge : the level of the penalty on those of the departure's constants whose class is "zero"
+    structure : the class of each effect of the sum
+    """
+
+    median: Any
+    departure: Any = None
+    ridge: Any = None
+    structure: Sequence[str] | None = None
+
+    @classmethod
+    def of(cls, given: Any, names: Sequence[str]) -> "StagedLevels":
+        """The levels of the stages are checked where those are fitted."""
+        if not isinstance(given, Mapping) or (key := _departure_key(names)) not in given:
+            return cls(given)
+        own, label = given[key], f"levels[{key!r}]"
+        if not (isinstance(own, Mapping) and isinstance(own.get("levels"), Mapping)):
+            raise ValueError(f"{label} must be a dict with the departure's 'levels', as in the levels_ of a fit.")
+        for name in own:
+            check_option(f"A key of {label}", name, ["levels", RIDGE, "structure"])
+        ridge = check_number(f"{label}[{RIDGE!r}]", own.get(RIDGE, 0.0))
+        structure = _classes(own["structure"], names, f"{label}['structure']") if "structure" in own else None
+        return cls({name: entry for name, entry in given.items() if name != key}, own["levels"], ridge, structure)
+
+    def as_given(self, names: Sequence[str]) -> Levels:
+        classes = dict(zip(names, self.structure or (), strict=True))
+        own = {"levels": self.departure, RIDGE: self.ridge, "structure": classes}
+        return {**self.median, _departure_key(names): own}
+
+
+def _classes(given: Any, names: Sequence[str], label: str) -> list[str]:
+    if not isinstance(given, Mapping) or set(given) != set(names):
+        raise ValueError(f"{label} must be a dict with a class for each of {listing(names)}.")
+    return [check_option(f"{label}[{name!r}]", given[name], CLASSES) for name in names]
+
+
+def _departure_key(names: Sequence[str]) -> str:
+    key = "departure"
+    while key in names:
+        key += "_"
+    return key
+
+
+def own_levels(settings: Settings) -> Any:
+    """Those that were given for this quantile, of perhaps several."""
+    if not isinstance(levels := settings.levels, list | tuple):
+        return levels
+    position, count = settings.params.get("position", (0, 1))
+    if len(levels) != count:
+        raise ValueError(f"levels is a list of {len(levels)}, but there are {count} quantiles.")
+    return levels[position]
+
+
+def scaled(levels: Mapping[str, Any], factor: float) -> Levels:
+    """With the level of every penalty multiplied."""
+    found = dict(levels)
+    for name, own in levels.items():
+        if isinstance(own, float):
+            found[name] = factor * own
+        for way, numbers in (by_way := ways(own)).items():
+            by_way[way] = numbers | {key: factor * numbers[key] for key in PENALTIES if key in numbers}
+            found[name] = own | entry(by_way)
+    return found
 
 
 def ways(own: Any) -> dict[str, dict[str, Any]]:

@@ -12,7 +12,18 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_significance
-from svcqr_cvx.estimators.multiscale.levels import KEYS, Levels, checked, entry, label, verdicts, ways
+from svcqr_cvx.estimators.multiscale.levels import (
+    KEYS,
+    RIDGE,
+    Levels,
+    StagedLevels,
+    checked,
+    entry,
+    label,
+    own_levels,
+    verdicts,
+    ways,
+)
 from svcqr_cvx.estimators.multiscale.rule import choose_levels
 from svcqr_cvx.estimators.noise import rough_fit
 from svcqr_cvx.estimators.placed import over_coords
@@ -29,16 +40,16 @@ from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.solution import Coefs
-from svcqr_cvx.results.fit import OWN, VERDICTS, Fit
+from svcqr_cvx.results.fit import IS_DEPARTURE, OWN, VERDICTS, Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates
 from svcqr_cvx.terms.kinds import Course, Detail, Drift, DriftingDetail, Function, Linear, SharedIntercepts, Surface
 from svcqr_cvx.terms.layout import placed
-from svcqr_cvx.terms.penalties import Exponential, Matern, Smooth
+from svcqr_cvx.terms.penalties import Exponential, Matern, Ridge, Smooth
 from svcqr_cvx.terms.pieces import Piece
-from svcqr_cvx.terms.scaling import collinearity
+from svcqr_cvx.terms.scaling import collinearity, level_factor
 from svcqr_cvx.terms.space_time import INTERACTION, SPACE, TIME, way_of
 from svcqr_cvx.tuning.losses import Smoothing, choose_loss
 from svcqr_cvx.tuning.settings import Settings
@@ -74,14 +85,37 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     if not model.mixed and len(fixed) < len(model.fixed):
         varying = [piece for piece in candidates if ways(levels.get(str(piece.column)))]
         model = with_random_levels(settings, data, model, model.loss, varying)
-    model, by_name = _declare(model.with_fixed(fixed), levels, over)
+    ridge = _ridge(settings, model, levels)
+    model, by_name = _declare(model.with_fixed(fixed), levels, over, ridge)
     problem, canvas = model.problem(by_name), FieldBasis(axes, data.places[axes], surface.lonlat)
     shown: dict[str, Any] = {"canvas": canvas, "places": _places(data, canvas.sites), "known": known}
     shown |= {"read": partial(_with_verdicts, model, verdicts(levels)), "details": {VERDICTS: verdicts(levels)}}
     levels, solution = _completed(levels, model) | model.fixed, settings.path_solver().solve(problem)
     return fitted(
-        settings, data, model, problem, solution, levels, frozen={"levels": levels}, functions=candidates, **shown
+        settings,
+        data,
+        model,
+        problem,
+        solution,
+        levels,
+        frozen={"levels": levels, RIDGE: ridge},
+        functions=candidates,
+        **shown,
     )
+
+
+def _unclear(model: DeclaredModel, levels: Levels) -> tuple[int, ...]:
+    """The effects that are in the fit, with the class "zero"."""
+    classes = verdicts(levels)
+    return tuple(j for j, name in enumerate(model.names) if classes.get(name) == "zero")
+
+
+def _ridge(settings: Settings, model: DeclaredModel, levels: Levels) -> float:
+    """Most effects are about the same at all quantiles, so a departure shrinks those that its tests find no sign of."""
+    if RIDGE in settings.params or not (settings.params.get(IS_DEPARTURE) and settings.standardize):
+        return settings.params.get(RIDGE, 0.0)
+    unclear = _unclear(model, levels)
+    return model.mixed.ridge(unclear) / level_factor(model.loss, model.y_scale, 2) if unclear else 0.0
 
 
 def _with_verdicts(model: DeclaredModel, classes: dict[str, str], coefs: Coefs) -> Estimates:
@@ -125,21 +159,20 @@ def _places(data: Training, sites: Sites) -> Places:
 
 
 def _given_levels(settings: Settings, data: Training) -> Levels | None:
-    if isinstance(levels := settings.levels, list | tuple):
-        position, count = settings.params.get("position", (0, 1))
-        if len(levels) != count:
-            raise ValueError(f"levels is a list of {len(levels)}, but there are {count} quantiles.")
-        levels = levels[position]
+    levels = StagedLevels.of(own_levels(settings), data.schema.effect_names).median
     random = [call.name for call in data.calls]
     return None if levels is None else checked(levels, data.schema.column_names, random, len(data.axes) > 1)
 
 
-def _declare(model: DeclaredModel, levels: Levels, over: Ways) -> tuple[DeclaredModel, dict[str, float]]:
+def _declare(model: DeclaredModel, levels: Levels, over: Ways, ridge: float) -> tuple[DeclaredModel, dict[str, float]]:
     """The model with its terms, and the level of each penalty by the name of its term."""
-    present = tuple(
-        j for j, name in enumerate(model.names) if levels.get(name) != "zero" and (j or model.has_intercept)
-    )
-    pieces, by_name = [Piece("global", Linear([model.names[j] for j in present]), present)], {}
+    shrunk = _unclear(model, levels) if ridge else ()
+    present = (j for j, name in enumerate(model.names) if levels.get(name) != "zero" and (j or model.has_intercept))
+    free = tuple(j for j in present if j not in shrunk)
+    pieces, by_name = [Piece("global", Linear([model.names[j] for j in free]), free)], {}
+    if shrunk:
+        pieces.append(Piece(RIDGE, Linear([model.names[j] for j in shrunk], Ridge()), shrunk, (RIDGE,)))
+        by_name[RIDGE] = ridge
     for j, name in enumerate(model.names):
         for way, own in ways(levels.get(name)).items():
             surface, axes = over[way]

@@ -11,7 +11,8 @@ from svcqr_cvx.estimators.multiscale.levels import CLASS, Levels, from_mixed, in
 from svcqr_cvx.inference.memory import note_limits, remember
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.mixed import MixedFit, Plan, fit_mixed
-from svcqr_cvx.results.fit import FINDINGS, OWN, Fit
+from svcqr_cvx.results.fit import FINDINGS, IS_DEPARTURE, OWN, TESTS, Fit
+from svcqr_cvx.results.staged import StagedFit
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.scaling import level_factor
@@ -31,10 +32,13 @@ def choose_levels(
     """An effect's ways of varying share its significance."""
     n_ways = max(len(_ways_of([piece for piece in candidates if not piece.is_random])), 1)
     significance = settings.significance / n_ways if settings.significance < 1 else 1.0
+    is_departure = IS_DEPARTURE in settings.params
     plan = Plan(
         significance=significance,
-        kept_up_to=min(LENIENCY * significance, NO_EVIDENCE),
+        # An idle surface would draw a departure towards the median.
+        kept_up_to=0.0 if is_departure else min(LENIENCY * significance, NO_EVIDENCE),
         keeps_intercept=False,
+        is_departure=is_departure,
         standardize=settings.standardize,
         seed=settings.random_state,
         n_jobs=1 if "position" in settings.params else settings.n_jobs,  # several quantiles are the tasks themselves
@@ -62,6 +66,7 @@ def _at_given_levels(fit: Fit) -> MixedFit:
     plan = Plan(
         levels=into_mixed(fit.levels, source.functions, level_factor(fit.loss, source.model.y_scale, 2)),
         zeros=tuple(j for j, name in enumerate(fit.names) if fit.levels.get(name) == "zero"),
+        is_departure=IS_DEPARTURE in source.settings.params,
         standardize=source.settings.standardize,
         seed=source.settings.random_state,
     )
@@ -72,6 +77,10 @@ def _at_given_levels(fit: Fit) -> MixedFit:
 
 def findings(fit: Fit) -> dict[str, Any]:
     """The tests and each effect's degrees of freedom, in the form that is saved."""
+    if isinstance(fit, StagedFit):
+        first, second = map(findings, fit.stages)
+        df = first["df"] + np.maximum(second["df"] - 1, 0)  # the two constants are one
+        return {"df": df, "tests": tests_of_both(first["tests"], second["tests"])}
 
     def work() -> dict[str, Any]:
         mixed = own_model(fit)
@@ -79,9 +88,16 @@ def findings(fit: Fit) -> dict[str, Any]:
         df[np.setdiff1d(mixed.rows.free, mixed.zeros).astype(int)] = 1.0
         for piece in (piece for piece in mixed.pieces if piece.fixed is None):
             df[piece.effects] += mixed.df[piece.name]
-        return {"df": df, "tests": _tests([piece for piece in fit.source.functions if not piece.is_random], mixed, fit)}
+        candidates = [piece for piece in fit.source.functions if not piece.is_random]
+        return {"df": df, "tests": fit.known.get(TESTS) or _tests(candidates, mixed, fit)}
 
     return remember(fit, FINDINGS, "summary()", work)
+
+
+def tests_of_both(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """That an effect varies in either of two stages, with Bonferroni's correction."""
+    p_values = {key: np.minimum(2 * np.fmin(first[key], second[key]), 1) for key in first if key.startswith("p_")}
+    return first | {"statistic": np.fmax(first["statistic"], second["statistic"])} | p_values
 
 
 def _ways_of(candidates: Sequence[Piece]) -> list[str]:

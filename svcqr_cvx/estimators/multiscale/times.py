@@ -15,7 +15,7 @@ from svcqr_cvx.inference.bands import Bands
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.report.marks import drawn_bands
 from svcqr_cvx.report.plots import chosen_effects, label_of
-from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.results.fit import VERDICTS, Fit
 from svcqr_cvx.terms.bases import line_panel
 from svcqr_cvx.terms.space_time import SPACE, TIME
 
@@ -30,9 +30,13 @@ def has_time(fit: Fit) -> bool:
 
 def varies_over(fit: Fit) -> pd.Series:
     """That of the intercept is at the means of the covariates."""
-    return pd.Series(
-        {name: _word(significant_ways(fit.levels.get(name))) for name in fit.names}, name="varies over", dtype=object
-    )
+    return pd.Series({name: _word(_found_ways(fit, name)) for name in fit.names}, name="varies over", dtype=object)
+
+
+def _found_ways(fit: Fit, name: str) -> set[str]:
+    if name in fit.details.get(VERDICTS, ()):
+        return set()
+    return {way for stage in fit.stages for way in significant_ways(stage.levels.get(name))}
 
 
 def _word(found: set[str]) -> str:
@@ -87,7 +91,7 @@ def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool 
         axes = {function.basis.axes for function in fit.functions if function.column == name}
         held = {{space: SPACE, time: TIME}.get(each, BOTH) for each in axes}
         is_mixture = name == fit.names[0] and not fit.has_typical_intercept
-        over = _word(held if is_mixture else significant_ways(fit.levels.get(name)) or held)
+        over = _word(held if is_mixture else _found_ways(fit, name) or held)
         view, title = "course" if over == TIME else "maps", f"{name}{' − its global value' * deviation}"
         own = values[view][name].to_numpy() - fit.global_value(name) * deviation
         band = band_in[view](name) if bands else None
