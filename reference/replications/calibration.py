@@ -1,4 +1,4 @@
-"""Whether stated rates hold: the test of variation over time, and the multiscale model's intervals and quantiles."""
+"""Whether stated rates hold: the test of variation over time, and the multiscale model's intervals."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import pandas as pd
 
 import svcqr_cvx as sv
 from reference.replications.multiscale import FIRST_SEED, percent
-from reference.replications.multiscale_designs import DESIGNS, UV, real_data
+from reference.replications.multiscale_designs import DESIGNS, UV
 from reference.replications.study import replicate
 
 
@@ -46,21 +46,7 @@ def intervals(settings):
             yield {"Design": design, "τ": quantile, "Runs": runs, **found.apply(percent)}
 
 
-def below(data, fold):
-    frame = data.frame.sample(min(len(data.frame), 3000), random_state=FIRST_SEED)
-    test = frame.iloc[fold::5]
-    fits = {q: data.estimator(sv.MultiscaleRegressor, quantile=q).fit(frame.drop(test.index)) for q in (0.1, 0.5, 0.9)}
-    return {f"τ = {q}": (data.y(test) < fit.predict(test)).mean() for q, fit in fits.items()}
-
-
-def quantiles(settings):
-    for name in ("Dublin", "Boston", "Ames"):
-        if data := real_data(name, settings):
-            found = replicate(partial(below, data), 1 if settings.quick else 5, settings, f"below-{name}")
-            yield {"Data": name, **found.apply(percent)}
-
-
 def run(settings):
-    for name, study in {"time": time_tests, "intervals": intervals, "quantiles": quantiles}.items():
+    for name, study in {"time": time_tests, "intervals": intervals}.items():
         if settings.wants(f"calibration-{name}"):
             yield f"calibration-{name}", pd.DataFrame(study(settings))

@@ -36,7 +36,7 @@ def called_varying(data, rows, quantile, seed):
 
 def nulls(settings):
     for name, rows in ROWS.items():
-        for quantile in (0.5, 0.9) if (data := real_data(name, settings)) else ():
+        for quantile in (0.5,) if (data := real_data(name, settings)) else ():
             runs = settings.count(1, 60 if len(data.frame) < 1000 else 30)
             one_run = partial(called_varying, data, 400 if settings.quick else rows, quantile)
             found = replicate(one_run, runs, settings, f"nulls-{name}-{quantile}")
