@@ -1,5 +1,6 @@
 """Quantiles that are built on the median."""
 
+import html
 import json
 
 import numpy as np
@@ -231,7 +232,7 @@ def test_the_summary_of_a_direct_fit_says_when_its_held_out_share_is_off(rows, t
     (note,) = (note for note in model.summary().notes if "refits did not see" in note)
     assert f"{model.diagnostics(held_out=True)['share below the fit']:.0%} lie below" in note
     model.save(tmp_path / "fit")
-    assert note in sv.load(tmp_path / "fit").to_html()
+    assert html.escape(note) in sv.load(tmp_path / "fit").to_html()
     plain = sv.SmoothedQuantileRegressor(0.9, alpha=0, bandwidth=0).fit(*rows)
     assert not any("refits did not see" in note for note in plain.summary().notes)
 
