@@ -16,12 +16,13 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_quantile
 from svcqr_cvx.inference.held_out import predictions_on
+from svcqr_cvx.inference.variation import SIGNIFICANCE
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
 from svcqr_cvx.results.fit import IS_DEPARTURE, Fit, Source
-from svcqr_cvx.results.staged import SIGNIFICANCE, StagedFit
+from svcqr_cvx.results.staged import VERDICTS_AT, StagedFit
 from svcqr_cvx.terms.legend import with_median
 from svcqr_cvx.terms.scaling import Scaling
 from svcqr_cvx.tuning.folds import Split, random_folds
@@ -32,8 +33,6 @@ N_FOLDS = 8
 """A refit then has seven eighths of the rows, and its residuals are within a few percent of a new row's."""
 FEWEST_ROWS, ROWS_PER_EFFECT = 40, 3
 """With fewer, a refit says little of the fit, and the mixed model can judge no quantile but the median."""
-USUAL_SIGNIFICANCE = 0.05
-"""Of the verdicts on what changes between quantiles, for a model that has none of its own."""
 UNSEEN = 1e-6
 """A row is new to a fold if more than this share of its standardised covariates lies outside their span there."""
 
@@ -89,7 +88,7 @@ def staged(median: Fit, departure: Fit, levels: Mapping[str, Any], structure: Se
     first, second = median.source, departure.source
     legend = partial(with_median, second.legend, median)
     source = Stages(first.data, second.settings, median, departure, functions=first.functions, legend=legend)
-    marks = {IS_DEPARTURE: True, SIGNIFICANCE: second.settings.params.get(SIGNIFICANCE, USUAL_SIGNIFICANCE)}
+    marks = {IS_DEPARTURE: True, VERDICTS_AT: second.settings.params.get("significance", SIGNIFICANCE)}
     return StagedFit.of(median, replace(departure, details={**departure.details, **marks}), levels, structure, source)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from svcqr_cvx.evidence.freedom import effective_count
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.covariance.density import on_the_fit
 from svcqr_cvx.inference.held_out import held_out_residuals
@@ -58,7 +59,7 @@ def left_out_share(fit: Fit) -> float:
 
 def effective_rows(data: Training) -> float:
     observations = data.observations
-    return float(min(data.weights.sum() ** 2 / np.sum(data.weights**2 / observations.repeats), observations.count))
+    return min(float(effective_count(data.weights, observations.repeats)), observations.count)
 
 
 def _shares(fit: Fit) -> list[float]:

@@ -47,8 +47,9 @@ class EffectDraws:
             slab = slice(first, first + SLAB)
             own = {axes: points[slab] for axes, points in places.items()}
             each = [stage.at(column, own, rng) - centre for stage, centre in zip(self._stages, centres, strict=True)]
-            # The stages share a seed, so each draw goes with another one of the next stage.
-            errors = np.sum([np.roll(values[:, 1 : 1 + self._count], k, axis=1) for k, values in enumerate(each)], 0)
+            errors = each[0][:, 1 : 1 + self._count]
+            for values in each[1:]:  # the stages share a seed, so each draw goes with another one of the next
+                errors = errors + np.roll(values[:, 1 : 1 + self._count], 1, axis=1)
             shift[slab] = sum(values[:, 0] for values in each) - estimate[slab]
             std[slab] = np.sqrt(np.mean(errors**2, axis=1)) + TINY
             peaks = np.maximum(peaks, (np.abs(errors) / std[slab, None]).max(axis=0))

@@ -126,8 +126,7 @@ class MixedFit:
     def ridge(self, effects: Sequence[int]) -> float:
         """The level of a ridge penalty that shrinks some standardised constants as far as the data support."""
         model = self._found.model
-        unit = model.response.unit_level(model.shared_values, model.shared.variance if model.shared else 0.0)
-        return unit * model.response.noise / self.averages.prior_variance(effects)
+        return model.ridge_unit * model.response.noise / self.averages.prior_variance(effects)
 
     @property
     def shares_noise(self) -> bool:

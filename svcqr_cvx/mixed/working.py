@@ -143,9 +143,14 @@ class WorkingModel:
             if not (isinstance(term, SharedNoise) and term.are_free):
                 term.rescale(1 / ratio)
 
+    @property
+    def ridge_unit(self) -> float:
+        """The level of a plain ridge penalty is this over the variance that it stands for."""
+        return self.response.unit_level(self.shared_values, self.shared.variance if self.shared else 0.0)
+
     def unit_level(self, term: RandomTerm) -> float:
         """The level of the term's penalty is this over its variance."""
-        return term.unit * self.response.unit_level(self.shared_values, self.shared.variance if self.shared else 0.0)
+        return term.unit * self.ridge_unit
 
     @property
     def columns(self) -> list[tuple[DenseTerm, int]]:

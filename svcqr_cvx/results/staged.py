@@ -14,8 +14,8 @@ from svcqr_cvx.tuning.settings import Options
 MOST_TUNED, USUAL_TAIL = 2, 0.1
 """On a side of the median with more quantiles than the first number, only the one nearest to the second is tuned and
 tested. Further in there is less to see, and further out there are fewer rows to see it by."""
-SIGNIFICANCE = "significance"
-"""The key of a departure's ``details`` with that of its verdicts."""
+VERDICTS_AT = "significance"
+"""The key of a departure's ``details`` with the significance of its verdicts."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +67,7 @@ class StagedFit(Fit):
 
     @property
     def significance(self) -> float:
-        return self.departure.details[SIGNIFICANCE]
+        return self.departure.details[VERDICTS_AT]
 
     @property
     def limits(self) -> list[str]:

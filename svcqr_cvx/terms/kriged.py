@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from svcqr_cvx.arrays import Array, Matrix
@@ -21,7 +20,7 @@ from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.geometry import DiagonalGeometry, KrigedGeometry
 from svcqr_cvx.terms.kinds import Detail, DriftingDetail, Function, SharedIntercepts
 from svcqr_cvx.terms.penalties import Exponential
-from svcqr_cvx.terms.smooths import MOST_DENSE
+from svcqr_cvx.terms.smooths import MOST_DENSE, indicators
 from svcqr_cvx.terms.surfaces import MOST_SITES, RoughBasis
 
 NEIGHBOURS, IN_TIME = 10, 20
@@ -92,7 +91,7 @@ class KrigedBasis(RoughBasis):
         basis._relative_spacing, basis.adaptivity = relative, adaptivity
         if is_sampled:
             index = basis._tree.query(basis._scaled(points))[1]
-        basis.table = Tabulated(_indicators(index, len(first)))
+        basis.table = Tabulated(indicators(index, len(first)))
         basis.average = np.full(len(first), 1 / len(first))
         basis._factorise(None)
         return basis
@@ -130,7 +129,7 @@ class KrigedBasis(RoughBasis):
         if not self.is_sampled:
             return kriging(self._tree, self.stretch, self._scaled(points), KRIGED_FROM)
         distances, nearest = self._tree.query(self._scaled(points))
-        return _indicators(nearest, len(self.points)), 1 - np.exp(-2 * distances / self.stretch[nearest])
+        return indicators(nearest, len(self.points)), 1 - np.exp(-2 * distances / self.stretch[nearest])
 
     def at(self, points: Array) -> Matrix:
         return self.kriged(points)[0]
@@ -162,7 +161,7 @@ class SharedBasis(FieldBasis):
         return np.where(distances <= self.stations.radius, self.stations.of_site[nearest], -1)
 
     def at(self, points: Array) -> Matrix:
-        return _indicators(self._station(points), self.stations.size)
+        return indicators(self._station(points), self.stations.size)
 
     def is_new(self, points: Array) -> Array:
         return self._station(points) < 0
@@ -176,9 +175,3 @@ class SharedBasis(FieldBasis):
 
     def export(self) -> dict[str, Any]:
         return {"coords": self.coords, "lonlat": self.lonlat, **self.stations._asdict()}
-
-
-def _indicators(index: Array, size: int) -> Matrix:
-    """A row for each position, which is empty where that is negative."""
-    known = np.flatnonzero(index >= 0)
-    return sparse.csr_array((np.ones(len(known)), (known, index[known])), (len(index), size))

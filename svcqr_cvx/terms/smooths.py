@@ -92,8 +92,7 @@ class GroupBasis(Basis):
         return basis
 
     def at(self, points: Array) -> Matrix:
-        known = np.flatnonzero(points[:, 0] >= 0)
-        return sparse.csr_array((np.ones(len(known)), (known, points[known, 0].astype(int))), (len(points), self.size))
+        return indicators(points[:, 0].astype(int), self.size)
 
     def is_new(self, points: Array) -> Array:
         return points[:, 0] < 0
@@ -119,3 +118,9 @@ class GroupBasis(Basis):
         first = np.unique(points[:, 0], return_index=True)[1]
         by_label = pd.Series(values[first], self.axes.frame(points[first]).iloc[:, 0])
         return [Ranked(title, by_label, None if band is None else band.margin[first])]
+
+
+def indicators(index: Array, size: int) -> Matrix:
+    """A row for each position, which is empty where that is negative."""
+    known = np.flatnonzero(index >= 0)
+    return sparse.csr_array((np.ones(len(known)), (known, index[known])), (len(index), size))

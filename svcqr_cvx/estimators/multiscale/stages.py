@@ -12,6 +12,7 @@ from svcqr_cvx.estimators.multiscale.levels import RIDGE, StagedLevels, own_leve
 from svcqr_cvx.estimators.multiscale.preset import fit_multiscale
 from svcqr_cvx.estimators.multiscale.rule import findings, tests_of_both
 from svcqr_cvx.estimators.staging import at_median, left_by, staged, suit_stages, wants_stages
+from svcqr_cvx.evidence.freedom import tail_share
 from svcqr_cvx.inference.calibration import effective_rows, left_out_share
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.results.fit import IS_DEPARTURE, OWN, TESTS, Fit, most_complex
@@ -82,7 +83,7 @@ def _departure(left: Training, settings: Settings) -> Fit:
     fit, quantile = fit_multiscale(settings, left), settings.quantile
     if not settings.params.get(STIFFENS) or not fit.has_intercept:
         return fit
-    tail = min(quantile, 1 - quantile)
+    tail = tail_share(fit.loss)
     allowed = max(min(ALLOWED_MISS, ALLOWED_OF_TAIL * tail), np.sqrt(tail * (1 - tail) / effective_rows(left)) / 2)
     for _ in range(MOST_STIFFENINGS):
         miss = (quantile - left_out_share(fit)) * np.sign(quantile - 0.5)
