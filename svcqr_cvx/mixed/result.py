@@ -186,13 +186,14 @@ class MixedFit:
         """
         known = np.isin(self.averages.effects, effects)
         positions, median = self.averages.effects[known], self._found.model.response
-        scale, estimates, loads = self.rows.scaling.scale[positions - 1], [], []
+        scale, estimates, loads, hidden = self.rows.scaling.scale[positions - 1], [], [], []
+        squares = np.outer(scale, scale)
         for other in each:
             influence, own = other.averages.influence[:, known] / scale, other._found.model.response
             errors = own.sharp_errors - median.sharp_errors
             estimates.append((own.loo_fit - median.loo_fit + errors) @ influence)
             loads.append(influence * (errors - errors.mean())[:, None])
-        hidden = [(other is not self) * other.hidden[np.ix_(known, known)] for other in each]
+            hidden.append((other is not self) * other.averages.of_functions[np.ix_(known, known)] / squares)
         covariance = covariance_of_sums(np.hstack(loads), self.rows.copies, self._found.model.groups)
         count = self._n_products(self.averages.influence[:, known])
         return AcrossQuantiles(positions, np.array(estimates), covariance + linalg.block_diag(*hidden), count)

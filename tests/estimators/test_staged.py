@@ -265,3 +265,9 @@ def test_a_departure_that_bends_to_its_rows_is_stiffened_and_one_that_stays_off_
     assert not any("of new rows will lie below" in note for note in model.summary().notes)
     monkeypatch.setattr(stages, "MOST_STIFFENINGS", 0)
     assert any("of new rows will lie below" in note for note in model.fit(X, y).summary().notes)
+
+
+def test_an_effect_that_given_levels_leave_out_of_the_departure_is_still_compared(rows):
+    model = sv.MultiscaleRegressor(UV, [], quantile=0.9, levels={"departure": {"levels": {"c": "zero"}}}).fit(*rows)
+    assert model.departure_.coef_[2] == 0 and model.quantile_tests()["p_value"].between(0, 1).all()
+    assert "c" in model.summary().table.index
