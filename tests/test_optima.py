@@ -26,7 +26,8 @@ FAMILIES = {
     dispatch.SMOOTH_COLUMNS: """
         linear-epanechnikov linear-gaussian linear-laplacian linear-logistic linear-scad-step linear-triangular
         linear-uniform poisson-plain binomial-yes-or-no""",
-    dispatch.SMOOTH_CURVES: "time-demeaned time-smoothed time-squared poisson-time formula-curves-and-groups",
+    dispatch.SMOOTH_CURVES: """
+        time-demeaned time-smoothed time-squared poisson-time formula-curves-and-groups formula-two-columns""",
     dispatch.FIELDS: "spatial-islands spatial-no-selection spatial-paper spatial-second-order",
     dispatch.FIELDS_AND_LASSO: "spatial-zero-effects",
     dispatch.QUANTILE_STEPS: "additive-check",

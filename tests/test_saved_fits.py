@@ -82,6 +82,8 @@ def test_every_estimator_has_a_fixture_of_todays_version():
         "declared",
         "levels",
         "staged",
+        "terms",
+        "jump",
     }
 
 

@@ -180,6 +180,10 @@ def _of_counts_and_formulas(data, y):
             "A cyclic curve and random intercepts",
             sv.Model(formula="y ~ a + s(t, cyclic=1, k=6) + re(id)", loss="squared"),
         ),
+        "formula-two-columns": (
+            "A surface over two covariates, a curve for each group, and random slopes",
+            sv.Model(formula="y ~ a + s(b, c, k=4) + s(t, by=C(id > 5), k=4) + re(id, slope=a)", loss="squared"),
+        ),
         "formula-monotone": (
             "A rising curve beside a surface",
             sv.MultiscaleRegressor(

@@ -19,12 +19,13 @@ from svcqr_cvx.cli.options import force_option, jobs_option
 )
 @click.option("--quantile", type=float, default=0.5, show_default=True)
 @click.option("--rows", type=click.IntRange(500, 25_357), help="Use only this many sales, for a quick look.")
-@click.option("--bands/--no-bands", default=True, help="Intervals for the maps, which more than double the time.")
+@click.option("--bands/--no-bands", default=True, help="Intervals for the maps, which take a good part of the time.")
 @force_option
 @jobs_option
 def demo(out: Path, quantile: float, rows: int | None, bands: bool, force: bool, n_jobs: int) -> int:
     """Tune and fit the multiscale model on 25,357 house sales in Lucas County, Ohio.
 
+    The formula gains the curves and products that the data support.
     A fifth of the sales is held out to measure the check loss.
 
     \b
@@ -40,7 +41,7 @@ def demo(out: Path, quantile: float, rows: int | None, bands: bool, force: bool,
     train, test = lucas_split(rows=rows)
     click.echo(f"{LUCAS_FORMULA}\nTuning on {len(train):,} sales; {len(test):,} are held out.\n", err=True)
     shared: dict[str, Any] = {"formula": LUCAS_FORMULA, "coords": ["x", "y"], "quantile": quantile}
-    model = MultiscaleRegressor(n_jobs=n_jobs, verbose=sys.stderr.isatty(), **shared).fit(train)
+    model = MultiscaleRegressor(shape="auto", n_jobs=n_jobs, verbose=sys.stderr.isatty(), **shared).fit(train)
     constant = MultiscaleRegressor(levels={}, **shared).fit(train)
     click.echo(model.summary())
     click.echo(f"Held-out check loss: {-model.score(test):.4f} (with constant effects: {-constant.score(test):.4f})")

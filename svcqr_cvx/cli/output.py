@@ -27,7 +27,7 @@ from svcqr_cvx.report.html import report
 from svcqr_cvx.report.pictures import PICTURES, pictures
 from svcqr_cvx.report.summary import Summary
 from svcqr_cvx.report.tables import effects_by_row, local_table, standalone_table
-from svcqr_cvx.results.fit import TERM_FACTS
+from svcqr_cvx.results.fit import FORMULA, TERM_FACTS
 
 UNCERTIFIED = 3
 TEXTS = ["summary.txt", "report.html", "coefficients.csv", "local_effects.csv", "local_effects.geojson", "tuning.csv"]
@@ -154,6 +154,10 @@ def _quantile_json(fit: CertifiedRegressor, table: pd.DataFrame) -> dict[str, An
         chosen["curves_and_groups"] = facts
     if "P(varies)" in table:
         chosen["variation_p_values"] = table["P(varies)"].dropna().to_dict()
+    if "P(beyond shape)" in table:
+        chosen["beyond_shape_p_values"] = table["P(beyond shape)"].dropna().to_dict()
+    if formula := fit._fits.first.details.get(FORMULA):
+        chosen["formula"] = formula
     errors = {}
     if "std err" in table:
         last = table.columns.get_loc("std err") + 4

@@ -77,7 +77,7 @@ def predict(
     names = [name for name in names if not (on_shapes and name in GEOMETRY_COLUMNS)]
     frame = file.read(names if schema.has_names else file.names, labels, levels)
     rows = complete_rows(frame, "No prediction for", shapes if on_shapes else None)
-    for axes in (axes for axes in fits.first.axes if axes.labels):
+    for axes in dict.fromkeys(axes.part(0) for axes in fits.first.axes if axes.labels):
         if count := int((axes.read(Table(rows)) < 0).sum()):
             click.echo(f"{count} rows have a new {axes.names[0]!r}, and are predicted at the groups' mean.", err=True)
     names = [f"quantile {each.quantile:g}" for each in fits.each] if fits.listed else ["prediction"]

@@ -41,8 +41,6 @@ class Lines(Panel):
         return [replace(self, lines=lines)]
 
     def draw(self, figure: Any, ax: Any) -> None:
-        from matplotlib.dates import ConciseDateFormatter
-
         for x, y, margin, label in self.lines:
             faint = {"color": "0.75", "linewidth": 0.7, "zorder": 1} if len(self.lines) > 10 and not label else {}
             (drawn,) = ax.plot(x, y, drawstyle="steps-mid" if self.steps else "default", label=plain(label), **faint)
@@ -59,10 +57,8 @@ class Lines(Panel):
             ax.set_xscale("log")
             if np.ptp(np.log10(ax.get_xlim())) > 0.7:
                 ax.tick_params(axis="x", which="minor", labelbottom=False)
-        if self.lines and self.lines[0].x.dtype.kind == "M":
-            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-        elif not self.log:
-            ax.locator_params(axis="x", nbins=5)  # long numbers would run together
+        if self.lines and not self.log:
+            space_ticks(ax, self.lines[0].x)
         ax.set_xlabel(self.x_name, parse_math=False)
         ax.set_ylabel(self.y_name, parse_math=False)
         if self.chosen or any(line.label for line in self.lines):
@@ -110,6 +106,16 @@ class Ranked(Panel):
             ax.set_xticks(place, [plain(label)[:16] for label in values.index], rotation=90, fontsize="small")
         ax.set_xlabel(f"{values.index.name}, in order of effect", parse_math=False)
         ax.set_ylabel("effect")
+
+
+def space_ticks(ax: Any, x: Array) -> None:
+    """So that dates and long numbers do not run together."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    else:
+        ax.locator_params(axis="x", nbins=5)
 
 
 def tuning_curves(results: pd.DataFrame, levels: Sequence[str]) -> list[Panel]:

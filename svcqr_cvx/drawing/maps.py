@@ -24,6 +24,19 @@ MEANINGS = {
 """Of the marks that a ground can make."""
 
 
+def keys_of(marks: Sequence[str]) -> dict[str, Any]:
+    """For a legend."""
+    from matplotlib.patches import Patch
+
+    styles: dict[str, Any] = {
+        "grey": {"facecolor": GREY},
+        "hatch": {"facecolor": "none", "edgecolor": "0.35", "linewidth": 0, "hatch": HATCH},
+        "encircle": {"facecolor": "none", "edgecolor": INK},
+        "empty": {"facecolor": "none", "edgecolor": "0.55", "linewidth": 0.5},
+    }
+    return {MEANINGS[name]: Patch(**styles[name]) for name in marks}
+
+
 @dataclass(frozen=True, eq=False)
 class Map(Panel):
     """Values on the first two of several coordinates.
@@ -86,15 +99,7 @@ class Map(Panel):
         return 0.95 + 0.74 * width * float(np.clip(self.ground.aspect * (top - bottom) / (right - left), 0.3, 1.3))
 
     def legend(self) -> dict[str, Any]:
-        from matplotlib.patches import Patch
-
-        styles: dict[str, Any] = {
-            "grey": {"facecolor": GREY},
-            "hatch": {"facecolor": "none", "edgecolor": "0.35", "linewidth": 0, "hatch": HATCH},
-            "encircle": {"facecolor": "none", "edgecolor": INK},
-            "empty": {"facecolor": "none", "edgecolor": "0.55", "linewidth": 0.5},
-        }
-        return {MEANINGS[name]: Patch(**styles[name]) for name in (*self.marks, *["empty"] * self.ground.has_left_out)}
+        return keys_of([*self.marks, *["empty"] * self.ground.has_left_out])
 
     def draw(self, figure: Any, ax: Any) -> None:
         from matplotlib import colors, rc_context

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from svcqr_cvx.arrays import Array
@@ -25,9 +25,13 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Titles and labels are users' text, so a ``$`` in them must start no formula."""
+    """Titles and labels are users' text, so a ``$`` in them must start no formula.
+
+    A ``caption`` stands below the title.
+    """
 
     title: str
+    caption: str = field(default="", kw_only=True)
 
     def height(self, width: float) -> float:
         """In inches."""
@@ -69,7 +73,11 @@ def draw_panels(title: str, panels: Sequence[Panel], note: str = "") -> Any:
         figure.supxlabel(note, fontsize="small", parse_math=False)
     for position, panel in enumerate(panels):
         ax = figure.add_subplot(rows, columns, position + 1)
-        ax.set_title(panel.title, parse_math=False)
+        lines = textwrap.wrap(panel.caption, int(11 * width))
+        ax.set_title(panel.title, parse_math=False, pad=6 + 11 * len(lines))
+        if lines:
+            style: dict[str, Any] = {"ha": "center", "fontsize": "small", "color": "0.3", "parse_math": False}
+            ax.annotate("\n".join(lines), (0.5, 1), (0, 4), "axes fraction", "offset points", **style)
         panel.draw(figure, ax)
     return figure
 

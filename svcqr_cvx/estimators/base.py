@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, check_quantile
-from svcqr_cvx.estimators.layout import Roles, formula_of, roles_of, with_call_columns
+from svcqr_cvx.estimators.layout import Roles, formula_of, roles_of, with_response_name
 from svcqr_cvx.evidence.limits import FEWEST_CLUSTERS
 from svcqr_cvx.inference.across_quantiles import quantile_tests
 from svcqr_cvx.inference.bands import Bands, bands
@@ -25,7 +25,7 @@ from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
 from svcqr_cvx.io.fill_values import fill_warnings
 from svcqr_cvx.io.formula import Formula
-from svcqr_cvx.io.labels import twin_warnings
+from svcqr_cvx.io.labels import date_warnings, twin_warnings
 from svcqr_cvx.io.responses import offset_of, read_response, read_trials, response_of, with_responses
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Places, Training
@@ -64,8 +64,10 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """An estimator whose ``fit(data)`` takes response and covariates from a formula.
 
         ``"log(price) ~ baths + C(wall) + vary(age)"`` gives ``baths`` a constant effect, ``wall`` one for each level,
-        and ``age`` one that may vary. ``s(age)`` is a smooth curve, ``re(district)`` a random intercept for each
-        district, ``offset(log(births))`` a known part of the fit, and ``- 1`` removes the intercept.
+        and ``age`` one that may vary. ``s(age)`` is a smooth curve, ``s(age, area)`` a smooth surface, and
+        ``s(age, by=wall)`` a curve for each level. ``re(district)`` is a random intercept for each district, and
+        ``re(district, slope=age)`` adds a slope. ``offset(log(births))`` is a known part of the fit, and ``- 1``
+        removes the intercept.
 
         Parameters
         ----------
@@ -107,6 +109,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("X has no rows.")
         weights = read_weights(given, sample_weight)
         roles, formula = self._layout(given, [sample_weight] if isinstance(sample_weight, str) else [])
+        formula = with_response_name(formula, given, y)
         if not formula.has_intercept:
             if not formula.terms and (formula.calls or "terms" not in settings.params):
                 raise ValueError("A model without an intercept needs at least one covariate.")
@@ -115,18 +118,16 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             settings = settings.changed(cv=self._listed_splits(cv))
         with serial_blas(), threads(thread_count(settings.options.n_jobs)):
             y = response_of(given, formula.response, y, type(self).__name__, loss := paired_loss(settings))
-            data = Training.read(
-                given, with_call_columns(roles, formula), formula, y, weights, settings.weighting, loss
-            )
+            data = Training.read(given, roles, formula, y, weights, settings.weighting, loss)
             if roles.get("cluster") and (count := len(np.unique(data.numbered("cluster")))) < FEWEST_CLUSTERS:
                 raise ValueError(
                     f"cluster needs at least {FEWEST_CLUSTERS} distinct values to show what rows share; got {count}."
                 )
             doubt = data.weighting.doubt_about(data.weights, settings.weighting)
-            doubts = *fill_warnings(data), *twin_warnings(data), doubt
+            doubts = *fill_warnings(data), *twin_warnings(data), *date_warnings(data), doubt
             for message in filter(None, doubts):
                 warnings.warn(message, UserWarning, stacklevel=2)
-            fits = Fits.of(settings, data)
+            fits = Fits.of(settings, reshape(settings, data) if (reshape := self._method.reshape) else data)
         return self._keep(fits.drawn_on(X) if given.geometry else fits)
 
     def _listed_splits(self, cv: Iterator[Any]) -> list[Any]:
@@ -376,9 +377,10 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         DataFrame
-            A row for each effect, with its ``statistic`` and ``p_value``. A multiscale fit with a ``time`` adds
-            ``p_space``, ``p_time`` and ``p_interaction``. For several quantiles, the quantile is the outer label of the
-            rows.
+            A row for each effect, with its ``statistic`` and ``p_value``, and with ``p_beyond_shape``. That is the
+            p-value once the covariates may also act through curves and products, which can look like variation. The
+            additive model lacks it. A multiscale fit with a ``time`` adds ``p_space``, ``p_time`` and
+            ``p_interaction``. For several quantiles, the quantile is the outer label of the rows.
         """
         return self._fits.stacked([variation_tests(fit) for fit in self._fits.each], 0)
 

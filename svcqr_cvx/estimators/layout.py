@@ -48,13 +48,15 @@ def formula_of(params: Mapping[str, Any], table: Table, used: Sequence[str], cal
     if offsets and formula.offsets:
         raise ValueError("Give either offset or offset() in the formula, not both.")
     has_intercept = check_flag("fit_intercept", params.get("fit_intercept", True)) and formula.has_intercept
-    return replace(formula, offsets=formula.offsets or offsets, has_intercept=has_intercept)
+    return replace(formula, offsets=formula.offsets or offsets, has_intercept=has_intercept, spells_offsets=not offsets)
 
 
-def with_call_columns(roles: Roles, formula: Formula) -> Roles:
-    """Those of the formula's curves and groups count among the columns that functions are over."""
-    over = [*roles.get("over", ()), *(name for call in formula.calls for name in call.factor.columns)]
-    return roles | {"over": list(dict.fromkeys(over))} if over else roles
+def with_response_name(formula: Formula, table: Table, y: Any) -> Formula:
+    """That of ``y``, if it has one. It must be no column's, or the spelt formula would fit that column."""
+    name = own if isinstance(own := getattr(y, "name", None), str) and own else "y"
+    while name in table.names:
+        name += "_"
+    return replace(formula, response_name=name)
 
 
 def _offsets(offset: Any, table: Table) -> tuple[Factor, ...]:

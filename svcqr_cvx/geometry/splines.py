@@ -98,6 +98,17 @@ class Splines:
         """Each function less its integral. They sum to zero, so their rank is one less than their number."""
         return self.at(times) - self.integrals
 
+    def products(self, derivative: int) -> Array:
+        """The integrals of the products of the functions' derivatives of this order."""
+        breaks, (nodes, weights) = np.unique(np.clip(self._knots, 0, 1)), np.polynomial.legendre.leggauss(4)
+        half = np.diff(breaks)[0] / 2
+        values = self._functions(((breaks[:-1] + half)[:, None] + half * nodes).ravel(), derivative)
+        return half * (values.T * np.tile(weights, len(breaks) - 1)) @ values
+
+    def straight(self, times: Array) -> Array:
+        """Two columns: ones, and the share of the interval that has passed, whatever the clock says."""
+        return np.column_stack([np.ones(len(times)), replace(self, marks=None, cyclic=False).clock(times)])
+
     def roughness(self, exact: bool = True) -> tuple[Array, Array]:
         """B with ‖Bθ‖² the integral of the squared second derivative, or else the sum of squared second differences
         of θ; and the θ of a straight line, which has neither roughness nor a constant part. A cycle has no line."""

@@ -39,7 +39,7 @@ def prediction_interval(
 
 
 def _groups(fit: Fit) -> list[Axes]:
-    return [function.basis.axes for function in fit.standalone if function.basis.axes.labels]
+    return [function.basis.axes for function in fit.standalone if function.basis.axes.are_groups]
 
 
 def _margins(known: dict[str, Any], are_new: list[Array], n_rows: int) -> Array:

@@ -29,7 +29,7 @@ def error_methods(fit: Fit) -> Mapping[str, Any]:
     methods = fit.method.errors
     if not fit.standalone or fit.details.get("errors"):
         return {name: methods[name] for name in fit.details.get("errors", methods)}
-    has_groups = any(function.basis.axes.labels for function in fit.standalone)
+    has_groups = any(function.basis.axes.are_groups for function in fit.standalone)
     return {"posterior": methods.get("posterior", Posterior())} | ({} if has_groups else {"bootstrap": Bootstrap()})
 
 

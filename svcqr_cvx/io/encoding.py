@@ -14,7 +14,7 @@ from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import listing, machine_memory, suggestion
 from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.formula import MOST_ADDED, Formula
-from svcqr_cvx.io.table import Table, as_numbers, is_categorical, labelled
+from svcqr_cvx.io.table import Table, as_days_or_numbers, is_categorical, labelled
 
 MOST_LEVELS = 2000
 COPIES = 4
@@ -38,10 +38,14 @@ class Covariate:
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """The covariates of a model, and the levels that each categorical factor had in training."""
+    """The covariates of a model, and the levels that each categorical factor had in training.
+
+    Those of the factors that are among ``dates`` count in days.
+    """
 
     covariates: tuple[Covariate, ...]
     levels: dict[Factor, list[str]]
+    dates: frozenset[Factor] = frozenset()
 
     @classmethod
     def learn(cls, table: Table, formula: Formula) -> "Encoder":
@@ -53,6 +57,9 @@ class Encoder:
         numeric = table.is_numeric_matrix()
         columns = {f: f.values(table) for f in factors if f.as_labels or not numeric}
         levels = {f: _levels(column) for f, column in columns.items() if f.as_labels or is_categorical(column)}
+        for factor, reference in _references(formula).items():
+            levels[factor] = _with_first(levels[factor], reference, factor)
+        dates = frozenset(f for f, column in columns.items() if f not in levels and column.dtype.kind == "M")
         present = {frozenset(), *map(frozenset, formula.terms)}
         choices: dict[tuple[Factor, ...], list[Any]] = {
             term: [levels[f][frozenset(term) - {f} in present :] if f in levels else [None] for f in term]
@@ -67,7 +74,7 @@ class Encoder:
             for term, own in choices.items()
             for chosen in product(*own)
         ]
-        encoder = cls(tuple(covariates), levels)
+        encoder = cls(tuple(covariates), levels, dates)
         names = pd.Index(encoder.names)
         if names.has_duplicates:
             raise ValueError(f"More than one covariate is called {listing(names[names.duplicated()])}.")
@@ -87,9 +94,9 @@ class Encoder:
 
     def transform(self, table: Table) -> Matrix:
         """One column per covariate. Sparse input stays sparse."""
-        if not self.levels and table.is_numeric_matrix() and self.names == self.columns:
+        if not (self.levels or self.dates) and table.is_numeric_matrix() and self.names == self.columns:
             return table.matrix(self.names)
-        values = {f: self._codes(f, table) if f in self.levels else as_numbers(f.values(table)) for f in self.factors}
+        values = {factor: self.values(factor, table) for factor in self.factors}
         matrix = np.ones((len(table), len(self.covariates)), order="F")
         for column, covariate in zip(matrix.T, self.covariates, strict=True):
             for factor, level in covariate.parts:
@@ -103,6 +110,12 @@ class Encoder:
             if name not in valid:
                 raise ValueError(f"{argument} names {name!r}, which is not a covariate. {suggestion(name, valid)}")
         return np.array([c.name in names or c.term in names for c in self.covariates], dtype=bool)
+
+    def values(self, factor: Factor, table: Table) -> Array:
+        """Numbers, days, or the positions of levels."""
+        if factor in self.levels:
+            return self._codes(factor, table)
+        return as_days_or_numbers(factor.values(table), factor in self.dates)
 
     def _codes(self, factor: Factor, table: Table) -> Array:
         column = factor.values(table)
@@ -120,15 +133,16 @@ class Encoder:
     def export(self) -> dict[str, Any]:
         return {
             "factors": [{**asdict(factor), "levels": self.levels.get(factor)} for factor in self.factors],
+            "dates": [position for position, factor in enumerate(self.factors) if factor in self.dates],
             "covariates": [[[self.factors.index(f), level] for f, level in c.parts] for c in self.covariates],
         }
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Encoder":
-        factors = [Factor(f["text"], f["computed"], f["as_labels"]) for f in state["factors"]]
+        factors = [Factor(f["text"], f["computed"], f["as_labels"], f.get("reference")) for f in state["factors"]]
         covariates = [Covariate(tuple((factors[f], level) for f, level in parts)) for parts in state["covariates"]]
         levels = {f: saved["levels"] for f, saved in zip(factors, state["factors"], strict=True) if saved["levels"]}
-        return cls(tuple(covariates), levels)
+        return cls(tuple(covariates), levels, frozenset(factors[k] for k in state.get("dates", ())))
 
 
 def _check_size(table: Table, widths: dict[tuple[Factor, ...], int]) -> None:
@@ -156,6 +170,23 @@ def positions_among(known: Sequence[str], labels: Sequence[str]) -> Array:
 
 def _without_zeros(label: str) -> str:
     return label.lstrip("0") or "0" if label.isdigit() else label
+
+
+def _references(formula: Formula) -> dict[Factor, str]:
+    found = dict[Factor, str]()
+    for factor in (factor for term in formula.terms for factor in term):
+        if factor.reference is not None and found.setdefault(factor, factor.reference) != factor.reference:
+            raise ValueError(f"formula gives {factor.text!r} two reference levels.")
+    return found
+
+
+def _with_first(levels: list[str], first: str, factor: Factor) -> list[str]:
+    first = {"True": "1", "False": "0"}.get(first, first) if factor.computed else first  # a comparison gives numbers
+    if (position := positions_among(levels, [first])[0]) < 0:
+        raise ValueError(
+            f"{factor.text!r} has no level {first!r} to take as its reference. {suggestion(first, levels)}"
+        )
+    return [levels[position], *levels[:position], *levels[position + 1 :]]
 
 
 def _levels(column: pd.Series) -> list[str]:

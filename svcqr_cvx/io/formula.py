@@ -1,8 +1,8 @@
 """Formulas such as ``log(price) ~ baths + C(wall) + vary(age)``, parsed into terms."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from math import comb
 from typing import Any
 
@@ -17,6 +17,7 @@ class Formula:
     """Each term is a product of factors. ``varying`` holds those that were inside ``vary(...)``.
 
     ``removed`` names the columns that stand after a minus, and ``calls`` holds ``s()``, ``re()`` and ``trend()``.
+    Unless it ``spells_offsets``, those came from a parameter. Without a ``response``, it spells the ``response_name``.
     """
 
     response: Factor | None
@@ -26,19 +27,71 @@ class Formula:
     offsets: tuple[Factor, ...] = ()
     calls: tuple[Call, ...] = ()
     has_intercept: bool = True
+    spells_offsets: bool = True
+    response_name: str = "y"
 
     @property
     def columns(self) -> list[str]:
         """The columns that the right-hand side reads."""
         factors = [*(factor for term in self.terms for factor in term), *self.offsets]
-        return _columns([*factors, *(call.factor for call in self.calls)])
+        return _columns([*factors, *_factors_of(self.calls)])
 
     @property
     def labelled(self) -> list[str]:
         """The columns that are read as labels, whatever they look like."""
         factors = [factor for term in self.terms for factor in term if factor.as_labels]
+        factors += [factor for factor in _factors_of(self.calls) if factor.as_labels]
         groups = (own for call in self.calls if call.kind == "re" for own in call.factor.crossed or [call.factor])
         return _columns([*factors, *(factor for factor in groups if not factor.computed)])
+
+    @property
+    def spelt(self) -> str:
+        """As text, with every term written out."""
+        terms = []
+        for term in self.terms:
+            product = ":".join(factor.spelt for factor in term)
+            terms.append(f"vary({product})" if frozenset(term) in self.varying else product)
+        terms += [
+            *(call.spelt for call in self.calls),
+            *(f"offset({own.spelt})" for own in self.offsets if self.spells_offsets),
+        ]
+        left = self.response.spelt if self.response else Factor(self.response_name).spelt
+        return f"{left} ~ {' + '.join(terms) or 1}{' - 1' * (not self.has_intercept)}"
+
+    def extended(self, calls: Sequence[Call]) -> "Formula":
+        """With these too. A curve that it has already gains their options."""
+        curves = {call.factor: call for call in calls if call.is_whole_effect and call.kind == "s"}
+        own = []
+        for call in self.calls:
+            more = curves.pop(call.factor).options if call.is_plain_curve and call.factor in curves else {}
+            own.append(replace(call, options=call.options | more))
+        rest = [call for call in calls if call.kind != "s" or call.second or curves.get(call.factor) is call]
+        return replace(self, calls=()).with_calls([*own, *rest])
+
+    def with_calls(self, calls: Iterable[Call]) -> "Formula":
+        """Random slopes bring their groups' intercepts along."""
+        added = [*self.calls]
+        for call in calls:
+            added += [Call("re", call.factor, {})] * ("slope" in call.options) + [call]
+        added = [call for k, call in enumerate(added) if not _is_implied(call, added[:k], added)]
+        names = [call.without_jump.name for call in added]
+        for k, call in enumerate(added):
+            if call.is_cyclic and names.count(names[k]) > 1:
+                added[k] = call.with_named_cycle
+        names = [call.without_jump.name for call in added]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"formula has {twice[0]} twice.")
+        return replace(self, calls=tuple(added))
+
+
+def _is_implied(call: Call, before: Sequence[Call], calls: Sequence[Call]) -> bool:
+    """Whether it repeats the intercepts that go with some slopes."""
+    has_slopes = any("slope" in other.options and other.factor == call.factor for other in calls)
+    return has_slopes and not call.options and any(other.name == call.name for other in before)
+
+
+def _factors_of(calls: Iterable[Call]) -> list[Factor]:
+    return [factor for call in calls for factor in call.factors]
 
 
 def parse_formula(text: str, available: Sequence[str]) -> Formula:
@@ -47,14 +100,16 @@ def parse_formula(text: str, available: Sequence[str]) -> Formula:
         raise ValueError(f"formula must have the form 'response ~ terms', got {text!r}.")
     if re.match(r"\s*cbind\s*\(", sides[0]):
         raise ValueError("formula takes no cbind(). Put the successes on its left, and name the trials in trials.")
-    if re.search(r"\(\s*1\s*\|", sides[1]):
-        raise ValueError("formula takes no (1 | group). Write re(group) for random intercepts.")
+    if re.search(r"(?<!\w)\([^()]*\|", sides[1]):
+        raise ValueError(
+            "formula takes no (1 | group). Write re(group) for random intercepts, and re(group, slope=x) for slopes."
+        )
     responses = _terms(text[: len(sides[0])], [])
     if len(responses) != 1 or len(responses[0]) != 1:
         raise ValueError("formula must have one response. Put arithmetic inside I(), as in 'I(a / b) ~ x'.")
     response = responses[0][0]
     right, calls = _take_calls(text[len(sides[0]) + 1 :])
-    used = {*response.columns, *_columns([call.factor for call in calls.values()])}
+    used = {*response.columns, *_columns(_factors_of(calls.values()))}
     others, (right, inner) = [name for name in available if name not in used], _unwrap_vary(right)
     taken = _Parser(right, others).factors(after_minus=True)
     parser = _Parser(right, [name for name in others if Factor(name, as_labels=True) not in taken])
@@ -65,18 +120,15 @@ def parse_formula(text: str, available: Sequence[str]) -> Formula:
     if not varying <= set(map(frozenset, terms)):
         raise ValueError("formula needs vary() around whole terms, as in 'vary(a:b)'.")
     offsets = tuple(call.factor for call in calls.values() if call.kind == "offset")
-    added = tuple(call for call in calls.values() if call.kind != "offset")
-    names = [call.name for call in added]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"formula has {twice[0]} twice.")
-    return Formula(response, tuple(terms), varying, tuple(_columns(taken)), offsets, added, parser.has_intercept)
+    formula = Formula(response, tuple(terms), varying, tuple(_columns(taken)), offsets, (), parser.has_intercept)
+    return formula.with_calls(call for call in calls.values() if call.kind != "offset")
 
 
 def names_in(text: str) -> list[str]:
     """The columns that the right-hand side of a formula spells out, whether it adds them or takes them away."""
     right, calls = _take_calls(text[outside_quotes(text).find("~") + 1 :])
     factors = _Parser(_unwrap_vary(right)[0], []).factors(after_minus=False)
-    return _columns([calls[factor].factor if factor in calls else factor for factor in factors])
+    return _columns([own for factor in factors for own in (calls[factor].factors if factor in calls else [factor])])
 
 
 def _columns(factors: list[Factor]) -> list[str]:
@@ -106,8 +158,9 @@ def _take_calls(text: str) -> tuple[str, dict[Factor, Call]]:
     calls = dict[Factor, Call]()
     while match := re.search(rf"(?<![\w.])({'|'.join(CALLS)})\s*\(", bare := outside_quotes(text)):
         end, name = _closing(bare, match.end(), match[1]), f"_call{len(calls)}_"
-        if match[1] == "re" and len(nested := split(text[match.end() : end], "/")) > 1:
-            each = (f"re({':'.join(nested[: depth + 1])})" for depth in range(len(nested)))
+        groups, *options = split(text[match.end() : end], ",")
+        if match[1] == "re" and len(nested := split(groups, "/")) > 1:
+            each = (f"re({', '.join([':'.join(nested[: depth + 1]), *options])})" for depth in range(len(nested)))
             text = text[: match.start()] + " + ".join(each) + text[end + 1 :]
             continue
         calls[Factor(name)] = call = Call.read(match[1], text[match.end() : end])

@@ -1,4 +1,4 @@
-"""Labels that are spelt in more than one way."""
+"""Labels that are spelt in more than one way, or that may be no labels at all."""
 
 import re
 import unicodedata
@@ -38,6 +38,17 @@ def twin_warnings(data: Training) -> Iterator[str]:
             yield (
                 f"The column {factor.text!r} has levels that look alike, and that each get an effect: "
                 f"{'; '.join(listing(pair) for pair in twins[:5])}. If they are one, spell them one way."
+            )
+
+
+def date_warnings(data: Training) -> Iterator[str]:
+    """One for each column of text that holds only dates, and that the formula does not ask to have as labels."""
+    for factor, levels in data.schema.encoder.levels.items():
+        is_text = not factor.as_labels and factor.values(data.table).dtype.name != "category"
+        if is_text and all(re.match(r"\d{4}-\d\d-\d\d", level) for level in levels):
+            yield (
+                f"The column {factor.text!r} is taken as labels, so each of its {len(levels):,} dates gets an effect. "
+                "For one effect by the day, convert it with pandas.to_datetime. To keep the labels, wrap it in C()."
             )
 
 

@@ -124,7 +124,7 @@ def is_categorical(column: pd.Series) -> bool:
         return False
     counts = column.value_counts()
     numeric = [isinstance(v, int | float | np.number) or _NUMBER_LIKE.fullmatch(str(v)) for v in counts.index]
-    return 2 * counts[np.array(numeric, dtype=bool)].sum() < counts.sum()
+    return bool(2 * counts[np.array(numeric, dtype=bool)].sum() < counts.sum())
 
 
 def as_numbers(column: pd.Series) -> Array:
@@ -164,10 +164,22 @@ def as_times(column: pd.Series) -> tuple[Array, bool]:
     return as_numbers(since / pd.Timedelta(days=1)), is_date
 
 
+def as_days_or_numbers(column: pd.Series, had_dates: bool | None) -> Array:
+    """An error says if it holds dates where the training data had none, or the other way round. None takes either."""
+    values, has_dates = as_times(column)
+    if had_dates not in (None, has_dates):
+        raise ValueError(f"The column {column.name!r} must hold {'dates' if had_dates else 'numbers'}, as in training.")
+    return values
+
+
 def labelled(column: pd.Series) -> tuple[Array, list[str]]:
     """Codes and their labels in sorted order, as text, so that 1995, 1995.0 and "1995" are one level."""
     codes, values = pd.factorize(column, sort=True)
     if (codes < 0).any():
         rows = listing(column.index[codes < 0].tolist())
         raise ValueError(f"The column {column.name!r} has a missing value (NaN) in row {rows}.")
-    return codes, [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values.tolist()]
+    return codes, list(map(label_of, values.tolist()))
+
+
+def label_of(value: object) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)

@@ -1,8 +1,9 @@
 """From a user's table to the rows of a fit, and from new tables to the same covariates and places."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from svcqr_cvx.io.factors import Call, Factor
 from svcqr_cvx.io.formula import Formula
 from svcqr_cvx.io.observations import Observations
 from svcqr_cvx.io.responses import offset_of, read_trials, with_responses
-from svcqr_cvx.io.table import Table, as_times, labelled
+from svcqr_cvx.io.table import Table, as_days_or_numbers, as_times, is_categorical, labelled
 from svcqr_cvx.io.weights import Weighting
 from svcqr_cvx.linalg.column_space import dense, side_by_side
 from svcqr_cvx.model.losses.families import BinomialLoss, Family
@@ -36,47 +37,58 @@ def check_field_count(count: int) -> None:
 class Axes:
     """What a function is over: columns or expressions of the table, or else the encoded ``covariate``.
 
-    ``dates`` says whether the values must be dates or must not be. None takes either. With ``labels``, a point is the
-    position of its label among them, or −1.
+    ``dates`` says whether the values must be dates or must not be, for all the factors or for each. None takes either.
+    With ``labels``, a point's first number is the position of its label among them, or −1.
     """
 
     factors: tuple[Factor, ...]
-    dates: bool | None = None
+    dates: bool | tuple[bool, ...] | None = None
     covariate: int | None = None
     labels: tuple[str, ...] | None = field(default=None, hash=False)
 
     @classmethod
     def of(cls, call: Call, table: Table) -> "Axes":
-        column = call.factor.values(table)
-        if call.kind == "re":
-            return cls((call.factor,), labels=tuple(dict.fromkeys(labelled(column)[1])))
-        values, has_dates = as_times(column)
-        if call.kind == "s" and len(np.unique(values)) < 3:
-            raise ValueError(f"{call.name} needs at least three distinct values. Give the column as a plain term.")
-        return cls((call.factor,), has_dates)
+        """Groups come first, and a column that only multiplies comes last."""
+        by = call.options.get("by")
+        is_by_group = by is not None and (by.as_labels or is_categorical(by.values(table)))
+        factors = call.factors[::-1] if is_by_group else call.factors
+        has_labels = is_by_group or call.kind == "re"
+        labels = tuple(dict.fromkeys(labelled(factors[0].values(table))[1])) if has_labels else None
+        dates = [False] * has_labels + [_holds_dates(call, factor, table) for factor in factors[has_labels:]]
+        return cls(tuple(factors), tuple(dates) if len(dates) > 1 else None if labels else dates[0], labels=labels)
 
     @property
     def names(self) -> list[str]:
         return [factor.text for factor in self.factors]
+
+    @property
+    def are_groups(self) -> bool:
+        """Whether they are only labels."""
+        return self.labels is not None and len(self.factors) == 1
+
+    def part(self, position: int) -> "Axes":
+        """One of them."""
+        dates = self.dates[position] if isinstance(self.dates, tuple) else self.dates
+        labels = None if position else self.labels
+        return Axes((self.factors[position],), None if labels else dates, labels=labels)
 
     def read(self, table: Table, covariates: Matrix | None = None) -> Array:
         """One row for each point. Dates become days."""
         if self.covariate is not None:
             assert covariates is not None
             return dense(covariates[:, [self.covariate]])
-        if self.labels is not None:
-            codes, labels = labelled(self.factors[0].values(table))
-            return positions_among(self.labels, labels)[codes, None].astype(float)
-        found = [as_times(factor.values(table)) for factor in self.factors]
-        for name, (_, has_dates) in zip(self.names, found, strict=True):
-            if self.dates not in (None, has_dates):
-                raise ValueError(
-                    f"The column {name!r} must hold {'dates' if self.dates else 'numbers'}, as in training."
-                )
-        return np.column_stack([values for values, _ in found])
+        if len(self.factors) > 1:
+            return np.hstack([self.part(k).read(table) for k in range(len(self.factors))])
+        column = self.factors[0].values(table)
+        if self.labels is None:
+            return as_days_or_numbers(column, cast(bool | None, self.dates))[:, None]
+        codes, labels = labelled(column)
+        return positions_among(self.labels, labels)[codes, None].astype(float)
 
     def frame(self, points: Array) -> pd.DataFrame:
         """The inverse of :meth:`read`."""
+        if len(self.factors) > 1:
+            return pd.concat([self.part(k).frame(points[:, [k]]) for k in range(len(self.factors))], axis=1)
         if self.labels is not None:
             return pd.DataFrame(np.array([*self.labels, None], dtype=object)[points.astype(int)], columns=self.names)
         frame = pd.DataFrame(points, columns=self.names)
@@ -85,7 +97,30 @@ class Axes:
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Axes":
         factors, labels = tuple(Factor(**factor) for factor in state["factors"]), state.get("labels")
-        return cls(factors, state["dates"], state["covariate"], labels and tuple(labels))
+        dates = tuple(state["dates"]) if np.ndim(state["dates"]) else state["dates"]
+        return cls(factors, dates, state["covariate"], labels and tuple(labels))
+
+
+def _holds_dates(call: Call, factor: Factor, table: Table) -> bool:
+    """It refuses a column that is too plain for the call."""
+    column = factor.values(table)
+    try:
+        values, has_dates = as_times(column)
+    except ValueError:
+        if call.is_pair and is_categorical(column):
+            raise ValueError(
+                f"{call.name} needs numbers. For a curve in each group, write by={factor.spelt}."
+            ) from None
+        raise
+    is_curved = call.kind == "s" and (factor is call.factor or call.is_pair)
+    if is_curved and len(np.unique(values)) < 3:
+        way = "in by=" if call.is_pair else "as a plain term"
+        raise ValueError(f"{call.name} needs at least three distinct values. Give the column {factor.text!r} {way}.")
+    if factor is call.factor and any(not values.min() < jump <= values.max() for jump in call.jumps(has_dates)):
+        raise ValueError(f"{call.name} has no rows on one side of its jump.")
+    if factor is call.second and not np.ptp(values):
+        raise ValueError(f"{call.name} needs {factor.text!r} to differ between rows.")
+    return has_dates
 
 
 Places: TypeAlias = dict[Axes, Array]
@@ -229,15 +264,15 @@ class Training:
         if not (kept := (weights > 0) & ((trials > 0) | (counts != 0))).any():
             raise ValueError("The number of trials is zero in every row.")
         table = given if kept.all() else given.take(np.flatnonzero(kept))
+        roles = _with_call_columns(roles, formula)
         encoder, own = Encoder.learn(table, formula), (formula.response, formula.offsets, formula.has_intercept)
         schema = Schema(given.names, given.has_names, _crs_of(given, roles), roles, encoder, *own)
         loss = loss and with_responses(loss, table, counts[kept], trials[kept])
         target = (loss.anchor if loss else y[kept]) - offset_of(table, formula.offsets)
-        calls = {call: Axes.of(call, table) for call in formula.calls}
         is_rate = isinstance(loss, Family) and not loss.is_whole
         counted = Weighting.of(weights[kept], weighting, counts[kept] if is_rate else None)
         rows = table, encoder.transform(table), target, weights[kept]
-        return cls(schema, *rows, formula, given, y, kept, counted, loss, calls)
+        return cls(schema, *rows, formula, given, y, kept, counted, loss, _call_axes(formula, table))
 
     @property
     def response(self) -> Array:
@@ -260,6 +295,12 @@ class Training:
 
     def over(self, *axes: Axes) -> "Training":
         return replace(self, axes=tuple(dict.fromkeys(axes)))
+
+    def with_calls(self, calls: Sequence[Call]) -> "Training":
+        """As if the formula had these too."""
+        formula = self.formula.extended(calls)
+        schema = replace(self.schema, roles=_with_call_columns(self.schema.roles, formula))
+        return replace(self, schema=schema, formula=formula, calls=_call_axes(formula, self.table))
 
     def take(self, rows: Array) -> "Training":
         """Some of the rows, in rising order, with the encoding of all."""
@@ -310,6 +351,16 @@ class Training:
         keys = [varying] if isinstance(varying, str) or not np.iterable(varying) else list(varying)
         names = [key if isinstance(key, str) else self.table.resolve("varying", key)[0] for key in keys]
         return encoder.select("varying", names)
+
+
+def _with_call_columns(roles: dict[str, list[str]], formula: Formula) -> dict[str, list[str]]:
+    """Those of the formula's curves and groups count among the columns that functions are over."""
+    over = [*roles.get("over", ()), *Formula(None, (), calls=formula.calls).columns]
+    return roles | {"over": list(dict.fromkeys(over))} if over else roles
+
+
+def _call_axes(formula: Formula, table: Table) -> dict[Call, Axes]:
+    return {call: Axes.of(call, table) for call in formula.calls}
 
 
 def _crs_of(table: Table, roles: dict[str, list[str]]) -> str | None:

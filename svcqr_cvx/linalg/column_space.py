@@ -23,6 +23,11 @@ def times(matrix: Matrix, scale: Matrix | float) -> Matrix:
     return matrix * scale if np.isscalar(scale) else matrix @ scale
 
 
+def row_products(first: Array, second: Array) -> Array:
+    """Each column of the first times each column of the second, in the order of a Kronecker product."""
+    return (first[:, :, None] * second[:, None, :]).reshape(len(first), first.shape[1] * second.shape[1])
+
+
 def rows_times(matrix: Matrix, factors: Array) -> Matrix:
     return sparse.diags_array(factors) @ matrix if sparse.issparse(matrix) else matrix * factors[:, None]
 

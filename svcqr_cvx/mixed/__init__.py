@@ -8,6 +8,8 @@ from svcqr_cvx.mixed.fitting import fit_mixed
 from svcqr_cvx.mixed.plan import Plan
 from svcqr_cvx.mixed.result import MixedFit
 from svcqr_cvx.mixed.score_test import Outcome
+from svcqr_cvx.mixed.shape_variables import shapes_named
+from svcqr_cvx.mixed.shapes import verdict_level
 from svcqr_cvx.mixed.terms import TermLevels
 
-__all__ = ["MixedFit", "Outcome", "Plan", "TermLevels", "fit_mixed"]
+__all__ = ["MixedFit", "Outcome", "Plan", "TermLevels", "fit_mixed", "shapes_named", "verdict_level"]

@@ -8,7 +8,7 @@ from svcqr_cvx.mixed.offers import Offers
 from svcqr_cvx.mixed.rounds import Round
 from svcqr_cvx.mixed.terms import WIDE, DenseTerm
 from svcqr_cvx.mixed.working import WorkingModel
-from svcqr_cvx.terms.kinds import SmoothCurve
+from svcqr_cvx.terms.kinds import SmoothCurve, SmoothPair
 from svcqr_cvx.terms.pieces import Piece
 
 ROUGH_ORDER = 2.0
@@ -33,7 +33,9 @@ def cautious_round(found: Round, offers: Offers) -> Round:
         model.order = ROUGH_ORDER
         reml.step(Round(model))
     for original, term in zip(found.places, model.dense, strict=True):
-        if isinstance(term.piece.term, SmoothCurve):  # weak data often make it straight, though it may bend
+        if isinstance(
+            term.piece.term, SmoothCurve | SmoothPair
+        ):  # weak data often make it straight, though it may bend
             term.rescale(max(BENDING * _relative_error(found, original), 1.0))
     _add_other_ways(model, offers)
     if not model.response.is_as_fitted:  # the weights say what is to be estimated, as in a survey

@@ -36,8 +36,8 @@ def fit_mixed(data: Training, loss: Loss, pieces: Sequence[Piece], plan: Plan) -
     offers = Offers(model, data, pieces)
     quantile = getattr(loss, "quantile", 0.5)
     if plan.levels is not None:
-        found, test = _held(model, offers, plan.levels), ScoreTest(model, offers, plan.seed)
-        tests = offers.by_name([test.inside(found.system, group) for group in offers.groups])
+        found = _held(model, offers, plan.levels)
+        tests = offers.by_name(ScoreTest(model, offers, plan.seed).of_all(found.system))
         return MixedFit(found, offers, plan, quantile, tests)
     if plan.significance is None:
         return MixedFit(_estimated(model, offers, plan), offers, plan, quantile)

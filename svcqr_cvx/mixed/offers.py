@@ -14,7 +14,7 @@ from svcqr_cvx.mixed.sizing import first_size
 from svcqr_cvx.mixed.terms import DriftingWaves, ManyIntercepts, Penalised, TermLevels, Waves
 from svcqr_cvx.mixed.working import WorkingModel
 from svcqr_cvx.terms.catalogue import learn_basis
-from svcqr_cvx.terms.kinds import Drift, Intercepts, SharedIntercepts
+from svcqr_cvx.terms.kinds import Drift, SharedIntercepts
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.space_time import way_of
 
@@ -31,9 +31,11 @@ class Offers:
     groups : the pieces that may vary, with those that are tested together in one list, such as a factor's
     shared_noise : by its axes, the name of each piece that holds what the rows of a station or a date share
     intercepts : a piece for the intercept over each set of axes, whether it was offered or not
+    blocks : where the tests keep the rows that flip together, so that later tests of these offers find them
     """
 
     def __init__(self, model: WorkingModel, data: Training, pieces: Sequence[Piece]) -> None:
+        self.data, self.blocks = data, dict[Any, Any]()
         self._terms = [covariate.term for covariate in data.schema.encoder.covariates]
         self.shared_noise = {piece.axes: piece.name for piece in pieces if isinstance(piece.term, SharedIntercepts)}
         self._locations = dict[Axes | None, Locations]()
@@ -130,6 +132,6 @@ def _add_declared(model: WorkingModel, data: Training, piece: Piece) -> None:
     points = points[rows.training]
     kind = ManyIntercepts if getattr(basis, "is_sparse", False) else Penalised
     model.terms.append(kind(piece, rows.x[:, 0], model.response.first_variance, basis, points))
-    is_grouping = isinstance(piece.term, Intercepts | SharedIntercepts)
+    is_grouping = piece.axes.are_groups or isinstance(piece.term, SharedIntercepts)
     if is_grouping and model.shared and are_the_same(basis.at(points).indices, model.shared.groups):
         model.terms.remove(model.shared)  # the clusters have their intercepts in the fit

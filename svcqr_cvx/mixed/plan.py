@@ -19,7 +19,7 @@ class Plan:
         covariate goes with those of such terms. Unless it is zero, a detail needs less evidence too.
     keeps_intercept : whether the intercept goes on varying after the tests where it was not offered
     levels, zeros : the terms that are in the model with their levels, by name, and the effects that are zero. Nothing
-        is then estimated, and the other terms are only tested.
+        is then estimated or selected, and the other terms are only tested.
     is_rough : whether a first impression will do, with bases of the size that they start at
     is_cautious : whether the result is only for errors and bands; see :attr:`MixedFit.cautious`
     is_departure : whether the response is what a median left. Few functions are then needed, and the levels are not

@@ -11,6 +11,7 @@ from scipy import linalg, stats
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.evidence.errors import AcrossQuantiles, Errors
 from svcqr_cvx.evidence.freedom import degrees_of_freedom, effective_count
+from svcqr_cvx.io.factors import Call
 from svcqr_cvx.io.observations import covariance_of_sums
 from svcqr_cvx.mixed.averages import Averages
 from svcqr_cvx.mixed.caution import cautious_round, other_ways
@@ -20,6 +21,7 @@ from svcqr_cvx.mixed.plan import Plan
 from svcqr_cvx.mixed.rounds import Round
 from svcqr_cvx.mixed.rows import WorkingRows
 from svcqr_cvx.mixed.score_test import Outcome
+from svcqr_cvx.mixed.shapes import BesideShapes, ShapedModel, beside_shapes
 from svcqr_cvx.mixed.terms import TermLevels, Waves
 from svcqr_cvx.terms.pieces import Piece
 
@@ -76,8 +78,9 @@ class MixedFit:
         return levels
 
     def std(self, name: str) -> float:
-        """The standard deviation of a term's values, by its prior."""
-        return float(np.sqrt(self._found.model.by_piece()[name][0].variance * self._found.noise))
+        """The standard deviation of random intercepts or slopes, by its prior."""
+        term = self._found.model.by_piece()[name][0]
+        return float(np.sqrt(term.variance / term.unit * self._found.noise) / term.basis.unit)
 
     @cached_property
     def _as_fitted(self) -> Round:
@@ -147,6 +150,16 @@ class MixedFit:
     @cached_property
     def draws(self) -> Draws:
         return Draws(self._found, self._plan.seed)
+
+    @cached_property
+    def beside_shapes(self) -> BesideShapes:
+        """The tests again, once the covariates may act through curves and products."""
+        return beside_shapes(self._found, self._offers, self.tests, self._plan)
+
+    def supported_shapes(self) -> tuple[list[Call], list[str]]:
+        """The curves and products that the data support, beside the effects that vary; and any limits."""
+        shaped = ShapedModel.of(self._found, self._offers, self.tests, self._plan)
+        return shaped.supported() if shaped else ([], [])
 
     def serves(self, pieces: Sequence[Piece], plan: Plan) -> bool:
         """Whether its :attr:`cautious` model has the rows, the terms and the shared noise that these would give."""

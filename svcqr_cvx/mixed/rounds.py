@@ -3,6 +3,7 @@
 Traces are exact for the preconditioner, and fixed random probes estimate what the sparse terms add to them.
 """
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.linalg.mixed import SparseBlock
 from svcqr_cvx.mixed.terms import NUDGE, RandomTerm, SparseTerm
 from svcqr_cvx.mixed.working import WorkingModel
+from svcqr_cvx.terms.kinds import Slopes
 
 PROBED_ROWS, MOST_PROBES = 15_000, 7
 """A trace's relative error falls with the rows times the probes, which are kept near the first number. Products go
@@ -124,6 +126,16 @@ class Round:
             df[term] = max(float(self.coefficient_df[place].sum()), 0.0)
         return df | {term: block.variance * self.scores[term].trace for term, block in self.sparse.items()}
 
+    def values_of(self, names: Collection[str]) -> Array:
+        """What the terms of these pieces add to the fit of each row."""
+        theta = np.zeros_like(self.theta)
+        for place in (place for term, place in self.places.items() if term.piece.name in names):
+            theta[place] = self.theta[place]
+        rough = (
+            block.variance * self.scores[term].image for term, block in self.sparse.items() if term.piece.name in names
+        )
+        return sum(rough, self.blocks.apply(theta[:, None])[:, 0])
+
     def absorb(self) -> None:
         """Let the response follow this solution."""
         model, response, shared = self.model, self.model.response, self.model.shared
@@ -168,7 +180,9 @@ class Round:
         for term, found in self.scores.items():
             variance = variances[term]
             # Rows that are merely noisier where a covariate is large must not speak for its detail. They may against.
-            gradient.append(variance * (found.score + min(found.own, found.even * of_noise)))
+            is_declared = isinstance(term.piece.term, Slopes)
+            own = found.own if is_declared else min(found.own, found.even * of_noise)
+            gradient.append(variance * (found.score + own))
             images.append(variance * found.image)
             for nudged in map(self.score_of, term.nudged()):
                 gradient.append(variance * (nudged.score - found.score) / NUDGE)

@@ -17,7 +17,8 @@ from scipy.spatial import KDTree
 from svcqr_cvx.arrays import TINY, Array, Sparse
 from svcqr_cvx.geometry.spectra import Box
 from svcqr_cvx.linalg.column_space import summing
-from svcqr_cvx.linalg.mixed import MixedSystem
+from svcqr_cvx.linalg.mixed import DenseBlock, MixedSystem
+from svcqr_cvx.mixed.absorption import Absorption
 from svcqr_cvx.mixed.locations import Locations
 from svcqr_cvx.mixed.offers import Offers
 from svcqr_cvx.mixed.working import WorkingModel
@@ -62,10 +63,14 @@ class Flips(NamedTuple):
 
 
 class ScoreTest:
-    """Each group is a list of pieces that are tested together, such as those of one factor's indicators."""
+    """Each group is a list of pieces that are tested together, such as those of one factor's indicators.
 
-    def __init__(self, model: WorkingModel, offers: Offers, seed: int | None) -> None:
+    ``rival`` is a term of the model that can take up much of the patterns that are sought.
+    """
+
+    def __init__(self, model: WorkingModel, offers: Offers, seed: int | None, rival: DenseBlock | None = None) -> None:
         self.model, self._offers, self._seed = model, offers, seed
+        self._absorption = rival and Absorption(rival, model.response, FLIPS, seed)
         self._flipping = dict[tuple[Locations, bool, int], Flips]()
 
     def inside(self, system: MixedSystem, group: list[Piece]) -> Outcome:
@@ -74,6 +79,13 @@ class ScoreTest:
         if group[0].effects == (0,) and group[0].axes in self._offers.shared_noise:
             names.append(self._offers.shared_noise[group[0].axes])
         return self.outside(self.model.without(system, names), [group])[0]
+
+    def of_all(self, system: MixedSystem) -> list[Outcome]:
+        """For every group of the offers, beside the others that the model has."""
+        groups, present = self._offers.groups, self.model.by_piece()
+        absent = [k for k, group in enumerate(groups) if group[0].name not in present and group[0].effects != (0,)]
+        found = dict(zip(absent, self.outside(system, [groups[k] for k in absent]), strict=True))
+        return [found[k] if k in found else self.inside(system, group) for k, group in enumerate(groups)]
 
     def outside(self, system: MixedSystem, groups: Sequence[list[Piece]]) -> list[Outcome]:
         """For groups that the ``system`` lacks. They share one solve."""
@@ -115,17 +127,22 @@ class ScoreTest:
         return np.linalg.qr(root * (x - MOST_REMOVED * share * (x - left)))[0] / root
 
     def _flip(self, columns: dict[Locations, Array], u: Array, flips: Flips) -> Outcome:
-        block, signs, neighbourhoods = flips
+        (block, signs, neighbourhoods), largest = flips, np.abs(u).max()
         patterns, local = [], np.zeros((len(signs), len(neighbourhoods)), np.float32)
         for locations, x in columns.items():
             basis, table = locations.waves(min(TESTED_WAVES, locations.most_waves))
             power = np.zeros((len(signs), table.size), np.float32)
             for column in x.T:
-                products = column * u / np.abs(u).max()
+                products = column * u / largest
                 shares = self.model.response.weights * column**2  # by which the constant takes up their mean
                 totals = np.bincount(block, products)
                 sums = table.sums_by_group(block, products) - np.outer(totals, table.sums(shares[None])[0])
-                power += (signs @ sums.astype(np.float32)) ** 2
+                if self._absorption:
+                    taken, drawn = self._absorption.of(table, column, u, block)
+                    flipped = signs[1:] @ (sums - taken / largest).astype(np.float32) + drawn / np.float32(largest)
+                    power += np.vstack([sums.sum(axis=0, dtype=np.float32), flipped]) ** 2
+                else:
+                    power += (signs @ sums.astype(np.float32)) ** 2
                 local += _local_power(flips, totals, np.bincount(block, shares))
             patterns.append(power @ _kernels(basis.geometry.frequencies))
         # A cube root makes sums of squares about normal, so that the scales compete on equal terms.
@@ -142,10 +159,11 @@ class ScoreTest:
         # What near neighbours share is a nuisance to the test of a slope, but is itself variation of the intercept.
         size = 1 if locations.is_map and group[0].effects == (0,) and not locations.are_shared else ROWS_PER_BLOCK
         if (key := (locations, whole_sites, size)) not in self._flipping:
-            block = _neighbours(locations, whole_sites, size) if rows.clusters is None else rows.clusters % MOST_BLOCKS
+            if key not in (kept := self._offers.blocks):
+                kept[key] = _blocks(locations, whole_sites, size, rows.clusters)
+            block, neighbourhoods = kept[key]
             signs = np.random.default_rng(self._seed).choice(SIGNS, (1 + FLIPS, block.max() + 1))
             signs[0] = 1
-            neighbourhoods = _neighbourhoods(locations, block) if rows.clusters is None else []
             self._flipping[key] = Flips(block, signs, neighbourhoods)
         return self._flipping[key]
 
@@ -159,6 +177,14 @@ def _varies_within_sites(x: Array, site: Array) -> bool:
     """Whether at least half of the variance of these columns is between rows at one site."""
     means = summing(site) @ x / np.bincount(site)[:, None]
     return bool(2 * np.sum((x - means[site]) ** 2) >= np.sum((x - x.mean(axis=0)) ** 2) - EXACT)
+
+
+def _blocks(locations: Locations, whole_sites: bool, size: int, clusters: Array | None) -> tuple[Array, list[Sparse]]:
+    """That of each row, and their neighbourhoods."""
+    if clusters is not None:
+        return clusters % MOST_BLOCKS, []
+    block = _neighbours(locations, whole_sites, size)
+    return block, _neighbourhoods(locations, block)
 
 
 def _neighbours(locations: Locations, whole_sites: bool, size: int) -> Array:

@@ -6,7 +6,6 @@ from svcqr_cvx.linalg.mixed import SparseBlock
 from svcqr_cvx.mixed.locations import Locations, power_of_two
 from svcqr_cvx.mixed.rounds import Round, VarianceScore
 from svcqr_cvx.mixed.terms import DenseTerm, Rough, Waves
-from svcqr_cvx.terms.smooths import USUAL_SIZE
 from svcqr_cvx.terms.surfaces import MOST_FUNCTIONS
 
 FIRST_SIZE, SMALLEST_SIZE = 64, 16
@@ -37,7 +36,7 @@ CAPPED = (
     "finest part may be missed. Fit a smaller area or a shorter period, let fewer effects vary, or give the multiscale "
     f"model levels with a larger n_basis, up to {MOST_FUNCTIONS:,}."
 )
-CAPPED_CURVE = "{} uses all of its {} basis functions, so its finest bends may be missed. Give it more, as with k={}."
+CAPPED_CURVE = "{} uses all of its basis functions, so its finest bends may be missed. Give it more, as with k={}."
 
 
 def first_size(locations: Locations, n_pieces: int) -> int:
@@ -129,8 +128,8 @@ def binding_caps(found: Round) -> list[str]:
             is_capped = term.size > min(term.locations.most_waves // 2, room)
             if wants_more and is_capped and 2 * term.size <= term.locations.resolvable:
                 caps.append(CAPPED.format(term.piece.column, ", ".join(term.locations.axes.names), term.size))
-        elif is_used_up and getattr(term.basis, "is_capped", False):
-            caps.append(CAPPED_CURVE.format(term.piece.name, USUAL_SIZE, 2 * USUAL_SIZE))
+        elif is_used_up and (size := getattr(term.basis, "capped_at", None)):
+            caps.append(CAPPED_CURVE.format(term.piece.name, 2 * size))
     return caps
 
 

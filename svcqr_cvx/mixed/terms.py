@@ -102,7 +102,7 @@ class RandomTerm(ABC):
 
     def at(self, points: Array) -> tuple[Matrix, Array]:
         """The weight of each coefficient at some points, and the share of its variance that they leave out."""
-        return self.basis.at(points), 1.0 * self.basis.is_new(points)
+        return self.basis.at(points), self.basis.is_new(points) / self.basis.unit**2
 
 
 class DenseTerm(RandomTerm):
@@ -282,7 +282,7 @@ class Penalised(DenseTerm):
 
     def __init__(self, piece: Piece, by: Array, variance: float, basis: Any, points: Array) -> None:
         super().__init__(piece, by, variance)
-        self.basis, self.table = basis, Tabulated(basis.at(points))
+        self.basis, self.table = basis, Tabulated(basis.in_fit(points))
         stiffness = basis.geometry.stiffness
         self._shares = np.divide(1, stiffness, out=np.zeros_like(stiffness), where=stiffness > 0)
         self.unit = float(self._shares @ column_norms(self.table.values) ** 2) / len(by) or 1.0
@@ -301,7 +301,7 @@ class ManyIntercepts(SparseTerm):
     def __init__(self, piece: Piece, by: Array, variance: float, basis: Any, points: Array) -> None:
         super().__init__(piece, by, variance)
         self.basis = basis
-        self.covariance = _independent(basis.at(points))
+        self.covariance = _independent(basis.in_fit(points))
 
 
 class SharedNoise(SparseTerm):

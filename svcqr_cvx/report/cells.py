@@ -1,6 +1,6 @@
 """Numbers and tables as they are shown to people, in text and in HTML."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
 
 import pandas as pd
@@ -62,6 +62,11 @@ def html_account(title: str, facts: Mapping[str, str], table: pd.DataFrame, note
 
 def paragraphs(texts: tuple[str, ...]) -> str:
     return "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+
+def in_words(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def p_in_brackets(p: float) -> str:

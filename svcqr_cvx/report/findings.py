@@ -10,14 +10,17 @@ import pandas as pd
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.bands import has_bands
+from svcqr_cvx.inference.bearings import bearings
 from svcqr_cvx.inference.calibration import share_warning
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import caveat_of, standard_errors
+from svcqr_cvx.inference.variation import SIGNIFICANCE
 from svcqr_cvx.io.geo import kilometres_in
 from svcqr_cvx.io.training import Schema
-from svcqr_cvx.report.cells import cell, p_in_brackets
+from svcqr_cvx.report.cells import cell, in_words, p_in_brackets
 from svcqr_cvx.report.marks import BandOf, drawn_bands
-from svcqr_cvx.results.fit import Fit
+from svcqr_cvx.report.shapes import formula_to_try, shape_notes, verdicts
+from svcqr_cvx.results.fit import VERDICTS, Fit
 from svcqr_cvx.results.solved import unbounded_note
 
 MOST_NAMED, MOST_VARYING = 8, 20
@@ -47,13 +50,22 @@ def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str |
     effects = fit.shown_effects(fit.places) if fit.places else None
     varying = [name for name in fit.drawn if name not in alone and effects is not None and name in effects]
     varying = [name for name in varying if name in fit.varying or name not in fit.names]
-    band_of = drawn_bands(fit, "", fit.places)
+    band_of, moves, judged = drawn_bands(fit, "", fit.places), bearings(fit).moves, verdicts(fit)
+    varying.sort(key=lambda name: -moves.get(name, 0.0))
     for name in varying[:MOST_VARYING]:
         assert effects is not None
         row = table.loc[name] if name in table.index else pd.Series()
-        yield _varying(fit, name, effects[name].to_numpy(), row, crs, band_of)
+        is_doubted = name in judged and not judged[name].is_beyond
+        statement, details = _varying(fit, name, effects[name].to_numpy(), row, crs, band_of, is_doubted)
+        verdict = judged[name].sentence if name in judged else ""
+        size = (
+            f"Its variation moves the fit by {cell(moves[name], digits=2)} at a typical row." if name in moves else ""
+        )
+        yield statement, " ".join(filter(None, [verdict, size, details]))
     if rest := varying[MOST_VARYING:]:
         yield f"{len(rest):,} more effects vary:", f"{some_of(rest)}."
+    if advice := formula_to_try(fit):
+        yield "Some of this variation may be only the shape of an effect.", advice
     if fit.places and not varying and not alone:
         yield "No effect was found to vary.", ""
     for name in (name for name in alone if name in facts):
@@ -70,9 +82,37 @@ def findings(fit: Fit, table: pd.DataFrame, facts: Mapping[str, str], crs: str |
             yield words, f"{some_of([_constant(name, row) for name, row in clearest.iterrows()], '; ')}."
     if zero := covariates.index[covariates["structure"] == "zero"].tolist():
         yield "No effect was found for", f"{some_of(zero)}. A small one may have been missed."
+    yield from _handfuls(fit, table)
 
 
-def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None, band_of: BandOf) -> tuple[str, str]:
+def finding_notes(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
+    """What the summary's table does not say of the findings."""
+    moves = bearings(fit).moves
+    if len(moves) > 1:
+        ranked = [
+            f"{name} {cell(moves[name], digits=2)}" for name in sorted(moves, key=moves.__getitem__, reverse=True)
+        ]
+        yield f"In the response's units, variation moves a typical row's fit by: {some_of(ranked, where='')}."
+    yield from shape_notes(fit)
+    yield from (" ".join(words) for words in _handfuls(fit, table))
+
+
+def _handfuls(fit: Fit, table: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    """Unless a test gave it its class, a constant effect that cannot be told from zero is no finding."""
+    alone, rests_on = {function.name for function in fit.standalone}, bearings(fit).rests_on
+    p_values = {} if VERDICTS in fit.details else table.get("P>|t|", {})
+    names = [name for name in rests_on if name in fit.drawn or not p_values.get(name, 0) > SIGNIFICANCE]
+    for name in names[:MOST_NAMED]:
+        subject = name if name in alone else f"The {'variation' if name in fit.drawn else 'effect'} of {name}"
+        rows = f"row{'s' * (len(rests_on[name]) > 1)} {in_words(rests_on[name])}"
+        yield f"{subject} rests on a handful of rows.", f"Most of its evidence is in {rows}."
+    if rest := names[MOST_NAMED:]:
+        yield f"{len(rest):,} more effects rest on a handful of rows:", f"{some_of(rest, where='')}."
+
+
+def _varying(
+    fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None, band_of: BandOf, is_doubted: bool
+) -> tuple[str, str]:
     functions = [function for function in fit.functions if function.column == name]
     own = list(dict.fromkeys(axis for function in functions for axis in function.basis.axes.names))
     over = row.get("varies over") or ("space" if fit.sites is not None else " and ".join(own))
@@ -107,7 +147,7 @@ def _varying(fit: Fit, name: str, values: Any, row: pd.Series, crs: str | None, 
         ]
         unclear = f"The data do not show at which {points} it differs from its global value."
         details.append(f"It is clearly {', and '.join(clear)}." if clear else unclear)
-    return f"{subject} varies over {over}{tested}.", " ".join(details)
+    return f"{subject} {'seems to vary' if is_doubted else 'varies'} over {over}{tested}.", " ".join(details)
 
 
 def _constant(name: Any, row: pd.Series) -> str:
@@ -119,8 +159,8 @@ def _constant(name: Any, row: pd.Series) -> str:
     return f"{name}, {value} ({refit}from {ends[0]} to {ends[1]})"
 
 
-def some_of(names: list[str], separator: str = ", ") -> str:
-    more = [f"and {len(names) - MOST_NAMED:,} more in the table"] * (len(names) > MOST_NAMED)
+def some_of(names: list[str], separator: str = ", ", where: str = " in the table") -> str:
+    more = [f"and {len(names) - MOST_NAMED:,} more{where}"] * (len(names) > MOST_NAMED)
     return separator.join([*names[:MOST_NAMED], *more])
 
 

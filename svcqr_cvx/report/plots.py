@@ -19,6 +19,7 @@ from svcqr_cvx.inference.changes import compared
 from svcqr_cvx.inference.errors import default_errors, standard_errors
 from svcqr_cvx.inference.memory import comparable_residuals
 from svcqr_cvx.report.marks import drawn_bands, with_intercept_band
+from svcqr_cvx.report.shapes import captions_of
 from svcqr_cvx.results.fit import Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.terms.estimates import columns_of
@@ -133,13 +134,14 @@ def effect_panels(fit: Fit, effects: Any, bands: Bands | None) -> list[Panel]:
     if not fit.places:
         return coefficient_panels(fit, effects, None)
     values, panels = fit.shown_effects(fit.places), list[Panel]()
-    band_of = drawn_bands(fit, "", fit.places)
+    band_of, captions = drawn_bands(fit, "", fit.places), captions_of(fit)
     for name in chosen_effects(fit, effects, fit.columns if fit.canvas else columns_of(fit.functions)):
         own = [function for function in fit.functions if function.column == name]
         if fit.canvas or len(own) == 1:
             basis, coefs = fit.canvas or own[0].basis, own[0].coefs if own else np.zeros(1)
             band = band_of(name) if bands else None
             drawn = basis.panels(name, fit.places[basis.axes], values[name].to_numpy(), band, coefs)
+            drawn = [replace(panel, caption=captions.get(name, "")) for panel in drawn]
             style: dict[str, Any] = {"centre": fit.global_value(name), "label": label_of(fit, name)}
             if "selection" in fit.method.plots and isinstance(drawn[0], Map) and not drawn[0].values.all():
                 style["selected"] = drawn[0].values != 0

@@ -12,10 +12,12 @@ from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.calibration import share_warning
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import caveat_of, standard_errors
+from svcqr_cvx.inference.variation import BEYOND_SHAPE
 from svcqr_cvx.model.solution import Certificate
-from svcqr_cvx.report.cells import cell, html_account, text_table
+from svcqr_cvx.report.cells import cell, html_account, in_words, text_table
 from svcqr_cvx.report.changes import changes_in_words
-from svcqr_cvx.results.fit import TERM_FACTS, Fit
+from svcqr_cvx.report.findings import finding_notes
+from svcqr_cvx.results.fit import FORMULA, TERM_FACTS, Fit
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.results.solved import unbounded_note
 from svcqr_cvx.terms.estimates import FittedFunction
@@ -83,12 +85,17 @@ def summarise(fits: Fits, errors: str | None, confidence: float, n_boot: int | N
     found = [_summary(fit, errors, confidence, n_boot) for fit in fits.each]
     told = tuple(" ".join(filter(None, words)) for words in changes_in_words(fits)) if errors != "none" else ()
     if not fits.listed:
-        return replace(found[0], notes=(*told, *found[0].notes))
-    facts = {name: found[0].facts[name] for name in ("Rows", "Solver")}
+        return replace(found[0], notes=(*told, *finding_notes(fits.first, found[0].table), *found[0].notes))
+    facts = {name: text for name, text in found[0].facts.items() if name in ("Formula", "Rows", "Solver")}
     for fit, summary in zip(fits.each, found, strict=True):
         facts |= {f"{name} at {fit.quantile:g}": text for name, text in summary.facts.items() if name not in facts}
     how = "fitted jointly without crossing" if fits.first.method.joins_quantiles else "fitted separately"
     title = f"{fits.title}, {'built on the median' if fits.staged else how}"
+    quantiles = dict[str, list[str]]()
+    for fit, summary in zip(fits.each, found, strict=True):
+        for note in finding_notes(fit, summary.table):
+            quantiles.setdefault(note, []).append(f"{fit.quantile:g}")
+    told += tuple(f"At {in_words(own)}: {note}" for note, own in quantiles.items())
     notes = (*told, *dict.fromkeys(note for summary in found for note in summary.notes))
     table = fits.stacked([summary.table for summary in found], 0)
     return replace(found[0], title=title, facts=facts, table=table, certificate=fits.certificate, notes=notes)
@@ -108,7 +115,8 @@ def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None
         )
         notes = (*notes, f"Standard errors: {found.method}.", *[REFIT_NOTE] * found.refitted)
         notes += tuple(filter(None, [caveat_of(found, fit), _lacking(fit, found)]))
-    facts = {"Rows": f"{fit.n_rows:,}"} | own
+    facts = {"Formula": fit.details[FORMULA]} if FORMULA in fit.details else {}
+    facts |= {"Rows": f"{fit.n_rows:,}"} | own
     facts |= {function.name: _term_fact(fit, function) for function in fit.standalone}
     notes = (*notes, *[STAGES_NOTE] * (len(fit.stages) > 1), *fit.limits, *filter(None, [share_warning(fit)]))
     if unbounded := fit.details.get("unbounded"):
@@ -158,4 +166,8 @@ def variation_column(tests: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
     if not isinstance(tests, dict) or not len(tests["effects"]):
         return pd.DataFrame(), ()
     note = "P(varies) is the p-value of the test that the effect is the same everywhere."
-    return pd.DataFrame({"P(varies)": tests["p_value"]}, pd.Index(tests["effects"], dtype=object)), (note,)
+    columns = {"P(varies)": tests["p_value"]}
+    if BEYOND_SHAPE in tests:
+        columns["P(beyond shape)"] = tests[BEYOND_SHAPE]
+        note += " P(beyond shape) is the same once covariates may act through curves and products."
+    return pd.DataFrame(columns, pd.Index(tests["effects"], dtype=object)), (note,)

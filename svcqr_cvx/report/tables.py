@@ -47,7 +47,9 @@ def standalone_table(fit: Fit) -> pd.DataFrame | None:
     for name, places in fit.views.items():
         ((axes, points),) = places.items()
         ends = {end: values[name] for end, values in _ends(has_bands(fit) and bands_of_view(fit, name, places))}
-        at, values = axes.frame(points).iloc[:, 0].astype(str), fit.effects(places)[name]
+        basis = next(function.basis for function in fit.standalone if function.name == name)
+        at = axes.frame(points).iloc[:, : len(axes.factors) - basis.is_effect].astype(str).agg(", ".join, axis=1)
+        values = fit.effects(places)[name]
         tables.append(pd.DataFrame({"term": name, "at": at, "effect": values, **ends}))
     return pd.concat(tables, ignore_index=True) if tables else None
 

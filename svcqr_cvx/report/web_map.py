@@ -67,7 +67,7 @@ def _layer(panel: Map) -> dict[str, Any]:
     sites, marks = _chosen(panel.ground), panel.marks
     flags = np.sum([marks.get(name, np.zeros(len(panel.values))) * 2**k for k, name in enumerate(MEANINGS)], axis=0)
     layer: dict[str, Any] = {"title": panel.title, "label": panel.label, "limits": panel.limits, "marks": list(marks)}
-    layer |= {"values": _packed(panel.values[sites]), "flags": _bytes(flags[sites], "u1")}
+    layer |= {"caption": panel.caption, "values": _packed(panel.values[sites]), "flags": _bytes(flags[sites], "u1")}
     if panel.band:
         down, up = panel.band.margin[sites].T
         layer |= {"lower": _packed(panel.values[sites] - down), "upper": _packed(panel.values[sites] + up)}

@@ -32,6 +32,8 @@ VERDICTS = "verdicts"
 """The key of ``details`` with the effects of which the fit holds more than their classes say, since tests set those."""
 IS_DEPARTURE = "is_departure"
 """The key of ``details``, and of the settings, that marks the second stage of a quantile."""
+FORMULA = "formula"
+"""The key of ``details`` with the formula that the fit arrived at, if it may add to the user's."""
 CLASSES = ["zero", "constant", "varying"]
 LIMITS, TERM_FACTS = "limits", "added"
 """Keys of ``details``: what stopped the tuning short, and what it found of each function that stands alone. In
@@ -62,6 +64,7 @@ class Method:
     calls : the terms that a formula may add
     stages : from the settings of each quantile to its fit as a departure from the median, or to None if it is to
         ``fit`` them directly
+    reshape : gives the rows with a formula that has gained terms, before any quantile is fitted
     """
 
     title: str
@@ -73,6 +76,7 @@ class Method:
     tests: Callable[[Any], dict[str, Any]] | None = None
     calls: tuple[str, ...] = ("s", "re")
     stages: Callable[[Sequence[Settings], Training], "list[Fit] | None"] | None = None
+    reshape: Callable[[Settings, Training], Training] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +102,9 @@ class Source(ABC):
     def predict_held_out(self, train: Array, test: Array, unseen: Sequence[Axes] = (), **changes: Any) -> Array:
         """The rows are taken to be of new groups on the axes ``unseen``."""
         held = self.data.take(test)
-        places = held.places | {axes: np.full((len(test), 1), -1.0) for axes in unseen}
+        places = {axes: points.copy() for axes, points in held.places.items()}
+        for axes in (axes for axes in places if axes.part(0) in unseen):
+            places[axes][:, 0] = -1
         return self.refit(self.data.take(train), **changes).predict(places, held.covariates)
 
 
@@ -164,7 +170,8 @@ class Fit(Estimates):
     def views(self) -> dict[str, Places]:
         """Where each of those is drawn, if that is not at the fit's own places."""
         bases = {function.name: cast(Any, function.basis) for function in self.standalone}
-        return {name: {b.axes: b.drawn_points} for name, b in bases.items() if b.axes not in self.places}
+        apart = {name: b for name, b in bases.items() if b.axes not in self.places or len(b.axes.factors) > 1}
+        return {name: {basis.axes: basis.drawn_points} for name, basis in apart.items()}
 
     @property
     def present(self) -> Array:

@@ -71,7 +71,7 @@ class Fits:
         """With the polygons of a GeoDataFrame. The fit was ``given`` its rows at those positions, or else all."""
         data = self.first.source.data
         rows = np.flatnonzero(data.kept) if given is None else given[data.kept]
-        planes = [points for axes, points in data.places.items() if len(axes.factors) == 2]
+        planes = [data.places[axes] for axes in data.axes if len(axes.factors) == 2]
         return replace(self, outlines=outlines_of(frame, rows, planes[0])) if planes else self
 
     @property

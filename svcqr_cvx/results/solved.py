@@ -20,6 +20,7 @@ from svcqr_cvx.results.units import before_standardising, in_user_units
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver, warn_unless_certified
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates
+from svcqr_cvx.terms.kinds import Intercepts
 from svcqr_cvx.terms.legend import legend_of_terms
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.support import Support
@@ -127,7 +128,7 @@ def _facts_of(piece: Piece, mixed: MixedFit | None) -> dict[str, float]:
     than the mixed model's."""
     if mixed is None or piece.term.monotone:
         return {}
-    std = {"std": mixed.std(piece.name)} if piece.axes and piece.axes.labels else {}
+    std = {"std": mixed.std(piece.name)} if isinstance(piece.term, Intercepts) else {}
     return {"df": mixed.df[piece.name]} | std
 
 

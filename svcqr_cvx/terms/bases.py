@@ -19,6 +19,7 @@ from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.geometry.splines import Splines, period_of
 from svcqr_cvx.geometry.steps import nearest_value
 from svcqr_cvx.io.training import Axes
+from svcqr_cvx.linalg.column_space import rows_times
 from svcqr_cvx.model.designs import Columns, Design, GroupMeans, Indexed, Products
 from svcqr_cvx.terms.geometry import DeviationGeometry, Geometry, GraphGeometry, SplineGeometry
 from svcqr_cvx.terms.kinds import Curve, DeviationCurves, Field, Function, Steps
@@ -43,6 +44,10 @@ class Basis(ABC):
     """The mean of each function over the sites, where that is not zero. It counts in the reported effect."""
     stands_alone: ClassVar[bool] = False
     """Whether its function belongs to no effect, and is drawn at the basis's own ``drawn_points``."""
+    is_effect: ClassVar[bool] = False
+    """Whether such a function is the effect of its last axis, and does not depend on that."""
+    unit = 1.0
+    """The size of what its function ``multiplies``. :meth:`at` is divided by it, so that coefficients have no unit."""
 
     @property
     def limit(self) -> str | None:
@@ -65,6 +70,14 @@ class Basis(ABC):
     @abstractmethod
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         """Draw ``values``, which are a constant plus the function with these ``coefs``, with any ``band``."""
+
+    def multiplies(self, points: Array) -> Array:
+        """What the fit multiplies its function by, if that ``is_effect``."""
+        return np.ones(len(points))
+
+    def in_fit(self, points: Array) -> Matrix:
+        """What each coefficient adds to the fit at each point."""
+        return rows_times(self.at(points), self.multiplies(points))
 
     def is_new(self, points: Array) -> Array:
         """Marks the points of which its coefficients say nothing."""

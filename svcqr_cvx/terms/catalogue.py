@@ -6,15 +6,18 @@ from typing import Any
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.terms.bases import Basis, CurveBasis, DeviationBasis, FieldBasis, StepBasis
+from svcqr_cvx.terms.groups import GroupBasis, SlopeBasis
 from svcqr_cvx.terms.kinds import Function
 from svcqr_cvx.terms.kriged import KrigedBasis, SharedBasis, shape_of
-from svcqr_cvx.terms.smooths import GroupBasis, SmoothBasis
+from svcqr_cvx.terms.products import GroupCurveBasis, PairBasis
+from svcqr_cvx.terms.smooths import EffectBasis, SmoothBasis
 from svcqr_cvx.terms.space_time import CourseBasis, DriftBasis
 from svcqr_cvx.terms.surfaces import DetailBasis, SurfaceBasis
 from svcqr_cvx.terms.trends import TrendBasis
 
 BASES: tuple[type[Basis], ...] = (
-    *(StepBasis, CurveBasis, TrendBasis, DeviationBasis, SmoothBasis, GroupBasis),
+    *(StepBasis, CurveBasis, TrendBasis, DeviationBasis),
+    *(GroupCurveBasis, EffectBasis, SmoothBasis, PairBasis, SlopeBasis, GroupBasis),
     *(FieldBasis, CourseBasis, DriftBasis, SurfaceBasis, DetailBasis, KrigedBasis, SharedBasis),
 )
 

@@ -151,8 +151,8 @@ class Trend(Function):
     order : {1, 2}
         The degree of the pieces: 1 for straight ones, and 2 for quadratic ones.
     n_knots : int
-        The most knots. The trend's coefficients are its values at the distinct values of the column. Where those lie
-        closer together than this many would if evenly spread, some are skipped.
+        The most knots. The trend's coefficients are its values at the distinct values of the column. If there are
+        more of those, the knots are spread about evenly, and more closely where a skewed column is dense.
     """
 
     penalty: Penalties | None = field(default_factory=TotalVariation)
@@ -170,13 +170,56 @@ class RandomFunction(Function):
 class SmoothCurve(RandomFunction):
     """A formula's ``s()``: a :class:`Curve` in coefficients that need no centring and whose roughness is diagonal.
 
-    Without ``has_line`` it lacks the straight part, which a constant effect of the same column then holds.
+    Without ``has_line`` it lacks the straight part, which another term then holds. At each of its ``jumps`` it may
+    step by any amount.
     """
 
     _: KW_ONLY
     n_basis: int | None = None
     cyclic: bool | float = False
     has_line: bool = True
+    jumps: tuple[float, ...] = ()
+    centred: bool = False
+
+
+@dataclass(frozen=True)
+class SmoothEffect(SmoothCurve):
+    """``s(a, by=z)`` for a number z, the last of ``over``: the effect of z as a curve in a.
+
+    Without ``has_level`` its mean is zero, and the constant effect of z holds the rest.
+    """
+
+    _: KW_ONLY
+    has_level: bool = True
+
+
+@dataclass(frozen=True)
+class GroupCurves(SmoothCurve):
+    """``s(a, by=g)`` for groups g, the first of ``over``: a curve in a for each, all with one level of the penalty.
+
+    It leaves to other terms the groups' means unless it ``has_means``, the differences of their slopes unless it
+    ``has_slopes``, and their common slope unless it ``has_line``. ``is_beside_curve`` says that ``s(a)`` is among
+    those.
+    """
+
+    _: KW_ONLY
+    has_means: bool = True
+    has_slopes: bool = True
+    is_beside_curve: bool = False
+
+
+@dataclass(frozen=True)
+class SmoothPair(RandomFunction):
+    """``s(a, b)``: a surface over two columns.
+
+    It leaves to other terms the straight part of each column that is not among ``has_lines``, and every function of one
+    column alone that is not among ``has_curves``.
+    """
+
+    _: KW_ONLY
+    n_basis: int | None = None
+    has_lines: tuple[bool, ...] = (True, True)
+    has_curves: tuple[bool, ...] = (True, True)
     centred: bool = False
 
 
@@ -186,6 +229,11 @@ class Intercepts(RandomFunction):
 
     _: KW_ONLY
     centred: bool = False
+
+
+@dataclass(frozen=True)
+class Slopes(Intercepts):
+    """``re(g, slope=x)``: for each label, an effect of x about its mean. That is the last of ``over``."""
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from svcqr_cvx.model.designs import Columns, Design, GroupMeans, Multiplied
 from svcqr_cvx.model.penalties.quadratic import Roughness
 from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.geometry import DiagonalGeometry, KrigedGeometry
+from svcqr_cvx.terms.groups import MOST_DENSE, indicators
 from svcqr_cvx.terms.kinds import Detail, DriftingDetail, Function, SharedIntercepts
 from svcqr_cvx.terms.penalties import Exponential
-from svcqr_cvx.terms.smooths import MOST_DENSE, indicators
 from svcqr_cvx.terms.surfaces import MOST_SITES, RoughBasis
 
 NEIGHBOURS, IN_TIME = 10, 20

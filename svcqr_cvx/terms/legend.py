@@ -17,9 +17,9 @@ from svcqr_cvx.terms.bases import Basis, FieldBasis, StepBasis
 from svcqr_cvx.terms.catalogue import export_basis
 from svcqr_cvx.terms.declared import DeclaredModel
 from svcqr_cvx.terms.estimates import Estimates
+from svcqr_cvx.terms.groups import GroupBasis
 from svcqr_cvx.terms.kriged import KrigedBasis, SharedBasis
 from svcqr_cvx.terms.scaling import Scaling
-from svcqr_cvx.terms.smooths import GroupBasis
 from svcqr_cvx.terms.support import Support
 from svcqr_cvx.terms.surfaces import SurfaceBasis
 from svcqr_cvx.terms.trends import TrendBasis

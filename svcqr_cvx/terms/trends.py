@@ -8,6 +8,7 @@ from scipy import sparse
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_count
 from svcqr_cvx.drawing.panels import Band, Panel
+from svcqr_cvx.geometry.splines import Splines
 from svcqr_cvx.geometry.steps import nearest_value
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.linalg.column_space import rows_times
@@ -15,6 +16,9 @@ from svcqr_cvx.model.designs import Columns, Design, GroupMeans
 from svcqr_cvx.terms.bases import Basis, line_panel
 from svcqr_cvx.terms.geometry import TrendGeometry
 from svcqr_cvx.terms.kinds import Trend
+
+FINEST = 1e-5
+"""The penalty divides by the knots' distance, to the power of the order. Below this the solvers lose their digits."""
 
 
 class TrendBasis(Basis):
@@ -29,7 +33,8 @@ class TrendBasis(Basis):
     def learn(cls, term: Trend, axes: Axes, points: Array, weights: Array, rows: Array) -> Self:
         if isinstance(term.order, bool) or term.order not in (1, 2):
             raise ValueError(f"The order of a trend must be 1 or 2, got {term.order!r}. Steps are of order 0.")
-        knots = _spread_out(np.unique(points[:, 0]), check_count("n_knots", term.n_knots, minimum=term.order + 2))
+        count = check_count("n_knots", term.n_knots, minimum=term.order + 2)
+        knots = _spread_out(np.unique(points[:, 0]), count, min(FINEST ** (1 / term.order), 0.5 / count))
         basis, masses = cls(axes, knots, term.order), np.bincount(nearest_value(knots, points[:, 0]), weights)
         basis.geometry = TrendGeometry(masses, (knots - knots[0]) / (np.ptp(knots) or 1.0), term.order)
         return basis
@@ -61,9 +66,18 @@ class Values(Columns):
         return False
 
 
-def _spread_out(values: Array, count: int) -> Array:
-    """The first and the last, and those between that keep the distance of ``count`` evenly spread ones."""
-    gap, kept = np.ptp(values) / (count - 1) * (1 - 1e-6), [0]
-    while gap and (following := int(np.searchsorted(values, values[kept[-1]] + gap))) < len(values):
-        kept.append(following)
+def _spread_out(values: Array, count: int, finest: float) -> Array:
+    """The first and the last, and those between that keep the distance of ``count`` evenly spread ones.
+
+    For skewed values that distance is on the clock of their splines, but at least the ``finest`` share of their range.
+    """
+    readings = Splines.over(values, None, len(values)).clock(values)
+    gap, least, kept = np.ptp(readings) / (count - 1) * (1 - 1e-6), finest * np.ptp(values), [0]
+    while gap:
+        following = max(
+            np.searchsorted(readings, readings[kept[-1]] + gap), np.searchsorted(values, values[kept[-1]] + least)
+        )
+        if following == len(values):
+            break
+        kept.append(int(following))
     return np.r_[values[kept[:-1]], values[-1]]

@@ -18,6 +18,7 @@ from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.terms.bases import Basis, CurveBasis, FieldBasis, StepBasis
 from svcqr_cvx.terms.catalogue import restore_basis
 from svcqr_cvx.terms.legend import Legend
+from svcqr_cvx.terms.smooths import SplineBasis
 from svcqr_cvx.terms.surfaces import DetailBasis
 from svcqr_cvx.terms.trends import TrendBasis
 from svcqr_cvx.verifying.points import Given, snapped
@@ -139,7 +140,7 @@ class EffectReader:
             if not np.isin(basis.values, points).all() or not np.isin(points, basis.values).all():
                 before = np.maximum(np.searchsorted(points[order], basis.values, "right") - 1, 0)
                 return {basis.axes: basis.values[:, None]}, values[order][before]
-        for axes in (basis.axes for basis in bases if not isinstance(basis, CurveBasis | TrendBasis)):
+        for axes in (basis.axes for basis in bases if not isinstance(basis, CurveBasis | SplineBasis | TrendBasis)):
             count, both = len(rows[axes]), distinct_rows(np.vstack([rows[axes], places[axes]]))[1]
             if (lacking := np.setdiff1d(both[:count], both[count:])).size:
                 first = rows[axes][np.argmax(both[:count] == lacking[0])].tolist()

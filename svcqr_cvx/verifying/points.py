@@ -1,5 +1,6 @@
 """Where the values of an effect were taken: at the rows of the data, or at places that come with them."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy.spatial import KDTree
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_finite, listing
 from svcqr_cvx.geometry.sites import distinct_rows
+from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.reading import loose
-from svcqr_cvx.io.table import as_times
+from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Axes, Places
 
 UNNAMED = "()"
@@ -64,7 +66,9 @@ class Given(NamedTuple):
             found = [None if is_by_row and index.dtype.kind in "iuO" else index]  # those are the rows' labels
         if any(column is None for column in found):
             return None
-        return np.column_stack([as_times(column)[0] for column in found])
+        table = Table(pd.concat(found, axis=1, keys=axes.names))
+        plain = tuple(Factor(name) for name in axes.names)  # the columns hold the values of any expressions
+        return replace(axes, factors=plain, dates=None, covariate=None).read(table)
 
 
 def with_index(frame: pd.DataFrame) -> pd.DataFrame:

@@ -27,7 +27,7 @@ def test_several_quantiles_have_each_tuned_attribute_once_for_each(method, tmp_p
     model = model_of(method, quantile=[0.4, 0.6], **loss).fit(DATA)
     model.save(tmp_path / "fit")
     shared = {"n_features_in_", "feature_names_in_", "structure_", "certificate_", "objective_", "solver_", "n_iter_"}
-    shared |= {"converged_", "median_"}
+    shared |= {"converged_", "median_", "formula_"}
     names = {name for name in vars(model.estimators_[1]) if name.endswith("_")} - shared
     assert "cv_results_" in names and names & {"alpha_", "levels_"}
     for fit in (model, sv.load(tmp_path / "fit")):

@@ -31,7 +31,7 @@ def test_it_says_what_each_effect_varies_over(model):
     assert model.varies_over_[1:].tolist() == ["space", "time", "space and time", "neither"]
     assert model.structure_.tolist() == ["varying"] * 3 + ["constant"]
     tests, table = model.variation_tests(), model.summary().table
-    assert list(tests) == ["statistic", "p_value", "p_space", "p_time", "p_interaction"]
+    assert list(tests) == ["statistic", "p_value", "p_space", "p_time", "p_interaction", "p_beyond_shape"]
     assert (tests["p_value"] <= 0.05).tolist() == (model.varies_over_ != "neither").tolist()
     assert 0.1 < table.loc["a", "scale"] < 0.4 and 60 < table.loc["b", "time scale"] < 250
     assert table.loc["a", ["time scale"]].isna().all() and table.loc["b", ["scale"]].isna().all()

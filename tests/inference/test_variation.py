@@ -92,7 +92,7 @@ def test_visits_of_one_subject_are_not_independent_evidence():
 def test_every_estimator_tells_varying_from_constant(name, tmp_path):
     model = CASES[name].model().fit(*CASES[name].data(240))
     tests = model.variation_tests()
-    assert list(tests.columns) == ["statistic", "p_value"]
+    assert list(tests.columns) == ["statistic", "p_value", "p_beyond_shape"]
     assert tests.loc["a", "p_value"] < 0.002 < tests.loc[["b", "c"], "p_value"].min()
     model.save(tmp_path / "fit.svcqr")
     pd.testing.assert_frame_equal(sv.load(tmp_path / "fit.svcqr").variation_tests(), tests)

@@ -81,7 +81,7 @@ def test_bands_hold_without_standardising_a_covariate_that_lies_far_from_zero():
 def test_a_curve_that_uses_all_of_its_basis_asks_for_more():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"z": (z := rng.random(400)), "y": np.sin(45 * z) + rng.normal(0, 0.2, 400)})
-    with pytest.warns(ConvergenceWarning, match=r"s\(z\) uses all of its 20 basis functions.*k=40"):
+    with pytest.warns(ConvergenceWarning, match=r"s\(z\) uses all of its basis functions.*k=40"):
         assert not sv.Model.from_formula("y ~ s(z)", loss="squared").fit(data).converged_
     assert sv.Model.from_formula("y ~ s(z, k=40)", loss="squared").fit(data).converged_
 

@@ -1,4 +1,4 @@
-# Asks R about data.csv and counts.csv, and prints its answers as lines of "name: numbers". Run by ask.py.
+# Asks R about the tables in this folder, and prints its answers as lines of "name: numbers". Run by ask.py.
 suppressMessages({ library(conquer); library(quantreg) })
 d <- read.csv("data.csv"); x <- as.matrix(d[, 4:9]); y <- d$y; n <- length(y)
 say <- function(name, values) cat(name, ": ", paste(format(as.numeric(values), digits = 17), collapse = " "), "\n", sep = "")
@@ -42,6 +42,16 @@ for (name in c("poisson", "binomial", "trials")) {
 say("glm without intercept", coef(glm(count ~ factor(group %% 3) + x0 - 1, poisson, g, control = exact)))
 fit <- lme4::lmer(level ~ x0 + (1 | group), g)
 say("lmer", c(coef(summary(fit))[, 1:2], sqrt(lme4::VarCorr(fit)$group[1]), lme4::ranef(fit)$group[, 1]))
+t <- read.csv("terms.csv", stringsAsFactors = TRUE)
+fit <- lme4::lmer(sloped ~ x + (1 | group) + (0 + I(x - mean(x)) | group), t)
+say("lmer slopes", c(coef(summary(fit))[, 1:2], sqrt(unlist(lme4::VarCorr(fit))), unlist(lme4::ranef(fit)$group)))
+smooth <- list(
+  pair = paired ~ s(a, b, k = 49),
+  groups = grouped ~ kind + s(a, by = kind, bs = "bs", k = 10, id = 1),
+  effect = scaled ~ s(a, by = x, bs = "bs", k = 20),
+  jump = stepped ~ I(a >= 0.4) + s(a, bs = "bs", k = 20)
+)
+for (name in names(smooth)) say(paste("gam", name), fitted(mgcv::gam(smooth[[name]], data = t, method = "REML"))[1:60])
 for (name in c("plain", "cyclic")) {
   basis <- if (name == "plain") "cr" else "cc"
   fit <- mgcv::gam(count ~ x0 + x1 + s(u, bs = basis, k = 20) + offset(log(size)), quasipoisson, g, knots = if (basis == "cc") list(u = 0:1), method = "REML")

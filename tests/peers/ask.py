@@ -1,4 +1,4 @@
-"""Writes two tables and the peers' answers. Needs R with conquer, quantreg, lme4 and mgcv, and the extra "peers"."""
+"""Writes three tables and the peers' answers. Needs R with conquer, quantreg, lme4 and mgcv, and the extra "peers"."""
 
 import json
 import subprocess
@@ -26,6 +26,21 @@ def with_counts(frame):
     return frame.assign(level=frame["x0"] + rng.normal(size=12)[group] + rng.normal(size=150))
 
 
+def with_terms(n=300):
+    rng = np.random.default_rng(2)
+    (a, b), x, group, kind = rng.random((2, n)), 5 + 2 * rng.normal(size=n), rng.integers(0, 15, n), np.arange(n) % 3
+    means = {
+        "sloped": x + rng.normal(size=15)[group] + 0.3 * rng.normal(size=15)[group] * (x - 5),
+        "paired": np.sin(4 * a) * np.cos(3 * b) + a,
+        "grouped": kind + np.sin(5 * a + kind),
+        "scaled": x * np.cos(5 * a) / 5,
+        "stepped": np.sin(5 * a) + (a >= 0.4),
+    }
+    responses = {name: mean + 0.3 * rng.normal(size=n) for name, mean in means.items()}
+    columns = {"a": a, "b": b, "x": x, "group": group, "kind": np.array(list("pqr"))[kind]}
+    return pd.DataFrame(columns | responses).round(4)
+
+
 def main():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(150, 6)) + 0.5 * rng.normal(size=(150, 1))).add_prefix("x")
@@ -34,6 +49,7 @@ def main():
     pd.concat([pd.DataFrame({"y": y, "u": u, "v": v}), x], axis=1).to_csv(HERE / "data.csv", index=False)
     counts = with_counts(x[["x0", "x1"]].assign(u=u, v=v))
     counts.to_csv(HERE / "counts.csv", index=False)
+    with_terms().to_csv(HERE / "terms.csv", index=False)
     lines = subprocess.run(
         ["Rscript", "ask.R"], cwd=HERE, check=True, capture_output=True, text=True
     ).stdout.splitlines()

@@ -10,6 +10,7 @@ import pytest
 import svcqr_cvx as sv
 
 DATA = pd.read_csv(Path(__file__).with_name("data.csv"))
+TERMS = pd.read_csv(Path(__file__).with_name("terms.csv"))
 ANSWERS = json.loads(Path(__file__).with_name("answers.json").read_text())
 X, Y, PLACED = DATA.iloc[:, 3:], DATA["y"], DATA[["u", "v", "x0", "x1"]]
 EXACT = {"standardize": False, "tol": 1e-9}
@@ -142,6 +143,37 @@ def test_local_counts_and_shares_are_mgwrs(name, response):
     rows = pd.MultiIndex.from_frame(report.sites).get_indexer(pd.MultiIndex.from_frame(COUNTS[["u", "v"]]))[::5]
     for key, values in wanted.items():
         np.testing.assert_allclose(getattr(report, key).to_numpy()[rows].ravel(), values, atol=1e-5, err_msg=key)
+
+
+def test_random_slopes_are_lmers():
+    fit, wanted = (
+        sv.Model.from_formula("sloped ~ x + re(group, slope=x)", loss="squared").fit(TERMS),
+        ANSWERS["lmer slopes"],
+    )
+    errors, facts = fit.standard_errors(), fit._fits.first.details["added"]
+    np.testing.assert_allclose(errors["estimate"], wanted[:2], rtol=1e-3)
+    np.testing.assert_allclose(errors["std_error"], wanted[2:4], rtol=0.02)
+    np.testing.assert_allclose([own["std"] for own in facts.values()], wanted[4:6], rtol=5e-3)
+    found = fit.coef_at(pd.DataFrame({"group": range(15), "x": 0.0}))[["re(group)", "re(group, slope=x)"]]
+    np.testing.assert_allclose(found.T.to_numpy().ravel(), wanted[6:], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "tolerance"),
+    [
+        ("groups", "grouped ~ kind + s(a, by=kind)", 2e-3),
+        ("groups", "grouped ~ s(a, by=kind)", 2e-3),
+        ("groups", "grouped ~ a * kind + s(a, by=kind)", 2e-3),
+        ("effect", "scaled ~ s(a, by=x)", 2e-3),
+        ("effect", "scaled ~ x + a:x + s(a, by=x)", 2e-3),
+        ("jump", "stepped ~ s(a, jump=0.4)", 2e-3),
+        ("pair", "paired ~ s(a, b)", 0.03),  # mgcv's thin plate covers the whole plane, and has another basis
+        ("pair", "paired ~ a + b + s(a, b)", 0.03),
+    ],
+)
+def test_smooth_terms_are_mgcvs_whichever_term_holds_their_straight_parts(name, formula, tolerance):
+    fit = sv.Model.from_formula(formula, loss="squared").fit(TERMS)
+    assert np.sqrt(np.mean((fit.predict(TERMS[:60]) - ANSWERS[f"gam {name}"]) ** 2)) < tolerance
 
 
 def test_random_intercepts_are_lmers():

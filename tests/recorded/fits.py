@@ -16,6 +16,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 import svcqr_cvx as sv
+from svcqr_cvx.report.findings import finding_notes
 from tests.cases import sample
 
 ANSWERS, CORRECTED = (Path(__file__).with_name(f"{name}.json") for name in ("answers", "corrected"))
@@ -137,6 +138,8 @@ def observe(name, model):
     """What a fit answers, whether it is fresh or loaded."""
     new, summary = rows(name, 5, 1)[0], model.summary()
     parts = getattr(model, "estimators_", [model])
+    # These put numbers into words, and have tests of their own.
+    findings = [note for part in parts for note in finding_notes(part._fits.first, part.summary().table)]
     bands = attempt(lambda: model.bands(n_boot=10, method="bootstrap"))
     return plain(
         {
@@ -148,7 +151,7 @@ def observe(name, model):
                 "title": summary.title,
                 "facts": list(summary.facts),
                 "columns": list(summary.table),
-                "notes": summary.notes,
+                "notes": [note for note in summary.notes if not note.endswith(tuple(findings))],
                 "pictures": pictures(model),
             },
             "tuning": [{k: getattr(p, f"{k}_") for k in TUNED.split() if hasattr(p, f"{k}_")} for p in parts],

@@ -23,7 +23,8 @@ def test_the_findings_say_what_varies_how_much_and_at_what_scale():
     model = sv.MultiscaleRegressor(["u", "v"], ["x1", "x2", "x3", "x4"], significance=0.01).fit(X, y)
     text, row = opening(model), model.summary().table.loc["x1"]
     assert "about the median of the response" in text
-    assert f"x1 varies over space (p < 0.001). Its global value is {row['coef']:.3g}" in text
+    assert "x1 varies over space (p < 0.001). The variation of x1 is there beyond any curve or product" in text
+    assert f"Its global value is {row['coef']:.3g}" in text
     assert f"it lies between {row['5%']:.3g} and {row['95%']:.3g}" in text
     assert f"distances of about {row['scale']:.2g} units" in text
     assert re.search("without a test: [^.]*z", text) and "No effect was found for x2" in text

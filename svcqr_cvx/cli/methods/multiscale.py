@@ -25,6 +25,11 @@ from svcqr_cvx.cli.options import (
 @quantile_option
 @staged_option
 @significance_option
+@click.option(
+    "--shape",
+    type=click.Choice(["auto"]),
+    help="Add to the formula the curves and products of its covariates that the data support.",
+)
 @click.option("--varying-intercept/--no-varying-intercept", default=True, show_default=True)
 @click.option(
     "--levels",

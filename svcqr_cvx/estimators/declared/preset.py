@@ -82,7 +82,7 @@ def _trend(call: Call) -> Function:
 
 def _error_names(settings: Settings, model: DeclaredModel, problem: Problem) -> list[str]:
     """The methods that hold for this model. Terms alone, under a loss of the residual, get none unless asked."""
-    is_family, has_groups = isinstance(model.loss, Family), any(p.axes and p.axes.labels for p in model.pieces)
+    is_family, has_groups = isinstance(model.loss, Family), any(p.axes and p.axes.are_groups for p in model.pieces)
     if not problem.is_built_in:
         return ["none", "bootstrap"]
     if not (model.bases or problem.linear_constraints or any(term.constraint for term in problem.terms)):

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -11,6 +11,7 @@ from svcqr_cvx.drawing.panels import Panel
 from svcqr_cvx.estimators.multiscale.levels import ways
 from svcqr_cvx.estimators.multiscale.preset import fit_multiscale
 from svcqr_cvx.estimators.multiscale.rule import findings, own_model
+from svcqr_cvx.estimators.multiscale.shaping import MOST_ROWS, SAMPLED, with_supported_shapes
 from svcqr_cvx.estimators.multiscale.stages import stage_multiscale
 from svcqr_cvx.estimators.multiscale.times import at_means, has_time, panels_in_time, scales, varies_over
 from svcqr_cvx.estimators.placed import PlacedRegressor, rows_fact
@@ -22,7 +23,8 @@ from svcqr_cvx.inference.reference import reference_of
 from svcqr_cvx.mixed import MixedFit
 from svcqr_cvx.report.plots import MAPS
 from svcqr_cvx.report.summary import spread_columns, variation_column
-from svcqr_cvx.results.fit import VERDICTS, Description, Fit, Method
+from svcqr_cvx.results.fit import FORMULA, VERDICTS, Description, Fit, Method
+from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.terms.kriged import SharedBasis
 
 
@@ -41,6 +43,7 @@ def _describe(fit: Any) -> Description:
         columns, notes = variation_column(findings(fit)["tests"])
         columns = columns.reindex(fit.names).assign(df=findings(fit)["df"])
     facts = {"Rows": rows_fact(fit)} | _shared_noise(fit)
+    notes += (SAMPLED,) * (FORMULA in fit.details and fit.n_rows > MOST_ROWS)
     if weak := [name for name in fit.details.get(VERDICTS, ()) if any(ways(s.levels.get(name)) for s in fit.stages)]:
         notes += (f"The fit keeps some variation of {listing(weak)}, which did not pass its test and is not drawn.",)
     if (spread := spread_columns(fit)) is None:
@@ -121,6 +124,9 @@ class MultiscaleRegressor(PlacedRegressor):
     staged : bool
         Whether to build a quantile on the median, as a departure that is fitted to its held-out residuals. Otherwise
         it is fitted directly, and then often lies too near the median.
+    shape : {None, "auto"}
+        With "auto" the formula gains the curves and products of its covariates that the data support, which could else
+        pass for variation. That takes a second tuning. By default the fit is the formula as it was written.
     solver : {"auto", "inexact_newton", "interior_point", "clarabel", "scs", "osqp"}
         The algorithm of the final fit. "auto" chooses one of our own, and the last three go through CVXPY.
     tol : float
@@ -158,6 +164,8 @@ class MultiscaleRegressor(PlacedRegressor):
     levels_ : dict or list of dict
         The penalty levels, ranges and basis size of each effect that varies in the fit, with the verdicts of the tests.
         Pass it as ``levels`` to repeat the fit. For several quantiles it is a list.
+    formula_ : str or None
+        The formula that was fitted, with any terms that ``shape`` added.
     bandwidth_ : float
         The width of the smoothed loss's kernel, or 0 under another loss.
     cv_results_ : None
@@ -219,9 +227,11 @@ class MultiscaleRegressor(PlacedRegressor):
         MAPS | {"effect": _effects, "deviation": _deviations},
         tests=_tests,
         stages=stage_multiscale,
+        reshape=with_supported_shapes,
     )
     _roles = ("coords", "time")
     time: Any = None
+    shape: str | None = None
 
     def __init__(
         self,
@@ -252,6 +262,7 @@ class MultiscaleRegressor(PlacedRegressor):
         random_state: int | None = 0,
         verbose: bool = False,
         formula: str | None = None,
+        shape: str | None = None,
     ) -> None:
         self.coords = coords
         self.varying = varying
@@ -279,6 +290,12 @@ class MultiscaleRegressor(PlacedRegressor):
         self.random_state = random_state
         self.verbose = verbose
         self.formula = formula
+        self.shape = shape
+
+    def _keep(self, fits: Fits) -> Self:
+        super()._keep(fits)
+        self.formula_ = fits.first.details.get(FORMULA, self.formula)
+        return self
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         levels, bandwidth = copy.deepcopy(dict(fit.levels)), getattr(fit.loss, "bandwidth", 0.0)

@@ -127,6 +127,8 @@ def checked(given: Any, names: tuple[str, ...], random: Collection[str], has_tim
         raise ValueError(f"levels must be a dict by effect, such as the levels_ of a fit; got {given!r:.60}.")
     levels: Levels = {}
     for name, own in given.items():
+        if name not in (*names, *random) and str(name).startswith(("s(", "re(")):
+            raise ValueError(f"levels has {name}, and the formula does not. Give the fit's formula_, or shape='auto'.")
         label = f"levels[{check_option('A key of levels', name, [*filter(None, names), *random])!r}]"
         if name in random:
             levels[name] = check_number(label, own, positive=True)

@@ -40,7 +40,7 @@ from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.linalg.column_space import ColumnSpace
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.solution import Coefs
-from svcqr_cvx.results.fit import IS_DEPARTURE, OWN, VERDICTS, Fit
+from svcqr_cvx.results.fit import FORMULA, IS_DEPARTURE, OWN, VERDICTS, Fit
 from svcqr_cvx.results.solved import fitted
 from svcqr_cvx.terms.bases import FieldBasis
 from svcqr_cvx.terms.declared import DeclaredModel
@@ -58,7 +58,8 @@ Ways = dict[str, tuple[Surface, Axes]]
 """The term and the axes of each way in which effects may vary."""
 
 
-def fit_multiscale(settings: Settings, data: Training) -> Fit:
+def prepared(settings: Settings, data: Training) -> tuple[Training, DeclaredModel, tuple[Piece, ...], Ways]:
+    """The rows with their places, the model with its loss but no effect yet, and what may vary in which ways."""
     check_significance(settings.significance)
     data, names = over_coords(data), data.schema.effect_names
     (axes,) = data.axes
@@ -72,7 +73,12 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     if not settings.quiet:
         settings.warn(collinearity(ColumnSpace(data.with_intercept(model.x)), data.schema.column_names))
     smoothing = Smoothing(data, len(names), lambda _: rough_fit(data, [*model.functions, *candidates]))
-    model = replace(model, loss=choose_loss(settings.loss, settings, smoothing))
+    return data, replace(model, loss=choose_loss(settings.loss, settings, smoothing)), candidates, over
+
+
+def fit_multiscale(settings: Settings, data: Training) -> Fit:
+    data, model, candidates, over = prepared(settings, data)
+    given, (surface, axes) = _given_levels(settings, data), over[SPACE]
     levels, known = given or {}, dict[str, Any]()
     if given is None:
         try:
@@ -90,6 +96,7 @@ def fit_multiscale(settings: Settings, data: Training) -> Fit:
     problem, canvas = model.problem(by_name), FieldBasis(axes, data.places[axes], surface.lonlat)
     shown: dict[str, Any] = {"canvas": canvas, "places": _places(data, canvas.sites), "known": known}
     shown |= {"read": partial(_with_verdicts, model, verdicts(levels)), "details": {VERDICTS: verdicts(levels)}}
+    shown["details"] |= {FORMULA: data.formula.spelt} if settings.shape else {}
     levels, solution = _completed(levels, model) | model.fixed, settings.path_solver().solve(problem)
     return fitted(
         settings,
@@ -215,7 +222,7 @@ def _rows_return(data: Training, piece: Piece) -> bool:
     stations = Stations.of(sites)
     if stations.size < FEWEST_CLUSTERS or not data.observations.share_sites(stations.size):
         return False
-    groupings = (data.places[axes][:, 0] for axes in data.calls.values() if axes.labels)
+    groupings = (data.places[axes][:, 0] for axes in data.calls.values() if axes.are_groups)
     return not any(are_the_same(groups, stations.of_site[sites.of_row]) for groups in groupings)
 
 

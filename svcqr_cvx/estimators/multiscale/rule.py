@@ -1,6 +1,6 @@
 """The tuning rule of the multiscale model: the mixed model says which effects vary and which are zero, and how much."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 from svcqr_cvx.checks import listing
 from svcqr_cvx.estimators.multiscale.levels import CLASS, Levels, from_mixed, into_mixed, significant_ways
 from svcqr_cvx.inference.memory import note_limits, remember
+from svcqr_cvx.inference.variation import SHAPES, with_shapes
 from svcqr_cvx.io.training import Training
-from svcqr_cvx.mixed import MixedFit, Plan, fit_mixed
+from svcqr_cvx.mixed import MixedFit, Outcome, Plan, fit_mixed
 from svcqr_cvx.results.fit import FINDINGS, IS_DEPARTURE, OWN, TESTS, Fit
 from svcqr_cvx.results.staged import StagedFit
 from svcqr_cvx.terms.declared import DeclaredModel
@@ -26,29 +27,39 @@ NO_EVIDENCE = 0.5
 """Beyond this p-value the rows show less pattern than chance would, and REML would give the surface no variance."""
 
 
-def choose_levels(
-    settings: Settings, data: Training, model: DeclaredModel, candidates: Sequence[Piece]
-) -> tuple[Levels, MixedFit]:
-    """An effect's ways of varying share its significance."""
-    n_ways = max(len(_ways_of([piece for piece in candidates if not piece.is_random])), 1)
-    significance = settings.significance / n_ways if settings.significance < 1 else 1.0
-    is_departure = IS_DEPARTURE in settings.params
+def selected(
+    settings: Settings, data: Training, model: DeclaredModel, candidates: Sequence[Piece], is_lenient: bool
+) -> MixedFit:
+    """The mixed model with the effects that pass their tests. If it ``is_lenient``, it keeps weak variation too."""
+    significance = _significance(settings, candidates)
     plan = Plan(
         significance=significance,
-        # An idle surface would draw a departure towards the median.
-        kept_up_to=0.0 if is_departure else min(LENIENCY * significance, NO_EVIDENCE),
+        kept_up_to=is_lenient * min(LENIENCY * significance, NO_EVIDENCE),
         keeps_intercept=False,
-        is_departure=is_departure,
+        is_departure=IS_DEPARTURE in settings.params,
         standardize=settings.standardize,
         seed=settings.random_state,
         n_jobs=1 if "position" in settings.params else settings.n_jobs,  # several quantiles are the tasks themselves
     )
-    mixed = fit_mixed(data, model.loss, [*model.functions, *candidates], plan)
+    return fit_mixed(data, model.loss, [*model.functions, *candidates], plan)
+
+
+def _significance(settings: Settings, pieces: Sequence[Piece]) -> float:
+    """An effect's ways of varying share the one that the user gave."""
+    n_ways = max(len(_ways_of([piece for piece in pieces if not piece.is_random])), 1)
+    return settings.significance / n_ways if settings.significance < 1 else 1.0
+
+
+def choose_levels(
+    settings: Settings, data: Training, model: DeclaredModel, candidates: Sequence[Piece]
+) -> tuple[Levels, MixedFit]:
+    # An idle surface would draw a departure towards the median.
+    mixed = selected(settings, data, model, candidates, is_lenient=IS_DEPARTURE not in settings.params)
     settings.warn(mixed.caveat)
     lost = [name for j, name in enumerate(model.names) if j and j not in mixed.rows.free]
     if lost:
         settings.warn(f"The effects {listing(lost)} are set to zero: other columns explain theirs to seven digits.")
-    levels = from_mixed(mixed, level_factor(model.loss, model.y_scale, 2), significance)
+    levels = from_mixed(mixed, level_factor(model.loss, model.y_scale, 2), _significance(settings, candidates))
     constant = [j for j in mixed.rows.free.tolist() if j and not significant_ways(levels.get(model.names[j]))]
     for j in mixed.insignificant(constant, settings.significance):
         levels[model.names[j]] = levels.get(model.names[j], {}) | {CLASS: "zero"}
@@ -64,6 +75,7 @@ def own_model(fit: Fit) -> MixedFit:
 def _at_given_levels(fit: Fit) -> MixedFit:
     source = fit.source
     plan = Plan(
+        significance=_significance(source.settings, source.functions),
         levels=into_mixed(fit.levels, source.functions, level_factor(fit.loss, source.model.y_scale, 2)),
         zeros=tuple(j for j, name in enumerate(fit.names) if fit.levels.get(name) == "zero"),
         is_departure=IS_DEPARTURE in source.settings.params,
@@ -89,7 +101,8 @@ def findings(fit: Fit) -> dict[str, Any]:
         for piece in (piece for piece in mixed.pieces if piece.fixed is None):
             df[piece.effects] += mixed.df[piece.name]
         candidates = [piece for piece in fit.source.functions if not piece.is_random]
-        return {"df": df, "tests": fit.known.get(TESTS) or _tests(candidates, mixed, fit)}
+        tabulate, source = partial(_tests, candidates, len(fit.places) > 1), fit.source
+        return {"df": df, "tests": fit.known.get(TESTS) or with_shapes(tabulate, mixed, source.settings, source.data)}
 
     return remember(fit, FINDINGS, "summary()", work)
 
@@ -97,6 +110,8 @@ def findings(fit: Fit) -> dict[str, Any]:
 def tests_of_both(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     """That an effect varies in either of two stages, with Bonferroni's correction."""
     p_values = {key: np.minimum(2 * np.fmin(first[key], second[key]), 1) for key in first if key.startswith("p_")}
+    if SHAPES in first and not first[SHAPES]["explained"]:
+        first = first | {SHAPES: second[SHAPES]}
     return first | {"statistic": np.fmax(first["statistic"], second["statistic"])} | p_values
 
 
@@ -104,16 +119,15 @@ def _ways_of(candidates: Sequence[Piece]) -> list[str]:
     return list(dict.fromkeys(way_of(piece.term) for piece in candidates))
 
 
-def _tests(candidates: Sequence[Piece], mixed: MixedFit, fit: Fit) -> dict[str, Any]:
+def _tests(candidates: Sequence[Piece], has_time: bool, found: Mapping[str, Outcome]) -> dict[str, Any]:
     """Where an effect may vary in several ways, each p-value has Bonferroni's correction. Its own is the least."""
     ways = _ways_of(candidates)
     count = max(len(ways), 1)
-    outcomes = np.array([mixed.tests.get(piece.name, (np.nan, np.nan)) for piece in candidates]).reshape(-1, count, 2)
+    outcomes = np.array([found.get(piece.name, (np.nan, np.nan)) for piece in candidates]).reshape(-1, count, 2)
     statistics, p_values = outcomes[:, :, 0], np.minimum(count * outcomes[:, :, 1], 1)
     tests = {
         "effects": [piece.column for piece in candidates[::count]],
         "statistic": np.fmax.reduce(statistics, axis=1),
         "p_value": np.fmin.reduce(p_values, axis=1),
     }
-    has_time = len(fit.places) > 1
     return tests | {f"p_{way}": p_values[:, k] for k, way in enumerate(ways) if has_time}

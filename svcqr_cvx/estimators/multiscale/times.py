@@ -1,5 +1,6 @@
 """What a multiscale fit with a time shows: over what each effect varies, at what scales, and its maps and courses."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from svcqr_cvx.inference.bands import Bands
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.report.marks import drawn_bands
 from svcqr_cvx.report.plots import chosen_effects, label_of
+from svcqr_cvx.report.shapes import captions_of
 from svcqr_cvx.results.fit import VERDICTS, Fit
 from svcqr_cvx.terms.bases import line_panel
 from svcqr_cvx.terms.space_time import SPACE, TIME
@@ -86,6 +88,7 @@ def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool 
     views = {"maps": _grid(fit, coords, mapped), "course": _grid(fit, coords[:1], _course_times(fit))}
     values = {key: fit.shown_effects(places) for key, places in views.items()}
     band_in = {key: drawn_bands(fit, key, places) for key, places in views.items()}
+    captions = {} if deviation else captions_of(fit)
     labels, rows, others = time.frame(mapped[:, None]).iloc[:, 0], list[Panel](), list[Panel]()
     for name in chosen_effects(fit, effects, fit.names):
         axes = {function.basis.axes for function in fit.functions if function.column == name}
@@ -94,9 +97,9 @@ def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool 
         over = _word(held if is_mixture else _found_ways(fit, name) or held)
         view, title = "course" if over == TIME else "maps", f"{name}{' − its global value' * deviation}"
         own = values[view][name].to_numpy() - fit.global_value(name) * deviation
-        band = band_in[view](name) if bands else None
+        band, caption = band_in[view](name) if bands else None, captions.get(name, "")
         if over == TIME:
-            others.append(line_panel(time, title, views[view][time], own, band))
+            others.append(replace(line_panel(time, title, views[view][time], own, band), caption=caption))
             continue
         style = {"centre": 0.0 if deviation else fit.global_value(name), "label": label_of(fit, name), "scaled_by": own}
         style |= {"label": "deviation"} if deviation else {}
@@ -105,5 +108,5 @@ def panels_in_time(fit: Any, effects: Any, bands: Bands | None, deviation: bool 
             layer = slice(k * len(coords), (k + 1) * len(coords))
             own_band = band and band.at(layer)
             drawn = Map.of_rows(title + when, coords, space.names, own[layer], fit.sites.lonlat, band=own_band, **style)
-            (rows if over == BOTH else others).append(drawn)
+            (rows if over == BOTH else others).append(replace(drawn, caption=caption))
     return rows + others

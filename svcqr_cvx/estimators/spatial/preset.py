@@ -17,7 +17,7 @@ from svcqr_cvx.estimators.spatial.weights import GLOBAL, RIDGE, WeightedFields, 
 from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.geometry.graphs import default_graph
 from svcqr_cvx.geometry.sites import Sites
-from svcqr_cvx.inference.variation import UNTESTED, as_known
+from svcqr_cvx.inference.variation import UNTESTED, as_known, with_shapes
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.mixed import Plan, fit_mixed
 from svcqr_cvx.model.losses.base import Loss
@@ -130,7 +130,7 @@ def _tested(
         settings.warn(UNTESTED.format(reason))
         return {TESTS: str(reason)}, np.inf
     settings.warn(mixed.caveat)
-    tests = as_known(candidates, mixed.tests)
+    tests = with_shapes(partial(as_known, candidates), mixed, settings, data)
     return {TESTS: tests, TUNING: mixed}, np.where(tests["p_value"] <= settings.significance, 1.0, np.inf)
 
 

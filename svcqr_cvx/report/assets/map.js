@@ -164,7 +164,7 @@
       return line;
     });
     const heading = layer.label.startsWith(layer.title) ? layer.label : `${layer.title}: ${layer.label}`;
-    byId("legend").replaceChildren(element("div", heading), bar, ends, ...keys);
+    byId("legend").replaceChildren(element("div", layer.caption ? `${heading} (${layer.caption})` : heading), bar, ends, ...keys);
   }
 
   function show() {
