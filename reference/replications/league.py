@@ -19,7 +19,7 @@ from reference.replications.league_peers import PEERS, SPATIAL
 from svcqr_cvx.tuning.parallel import parallel_map
 
 FOLDS = {"random": "fold", "blocked": "block"}
-OURS = "Ours"
+OURS, AUTO = "Ours", "Ours, with shapes"
 
 
 def row_losses(data, mean):
@@ -49,8 +49,8 @@ def ours(data, train, **params):
 def _one_fold(name, settings, folds, contender, k):
     data = entry(name, settings)
     train = (data.frame[FOLDS[folds]] != k).to_numpy()
-    if contender == OURS:
-        return ours(data, train)
+    if contender in (OURS, AUTO):
+        return ours(data, train, shape="auto" if contender == AUTO else None)
     path = settings.cache and settings.cache / "league" / f"{name} {folds} {k} {contender.replace('/', '-')}.npy"
     if path and path.exists():
         kept = np.load(path)
@@ -77,22 +77,28 @@ def held_out(name, settings, folds, contender):
     return row_losses(data, mean), np.array([fold.seconds for fold in found]), n_sound
 
 
+def paired_ratio(own, other, frame, folds):
+    """Of the means of two sets of losses, with its paired error: by row, or by blocked fold."""
+    ratio = own.mean() / other.mean()
+    differences = pd.Series(own - ratio * other)
+    sums = differences if folds == "random" else differences.groupby(frame["block"].to_numpy()).sum()
+    return ratio, sums.std() * np.sqrt(len(sums)) / other.sum()
+
+
 def compared(name, settings, folds):
-    """A row for each contender. Ratios are our loss over its, with paired errors: by row, or by blocked fold."""
+    """A row for each contender. Ratios are our loss over its."""
     contenders = [OURS, *(peer for peer in PEERS if peer != "mgcv" or has_r("mgcv"))]
     found = {each: result for each in contenders if (result := held_out(name, settings, folds, each))}
     own, frame = found[OURS][0], entry(name, settings).frame
     for contender, (losses, seconds, n_sound) in found.items():
-        ratio = own.mean() / losses.mean()
-        differences = pd.Series(own - ratio * losses)
-        sums = differences if folds == "random" else differences.groupby(frame["block"].to_numpy()).sum()
+        ratio, error = paired_ratio(own, losses, frame, folds)
         yield {
             "Data": name,
             "Folds": folds,
             "Fit": contender,
             "Loss": losses.mean(),
             "Ratio": ratio,
-            "Ratio SE": sums.std() * np.sqrt(len(sums)) / losses.sum(),
+            "Ratio SE": error,
             "Seconds": seconds.mean(),
             "Longest": seconds.max(),
             "Converged": n_sound if contender == OURS else np.nan,
