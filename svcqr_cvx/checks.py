@@ -1,15 +1,19 @@
 """Checks of arguments. Every message names the argument, and the nearest valid name where there is one."""
 
 import difflib
+import inspect
 import math
 import os
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Container, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from svcqr_cvx.arrays import Array
+
+MOST_LEVELS_TRIED = 10_000
 
 
 def listing(items: Iterable[Any], limit: int = 8) -> str:
@@ -24,6 +28,21 @@ def suggestion(value: Any, valid: Iterable[Any]) -> str:
     names = {str(name).lower(): str(name) for name in valid}
     near = difflib.get_close_matches(str(value).lower(), names, n=1, cutoff=0.5)
     return f"Did you mean {names[near[0]]!r}?" if near else f"Choose from {listing(names.values(), 12)}."
+
+
+def warn_user(message: str) -> None:
+    """At the line of the user's own code, however deep in the package this is called."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """With as many underscores after it as set it apart."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def check_option(name: str, value: Any, options: Iterable[str]) -> str:
@@ -47,9 +66,11 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> float:
     return float(value)
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
+def check_count(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    if int(value) > maximum:
+        raise ValueError(f"{name} is {value:,}; the limit is {maximum:,}.")
     return int(value)
 
 
@@ -75,6 +96,10 @@ def check_grid(name: str, value: Any) -> Array | None:
     if not values:
         raise ValueError(f"{name} is an empty list. Give a number, several, or None to have it tuned.")
     return np.unique(values)[::-1]
+
+
+def check_grid_length(n_alphas: Any) -> int:
+    return check_count("n_alphas", n_alphas, 2, MOST_LEVELS_TRIED)
 
 
 def check_finite(name: str, values: Array, labels: Any = None) -> None:

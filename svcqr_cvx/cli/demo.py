@@ -32,18 +32,20 @@ def demo(out: Path, quantile: float, rows: int | None, bands: bool, force: bool,
     Example:
       svcqr demo --rows 2000 --out quick-look/
     """
-    from svcqr_cvx.cli.output import UNCERTIFIED, Extras, write_fit
+    from svcqr_cvx.cli.output import UNCERTIFIED, Extras, output_folder, write_fit
+    from svcqr_cvx.cli.spare import spared
     from svcqr_cvx.datasets.bundled import LUCAS_FORMULA, lucas_split
     from svcqr_cvx.estimators.multiscale.estimator import MultiscaleRegressor
-    from svcqr_cvx.io.files import check_new_folder
 
-    check_new_folder(out, force, "--force")
+    folder = output_folder(out, force)
     train, test = lucas_split(rows=rows)
     click.echo(f"{LUCAS_FORMULA}\nTuning on {len(train):,} sales; {len(test):,} are held out.\n", err=True)
     shared: dict[str, Any] = {"formula": LUCAS_FORMULA, "coords": ["x", "y"], "quantile": quantile}
     model = MultiscaleRegressor(shape="auto", n_jobs=n_jobs, verbose=sys.stderr.isatty(), **shared).fit(train)
-    constant = MultiscaleRegressor(levels={}, **shared).fit(train)
-    click.echo(model.summary())
-    click.echo(f"Held-out check loss: {-model.score(test):.4f} (with constant effects: {-constant.score(test):.4f})")
-    write_fit(model, model.summary(), out, Extras(varying_only=True, bands_for_maps=bands))
+    with spared(model, out):
+        constant = MultiscaleRegressor(levels={}, **shared).fit(train)
+        click.echo(model.summary())
+        losses = -model.score(test), -constant.score(test)
+        click.echo(f"Held-out check loss: {losses[0]:.4f} (with constant effects: {losses[1]:.4f})")
+        write_fit(model, model.summary(), folder, Extras(varying_only=True, bands_for_maps=bands))
     return 0 if model.certificate_.certified else UNCERTIFIED

@@ -3,7 +3,8 @@
 import json
 import sys
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -14,14 +15,18 @@ import pandas as pd
 from joblib import parallel_config
 
 from svcqr_cvx.checks import check_option, check_quantile, listing
-from svcqr_cvx.cli.output import UNCERTIFIED, Extras, as_json, is_output, write_fit
+from svcqr_cvx.cli.output import OUTPUT, UNCERTIFIED, Extras, as_json, is_output, output_folder, write_fit
+from svcqr_cvx.cli.spare import spared
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.evidence.limits import NoInterval
-from svcqr_cvx.io.files import check_new_file, check_new_folder
+from svcqr_cvx.inference.memory import check_draws
+from svcqr_cvx.io.files import check_new_file
 from svcqr_cvx.io.formula import names_in, parse_formula
-from svcqr_cvx.io.geo import is_in_degrees
 from svcqr_cvx.io.reading import DataFile, Dialect
-from svcqr_cvx.io.shapes import SUFFIXES
+from svcqr_cvx.io.shape_writing import suffix_for
+from svcqr_cvx.io.systems import DEGREES, is_in_degrees, known_system, stretch_warning, system_of
+from svcqr_cvx.io.table import Table
+from svcqr_cvx.io.training import GROUPING
 from svcqr_cvx.verifying import save_problem
 
 
@@ -50,18 +55,21 @@ def fit_file(
 ) -> int:
     """Fit ``kind(**params)`` to the complete rows of a file, report it, and return the exit status."""
     # Whatever can be refused is refused before the work.
-    if out:
-        check_new_folder(out, force, "--force")
+    folder = out and output_folder(out, force)
     if problem:
         check_new_file(problem, force, "--force")
     if (problem and problem.exists() and problem.samefile(data)) or (out and is_output(data, out)):
         raise ValueError(f"The output would replace the input file {data}.")
+    if problem and out and problem.name in OUTPUT and problem.resolve().parent == out.resolve():
+        raise ValueError(f"--problem {problem} would replace a file of --out. Give it another name.")
     has_calls = bool(parse_formula(params["formula"], ["_"]).calls)
     check_option(
         "--errors", errors or "none", dict.fromkeys([*kind._method.errors, *["posterior"] * has_calls, "none"])
     )
     if coverage is not None:
         check_quantile(coverage, "--coverage")
+    if n_boot is not None:
+        check_draws(n_boot, "--n-boot")
     if simultaneous and band_method == "bootstrap":
         raise ValueError("--simultaneous needs --band-method posterior.")
     if crs and not is_in_degrees(crs) and params["lonlat"]:
@@ -75,23 +83,27 @@ def fit_file(
         estimator = kind(verbose=sys.stderr.isatty(), **params)
         frame = _used_columns(file, estimator, weights)
         frame = complete_rows(frame, "Dropped", shapes if params.get("coords", ()) is None else None, noted)
+        system = _system_of_columns(frame, params.get("coords"), crs)
         estimator.fit(frame, sample_weight=weights)
-        summary = estimator.summary(errors, n_boot=n_boot)
-        try:
-            if coverage:
-                estimator.predict_interval(frame[:1], coverage)
-            if (bands or band_method or simultaneous) and estimator._fits.first.places:
-                found = estimator.bands(n_boot=n_boot, method=band_method, simultaneous=simultaneous)
-                summary = replace(summary, notes=(*summary.notes, *filter(None, [found.note])))
-        except NoInterval as reason:
-            click.echo(f"Warning: {reason}", err=True)
-    click.echo(json.dumps(as_json(estimator, summary), indent=2) if wants_json else summary)
-    if out:
-        if shapes is not None:
-            estimator._keep(estimator._fits.drawn_on(shapes, shapes.index.get_indexer(frame.index)))
-        noted = [text.replace(str(data), data.name) for text in noted]  # a report is shared
-        own = None if shapes is None else (shapes, SUFFIXES[str(file.kind)])
-        write_fit(estimator, summary, out, Extras(crs, varying_only, bands is None, noted, own))
+        estimator._keep(estimator._fits.read_as(file.readings, system))
+        with spared(estimator, out):
+            summary = estimator.summary(errors, n_boot=n_boot)
+            try:
+                if coverage:
+                    estimator.predict_interval(frame[:1], coverage)
+                if (bands or band_method or simultaneous) and estimator._fits.first.places:
+                    found = estimator.bands(n_boot=n_boot, method=band_method, simultaneous=simultaneous)
+                    summary = replace(summary, notes=(*summary.notes, *filter(None, [found.note])))
+            except NoInterval as reason:
+                click.echo(f"Warning: {reason}", err=True)
+            click.echo(json.dumps(as_json(estimator, summary), indent=2) if wants_json else summary)
+            if folder:
+                if shapes is not None:
+                    estimator._keep(estimator._fits.drawn_on(shapes, shapes.index.get_indexer(frame.index)))
+                noted = [text.replace(str(data), data.name) for text in noted]  # a report is shared
+                own = None if shapes is None else (shapes, suffix_for(file.kind))
+                extras = Extras(crs if params.get("coords") else None, varying_only, bands is None, noted, own)
+                write_fit(estimator, summary, folder, extras)
     if problem:
         if not hasattr(estimator, "problem_"):
             raise ValueError("Separate fits at several quantiles are no one problem. Give one quantile with --problem.")
@@ -115,10 +127,9 @@ def _used_columns(file: DataFile, estimator: CertifiedRegressor, weights: str | 
     taken = {file.find(name) for name in (*named, *response.columns)}
     others = [spellings.get(position, name) for position, name in file.columns.items() if position not in taken]
     formula = parse_formula(str(estimator.formula), others)
-    labels = formula.labelled
-    frame = file.read(
-        [*response.columns, *formula.columns, *named], {*labels, roles.get("subject", ""), roles["cluster"]}
-    )
+    groups = [roles[role] for role in GROUPING if roles.get(role)]
+    valued = {*response.columns, *formula.valued, *(Counter(named) - Counter(groups))}
+    frame = file.read([*response.columns, *formula.columns, *named], {*formula.labelled, *groups} - valued)
     # A column that the formula only takes away need not be readable or complete.
     return frame.assign(**{name: 0.0 for name in formula.removed if name not in frame})
 
@@ -132,7 +143,7 @@ def shapes_to_fit(file: DataFile, params: dict[str, Any], crs: str | None) -> An
         return shapes
     if shapes is None:
         raise click.UsageError(f"Missing option '--coords': {file.path} has no shapes to take the coordinates from.")
-    shapes = in_system(file, crs or ("EPSG:4326" if params["lonlat"] and not shapes.crs else None))
+    shapes = in_system(file, crs or (DEGREES if params["lonlat"] and not system_of(shapes.crs) else None))
     if params["lonlat"] and not shapes.crs.is_geographic:
         raise ValueError(f"--lonlat says that the coordinates are degrees, but {file.path} is in {shapes.crs.name}.")
     return shapes
@@ -142,10 +153,21 @@ def in_system(file: DataFile, crs: str | None) -> Any:
     """The file's shapes, with the system that the user states for them."""
     if not crs:
         return file.shapes
-    is_in_degrees(crs)  # refuses what is no system
-    if (own := file.shapes.crs) and not own.equals(crs, ignore_axis_order=True):
+    stated = known_system(crs)
+    if not (own := system_of(file.shapes.crs)):
+        return file.shapes.set_crs(crs, allow_override=True)
+    if not own.equals(stated, ignore_axis_order=True):
         raise ValueError(f"{file.path} says that it is in {own.name}, and --crs that it is in {crs}.")
-    return file.shapes.set_crs(crs, allow_override=True)
+    return file.shapes
+
+
+def _system_of_columns(frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None) -> str | None:
+    """The well-known text of the one that the user states for coordinates in columns."""
+    if not (crs and coords and len(coords) > 1):
+        return None
+    if doubt := stretch_warning(crs, Table(frame).numbers(coords[:2])):
+        warnings.warn(doubt, stacklevel=2)
+    return str(known_system(crs).to_wkt())
 
 
 def complete_rows(frame: pd.DataFrame, verb: str, shapes: Any = None, noted: list[str] | None = None) -> pd.DataFrame:

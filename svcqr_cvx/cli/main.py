@@ -7,6 +7,7 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import click
@@ -52,7 +53,7 @@ for _module in pkgutil.iter_modules(methods.__path__):
 def run(arguments: Sequence[str]) -> int:
     """The exit status: 0, 1 for bad input, 2 for bad usage, 3 if not certified or verified, 130 after Ctrl-C."""
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_once, set())
         try:
             return svcqr.main(list(arguments), "svcqr", standalone_mode=False) or 0
         except click.exceptions.NoArgsIsHelpError as error:
@@ -76,8 +77,10 @@ def main() -> None:
     sys.exit(status)
 
 
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+def _show_once(shown: set[str], message: Any, *details: Any, **more: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        click.echo(f"Warning: {message}", err=True)
 
 
 def _fail(message: str, status: int) -> int:

@@ -8,6 +8,8 @@ from typing import Any
 import click
 
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+EXISTING_DATA = click.Path(exists=True, path_type=Path)
+"""A file geodatabase is a folder."""
 SUFFIXES = (
     ".csv",
     ".tsv",
@@ -21,6 +23,14 @@ SUFFIXES = (
     ".geojson",
     ".json",
     ".geoparquet",
+    ".fgb",
+    ".gdb",
+    ".tab",
+    ".mif",
+    ".kml",
+    ".kmz",
+    ".gml",
+    ".geojsonl",
 )
 
 
@@ -94,8 +104,8 @@ dialect_options = stacked(
     click.option("--encoding", help="Of a text file, such as cp1252.  [default: detected]"),
     click.option("--delimiter", help="One character, tab or space.  [default: detected]"),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.  [default: detected]"),
-    click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates such as 03/04/2020."),
-    click.option("--sheet", "--layer", "sheet", help="Of a workbook or a GeoPackage that has several."),
+    click.option("--date-order", type=click.Choice(["dmy", "mdy", "my"]), help="Of dates like 03/04/2020 or Jan-20."),
+    click.option("--sheet", "--layer", "sheet", help="Of a workbook or a file of shapes that has several."),
     click.option("--header-line", type=click.IntRange(1), help="The line with the names.  [default: detected]"),
     click.option("--exact-labels", is_flag=True, help="Keep labels apart that differ only in case, width or spaces."),
 )
@@ -104,7 +114,7 @@ place_options = stacked(
         "--coords", multiple=True, metavar="COLUMN...", help="The coordinate columns.  [default: the file's shapes]"
     ),
     click.option("--lonlat", is_flag=True, help="The coordinates are longitude and latitude."),
-    click.option("--crs", help="Their system, such as EPSG:2834, so that the GeoJSON is in degrees."),
+    click.option("--crs", help="Their system, such as EPSG:2834, for distances on the ground and GeoJSON in degrees."),
 )
 window_options = stacked(
     place_options,
@@ -149,7 +159,7 @@ def search_options(folds: int | None, n_alphas: int, selection: tuple[str, str] 
 
 
 fit_options = stacked(
-    click.argument("data", type=EXISTING_FILE),
+    click.argument("data", type=EXISTING_DATA),
     click.option("--formula", required=True, help='Such as "log(y) ~ a + C(b) + vary(c) + s(d) + re(e)".'),
     click.option("--weights", metavar="COLUMN", help="The column of sample weights."),
     click.option(

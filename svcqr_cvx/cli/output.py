@@ -10,6 +10,7 @@ import click
 import numpy as np
 import pandas as pd
 
+from svcqr_cvx.cli.folder import Folder
 from svcqr_cvx.drawing.grounds import Grounds
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.estimators.local.base import LocalRegressor
@@ -20,8 +21,8 @@ from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.bands import has_bands
 from svcqr_cvx.inference.errors import default_errors
 from svcqr_cvx.io.archive import FILE_NAME
-from svcqr_cvx.io.files import staged
-from svcqr_cvx.io.shapes import SUFFIXES, write_shapes
+from svcqr_cvx.io.files import scratch_in
+from svcqr_cvx.io.shape_writing import SUFFIXES, write_shapes
 from svcqr_cvx.io.writing import csv_text
 from svcqr_cvx.report.html import report
 from svcqr_cvx.report.pictures import PICTURES, pictures
@@ -33,7 +34,7 @@ UNCERTIFIED = 3
 TEXTS = ["summary.txt", "report.html", "coefficients.csv", "local_effects.csv", "local_effects.geojson", "tuning.csv"]
 TEXTS += ["local_report.csv", "quantile_tests.csv", "curves_and_groups.csv", "local_gradients.csv"]
 SHAPES = "effects_on_shapes"
-OUTPUT = [FILE_NAME, *TEXTS, *(f"{stem}.png" for stem in PICTURES.values()), *(SHAPES + s for s in SUFFIXES.values())]
+OUTPUT = [FILE_NAME, *TEXTS, *(f"{stem}.png" for stem in PICTURES.values()), *(SHAPES + s for s in SUFFIXES)]
 MOST_ROWS_UNASKED = 100_000
 """Bands take about as long as the fit, so a larger one gets them only on request."""
 CHOSEN = ("alpha", "smoothness", "alpha_constant", "bandwidth", "n_neighbors", "neighbor_fraction")
@@ -53,49 +54,50 @@ class Extras(NamedTuple):
     shapes: tuple[Any, str] | None = None
 
 
-def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Path, extras: Extras) -> None:
+def output_folder(path: Path, force: bool) -> Folder:
+    """Whatever can be refused is refused before the work."""
+    folder = Folder(path, force, OUTPUT)
+    folder.check()
+    return folder
+
+
+def write_fit(estimator: CertifiedRegressor, summary: Summary, folder: Folder, extras: Extras) -> None:
     import matplotlib
 
     matplotlib.use("agg")
     fits, grounds = estimator._fits, Grounds(estimator._fits.outlines)
-    texts = {f"{stem}.csv": csv_text(table) for stem, table in _tables(estimator, summary, extras.varying_only)}
-    texts["summary.txt"] = f"{summary._text()}\n"
-    if isinstance(estimator, PlacedRegressor) and len(fits.schema.roles["coords"]) > 1:
-        texts["local_effects.geojson"] = estimator.to_geojson(extras.crs, varying_only=extras.varying_only)
-    by_row = effects_by_row(fits, extras.varying_only) if extras.shapes else pd.DataFrame()
-    if extras.bands_for_maps:  # after the tables, which have them only on request
-        _add_bands(estimator)
-    drawn = dict[str, bytes]()
-    with _sparing_the_fit("The plots and the report"):
-        drawn |= pictures(fits, grounds)
-        texts["report.html"] = report(fits, summary, extras.warnings, drawn, grounds)
-    # What an earlier fit left must not pass for part of this one.
-    with staged(folder, OUTPUT if (folder / FILE_NAME).exists() else ()) as scratch:
-        estimator.save(scratch / FILE_NAME)
-        for name, text in texts.items():
-            (scratch / name).write_text(text, encoding="utf-8")
-        for stem, png in drawn.items():
-            (scratch / f"{stem}.png").write_bytes(png)
+    with scratch_in(folder.path) as scratch:
+        (scratch / "summary.txt").write_text(f"{summary._text()}\n", encoding="utf-8")
+        for stem, table in _tables(estimator, summary, extras.varying_only):
+            (scratch / f"{stem}.csv").write_text(csv_text(table), encoding="utf-8")
+        if isinstance(estimator, PlacedRegressor) and len(fits.schema.roles["coords"]) > 1:
+            with _sparing_the_rest("The GeoJSON", path := scratch / "local_effects.geojson"):
+                path.write_text(estimator.to_geojson(extras.crs, varying_only=extras.varying_only), encoding="utf-8")
         if extras.shapes:
-            with _sparing_the_fit("The effects on the shapes", path := scratch / (SHAPES + extras.shapes[1])):
-                write_shapes(path, extras.shapes[0], by_row)
-        names = sorted(file.name for file in scratch.iterdir())
-    click.echo(
-        f"Wrote {', '.join(names)} to {folder}{'. Start with report.html.' * ('report.html' in names)}", err=True
-    )
+            with _sparing_the_rest("The effects on the shapes", path := scratch / (SHAPES + extras.shapes[1])):
+                write_shapes(path, extras.shapes[0], effects_by_row(fits, extras.varying_only))
+        if extras.bands_for_maps:  # after the tables, which have them only on request
+            _add_bands(estimator)
+        with _sparing_the_rest("The plots and the report", path := scratch / "report.html"):
+            for stem, png in (drawn := dict(pictures(fits, grounds))).items():
+                (scratch / f"{stem}.png").write_bytes(png)
+            path.write_text(report(fits, summary, extras.warnings, drawn, grounds), encoding="utf-8")
+        estimator.save(scratch / FILE_NAME)
+        names = folder.take(scratch)
+    start = ". Start with report.html." * ("report.html" in names)
+    click.echo(f"Wrote {', '.join(names)} to {folder.path}{start}", err=True)
 
 
 @contextlib.contextmanager
-def _sparing_the_fit(what: str, unfinished: Path | None = None) -> Iterator[None]:
-    """A fault in one of these must not cost the user a finished fit. A failing disk still stops all."""
+def _sparing_the_rest(what: str, unfinished: Path) -> Iterator[None]:
+    """A fault in one of these must not cost the user the other files. A failing disk still stops all."""
     try:
         yield
     except OSError:
         raise
     except Exception as error:
         click.echo(f"Warning: {what} could not be written ({error}). The rest is.", err=True)
-        if unfinished:
-            unfinished.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
 def _add_bands(estimator: CertifiedRegressor) -> None:

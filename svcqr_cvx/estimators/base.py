@@ -1,5 +1,6 @@
 """The scikit-learn face of a fitted result, which every estimator shares. Its methods hand the work on."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,11 +32,13 @@ from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Places, Training
 from svcqr_cvx.io.weights import read_weights
 from svcqr_cvx.linalg.threads import serial_blas, threads
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.report.html import report
 from svcqr_cvx.report.plots import plot
 from svcqr_cvx.report.summary import Summary, summarise
 from svcqr_cvx.results.fit import LIMITS, Fit, Method
+from svcqr_cvx.results.outside import warn_of_outsiders, with_record
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.solving import check_solver_options
 from svcqr_cvx.terms.saving import export_param
@@ -88,7 +91,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : DataFrame, GeoDataFrame, array or sparse matrix
+        X : DataFrame (pandas, GeoPandas, polars or Arrow), array or sparse matrix
             The covariates, with any columns that the parameters or the formula name. Text and category columns become
             indicators of their levels.
         y : array of shape (n_samples,), optional
@@ -105,10 +108,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         settings = self._settings()
         check_solver_options(settings.solver, settings.tol, settings.max_iter)
         check_flag("standardize", settings.standardize)
-        if not len(given := Table(X)):
-            raise ValueError("X has no rows.")
+        given, roles, formula = self._laid_out(X, [sample_weight] if isinstance(sample_weight, str) else [])
         weights = read_weights(given, sample_weight)
-        roles, formula = self._layout(given, [sample_weight] if isinstance(sample_weight, str) else [])
         formula = with_response_name(formula, given, y)
         if not formula.has_intercept:
             if not formula.terms and (formula.calls or "terms" not in settings.params):
@@ -127,8 +128,20 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             doubts = *fill_warnings(data), *twin_warnings(data), *date_warnings(data), doubt
             for message in filter(None, doubts):
                 warnings.warn(message, UserWarning, stacklevel=2)
-            fits = Fits.of(settings, reshape(settings, data) if (reshape := self._method.reshape) else data)
+            data = reshape(settings, data) if (reshape := self._method.reshape) else data
+            fits = with_record(Fits.of(settings, data))
         return self._keep(fits.drawn_on(X) if given.geometry else fits)
+
+    def _laid_out(self, X: Any, taken: list[str]) -> tuple[Table, Roles, Formula]:
+        if not len(table := Table(X)):
+            raise ValueError("X has no rows.")
+        try:
+            return table, *self._layout(table, taken)
+        except ValueError:
+            if table.has_names and not isinstance(X, pd.DataFrame):  # other libraries' columns also go by x0, x1 …
+                with contextlib.suppress(ValueError):
+                    return (unnamed := Table(np.asarray(X))), *self._layout(unnamed, taken)
+            raise
 
     def _listed_splits(self, cv: Iterator[Any]) -> list[Any]:
         """A generator runs only once, and a later fit needs its splits again."""
@@ -143,8 +156,9 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : DataFrame, GeoDataFrame, array or sparse matrix
-            The rows to predict, with the columns that the fit used. The response is not needed.
+        X : DataFrame (pandas, GeoPandas, polars or Arrow), array or sparse matrix
+            The rows to predict, with the columns that the fit used. The response is not needed. A warning counts
+            the rows that lie outside what the fit has seen.
         link : bool
             Whether to give the linear predictor instead: the log of an expected count, or the log odds.
 
@@ -154,8 +168,11 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             The predictions. For a list of quantiles there is a column for each. Every row is sorted, so they never
             cross.
         """
-        fits, link = self._fits, check_flag("link", link)
-        if not len(table := self._new_rows(X)):
+        return self._predicted(self._new_rows(X), check_flag("link", link))
+
+    def _predicted(self, table: Table, link: bool) -> Array:
+        fits = self._fits
+        if not len(table):
             return np.empty((0, len(fits.each)) if fits.listed else 0)
         with serial_blas():
             places, covariates, offset = self._encoded(table)
@@ -172,7 +189,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : DataFrame, GeoDataFrame, array or sparse matrix
+        X : DataFrame (pandas, GeoPandas, polars or Arrow), array or sparse matrix
             The rows on which to judge the fit, with the columns that it used.
         y : array of shape (n_samples,), optional
             Their responses. With a formula they are by default taken from ``X``.
@@ -186,13 +203,16 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """
         fits, table, loss = self._fits, self._new_rows(X), self._fits.first.loss
         response = read_response(table, fits.schema.response if y is None else y, type(self).__name__, loss)
-        weights, found = read_weights(table, sample_weight), self.predict(X, link=True)
+        weights, found = read_weights(table, sample_weight), self._predicted(table, link=True)
         if isinstance(loss, Paired):
             loss = with_responses(loss, table, response, read_trials(table, fits.schema.roles.get("trials", [])))
-            return -float(np.average(loss.value(loss.anchor - found), weights=weights))
+            is_unexposed = np.isneginf(found)
+            losses = loss.value(loss.anchor - np.where(is_unexposed, loss.anchor, found))
+            losses[is_unexposed] = np.where(response[is_unexposed] * weights[is_unexposed] > 0, np.inf, 0.0)
+            return -float(np.average(losses, weights=weights))
         pairs = zip(fits.each, found.reshape(len(table), -1).T, strict=True)
-        losses = [fit.loss.judge.value(response - predictions) for fit, predictions in pairs]
-        return -float(np.average(np.mean(losses, axis=0), weights=weights))
+        each = [fit.loss.judge.value(response - predictions) for fit, predictions in pairs]
+        return -float(np.average(np.mean(each, axis=0), weights=weights))
 
     def coef_at(self, points: Any) -> pd.DataFrame:
         """Every effect at each point: one row per point, one column per effect.
@@ -323,7 +343,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : DataFrame, GeoDataFrame, array or sparse matrix
+        X : DataFrame (pandas, GeoPandas, polars or Arrow), array or sparse matrix
             The rows to predict, with the columns that the fit used.
         coverage : float
             The share of new responses that should fall inside, on average over rows like those of the fit.
@@ -469,12 +489,16 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             Whether to replace a file that is already there. Otherwise that is an error.
         """
         check_new_file(Path(path), overwrite, "overwrite=True")
-        write_archive(Path(path), self._state())
+        self._work_out_for_saving()
+        write_archive(Path(path), self._state(), overwrite)
 
-    def _state(self) -> dict[str, Any]:
-        self.summary()  # what it needs is saved too
+    def _work_out_for_saving(self) -> None:
+        """Whatever a loaded fit needs for its summary and its plots."""
+        self.summary()
         for part in dict.fromkeys(part for fit in self._fits.staged for part in (fit, *fit.stages)):
             self._of_part(part).summary()
+
+    def _state(self) -> dict[str, Any]:
         params = {}
         for name, value in self.get_params(deep=False).items():
             try:
@@ -556,8 +580,11 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
     def _encoded(self, table: Table) -> tuple[Places, Matrix, Array]:
         """With the offset."""
         fits = self._fitted
-        covariates, offset = fits.schema.encoder.transform(table), offset_of(table, fits.schema.offsets)
-        return {axes: axes.read(table, covariates) for axes in fits.first.axes}, covariates, offset
+        covariates = fits.schema.encoder.transform(table)
+        offset = offset_of(table, fits.schema.offsets, may_be_unexposed=isinstance(fits.first.loss, Family))
+        places = {axes: axes.read(table, covariates) for axes in fits.first.axes}
+        warn_of_outsiders(fits, table, places, covariates)
+        return places, covariates, offset
 
     def _points(self, points: Any) -> tuple[Places, pd.Index]:
         """What :meth:`coef_at` was given, and its labels."""
@@ -565,7 +592,9 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         if not fits.schema.placing:
             raise ValueError(f"The effects of a {type(self).__name__} do not vary: they are in coef_.")
         table = fits.schema.new_points(points)
-        return {axes: axes.read(table) for axes in fits.first.axes_among(table.names)}, table.labels
+        places = {axes: axes.read(table) for axes in fits.first.axes_among(table.names)}
+        warn_of_outsiders(fits, table, places)
+        return places, table.labels
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)

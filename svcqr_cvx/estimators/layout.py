@@ -5,7 +5,7 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from svcqr_cvx.checks import check_flag
+from svcqr_cvx.checks import check_flag, free_name
 from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.formula import Formula, parse_formula
 from svcqr_cvx.io.table import Table
@@ -54,9 +54,7 @@ def formula_of(params: Mapping[str, Any], table: Table, used: Sequence[str], cal
 def with_response_name(formula: Formula, table: Table, y: Any) -> Formula:
     """That of ``y``, if it has one. It must be no column's, or the spelt formula would fit that column."""
     name = own if isinstance(own := getattr(y, "name", None), str) and own else "y"
-    while name in table.names:
-        name += "_"
-    return replace(formula, response_name=name)
+    return replace(formula, response_name=free_name(name, table.names))
 
 
 def _offsets(offset: Any, table: Table) -> tuple[Factor, ...]:

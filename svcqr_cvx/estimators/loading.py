@@ -5,7 +5,7 @@ from pathlib import Path
 
 from svcqr_cvx.estimators import ESTIMATORS
 from svcqr_cvx.estimators.base import CertifiedRegressor
-from svcqr_cvx.io.archive import read_archive
+from svcqr_cvx.io.archive import FAULTS, read_archive
 from svcqr_cvx.results.quantiles import Fits
 from svcqr_cvx.terms.saving import restore_param
 
@@ -32,5 +32,5 @@ def load(path: str | Path) -> CertifiedRegressor:
         kind = getattr(importlib.import_module(ESTIMATORS[name]), name)
         params = {name: restore_param(name, value) for name, value in state["params"].items()}
         return kind(**params)._keep(Fits.restore(state, kind._result, kind._method))
-    except (KeyError, TypeError, IndexError, AttributeError) as error:
+    except (*FAULTS, MemoryError) as error:
         raise ValueError(f"{path} is damaged ({error!r}).") from None

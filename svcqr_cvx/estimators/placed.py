@@ -7,7 +7,8 @@ import pandas as pd
 
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.io.factors import Factor
-from svcqr_cvx.io.geo import GEOMETRY_COLUMNS, geojson, is_in_degrees
+from svcqr_cvx.io.geo import GEOMETRY_COLUMNS, geojson
+from svcqr_cvx.io.systems import is_in_degrees, system_of
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.report.tables import local_table
 from svcqr_cvx.results.fit import Fit
@@ -62,4 +63,4 @@ class PlacedRegressor(CertifiedRegressor):
                 f"The coordinates are longitude and latitude, so they are not in {crs!r:.60}. Leave crs out."
             )
         is_own = sites and sites.lonlat and fits.schema.roles["coords"] != list(GEOMETRY_COLUMNS)
-        return geojson(coords, pd.concat(frames, axis=1), crs or (None if is_own else fits.schema.crs))
+        return geojson(coords, pd.concat(frames, axis=1), crs or (None if is_own else system_of(fits.schema.crs)))

@@ -16,9 +16,9 @@ import numpy as np
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_quantile
 from svcqr_cvx.inference.held_out import predictions_on
-from svcqr_cvx.inference.variation import SIGNIFICANCE
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, dense
+from svcqr_cvx.mixed import SIGNIFICANCE
 from svcqr_cvx.model.problem import Problem
 from svcqr_cvx.model.solution import Solution
 from svcqr_cvx.results.fit import IS_DEPARTURE, Fit, Source

@@ -2,16 +2,21 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import listing
+from svcqr_cvx.geometry.sites import embed
 
 LONGITUDES, LATITUDES = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
 TIMES = {"year", "yr", "month", "week", "day", "date", "time", "period"}
 UNEVEN = 50.0
 """Spreads that differ by this factor, or by its cube root if one is named as a time, suggest different units."""
+FEW, REMOTE = 0.05, 10.0
+"""At most this share of the rows are strays, if they are this many times as far from the middle as any other. The rest
+then fill a hundredth of the map."""
 
 
 def coordinate_warning(names: Sequence[str], points: Array, lonlat: bool) -> str | None:
@@ -37,6 +42,27 @@ def coordinate_warning(names: Sequence[str], points: Array, lonlat: bool) -> str
     return (
         f"The coordinate {names[widest]!r} spreads {ratio:,.0f} times as far as {names[narrowest]!r}, so distances all "
         "but ignore the latter. If their units differ, rescale them until a step in each matters alike."
+    )
+
+
+def stray_warning(points: Array, labels: Any, lonlat: bool) -> str | None:
+    """Of a few rows that lie far from all the rest. Missing coordinates are often written as zeros."""
+    places = embed(points, lonlat)
+    distances = np.linalg.norm(places - np.median(places, axis=0), axis=1)
+    is_zero = ~points.any(axis=1) & (points.shape[1] > 1)
+    is_stray = np.zeros(len(points), dtype=bool)
+    if is_zero.any() and is_zero.mean() < 0.5:
+        gap = np.linalg.norm(places[~is_zero] - places[is_zero][0], axis=1).min()
+        is_stray = is_zero & (gap > np.quantile(distances[~is_zero], 1 - FEW) > 0)
+    outer = np.sort(distances)[int((1 - FEW) * len(points)) - 1 :]
+    if len(leaps := np.flatnonzero((outer[1:] > REMOTE * outer[:-1]) & (outer[:-1] > 0))):
+        is_stray |= distances > outer[leaps[0]]
+    if not is_stray.any():
+        return None
+    place = ", ".join(f"{value:g}" for value in points[is_stray][0])
+    return (
+        f"The coordinates in row {listing(labels[is_stray].tolist(), 5)}, such as ({place}), lie far from all others. "
+        "If they are missing or mistaken, remove those rows: they shrink every map to a speck."
     )
 
 

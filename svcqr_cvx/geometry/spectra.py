@@ -73,6 +73,11 @@ class Box(NamedTuple):
         return np.pi * np.linalg.norm(orders / np.where(self.sides > 0, self.sides, np.inf), axis=1)
 
 
+def map_extent(sites: Sites, box: Box | None = None) -> float:
+    """The side of the map: by the density of the sites, or by their ``box`` if that is more."""
+    return max(sites.extent, (box or Box.around(sites)).extent)
+
+
 def _closed_up(values: Array) -> tuple[Array, Array, float]:
     values = np.unique(values)
     if not len(gaps := np.diff(values)):

@@ -10,6 +10,7 @@ from scipy import special, stats
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_option, check_quantile, listing
 from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.inference import beyond
 from svcqr_cvx.inference.effect_draws import EffectDraws, PointErrors
 from svcqr_cvx.inference.memory import draws, note_limits, remember
 from svcqr_cvx.inference.resampling import spread
@@ -147,6 +148,11 @@ def bands(
         if chosen == "posterior" and fit.source:  # so that a saved fit can draw its stages too
             for stage in (stage for stage in fit.stages if stage.known.get(LAST) != fit.known[LAST]):
                 bands(stage, None, level, None, chosen, simultaneous)
+    if key is None and points and fit.source and estimate.size:
+        effects = fit.shown_effects if is_typical else fit.effects
+        std = beyond.widened(fit, effects, points[0], list(estimate), found.std)
+        note = f"{note} {beyond.NOTE}".lstrip() if (std > 1.01 * found.std).any() else note
+        found = found._replace(std=std)
     if of_deviations:
         estimate = estimate - [fit.global_value(name) for name in estimate]
     return Bands.of(_frames(estimate, found, level, simultaneous), note)

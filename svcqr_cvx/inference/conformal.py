@@ -32,6 +32,7 @@ def prediction_interval(
     margins = _margins(known, [places[axes][:, 0] < 0 for axes in _groups(fit)], len(lower))
     if isinstance(loss := fit.loss, Family):
         reach = margins * _noise(loss, lower, trials, known.get("excess", 0.0))
+        reach[np.isinf(lower)] = 0.0  # no exposure, no count
         return loss.unlevelled(loss.levelled(loss.mean(lower))[:, None] + np.outer(reach, [-1, 1]))
     lower, upper = loss.mean(lower), loss.mean(upper)
     middle, limits = (lower + upper) / 2, loss.mean(np.array([-np.inf, np.inf]))

@@ -14,7 +14,8 @@ from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.results.fit import LIMITS, Fit
 from svcqr_cvx.results.solved import warn_of_limits
 
-N_BOOT = 100
+N_BOOT, MOST_BOOT = 100, 100_000
+"""The second gives a standard error to a fifth of a percent."""
 
 
 def remember(fit: Fit, key: str, wanted: str, work: Callable[[], Any]) -> Any:
@@ -41,7 +42,11 @@ def note_limits(fit: Fit, mixed: MixedFit) -> None:
 def draws(fit: Fit, prefix: str, n_boot: int | None) -> int:
     """By default as many as last time."""
     earlier = [int(key.split()[-1]) for key in fit.known if key.startswith(f"{prefix} ")]
-    return check_count("n_boot", (earlier or [N_BOOT])[-1] if n_boot is None else n_boot, minimum=10)
+    return check_draws((earlier or [N_BOOT])[-1] if n_boot is None else n_boot)
+
+
+def check_draws(n_boot: Any, name: str = "n_boot") -> int:
+    return check_count(name, n_boot, 10, MOST_BOOT)
 
 
 def residuals(fit: Fit) -> Array:

@@ -13,14 +13,12 @@ from svcqr_cvx.evidence.limits import NoInterval
 from svcqr_cvx.inference.memory import note_limits, remember
 from svcqr_cvx.io.factors import Call
 from svcqr_cvx.io.training import Training
-from svcqr_cvx.mixed import MixedFit, Outcome, Plan, fit_mixed, verdict_level
+from svcqr_cvx.mixed import SIGNIFICANCE, MixedFit, Outcome, Plan, fit_mixed, verdict_level
 from svcqr_cvx.results.fit import TESTS, Fit
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.space_time import way_of
 from svcqr_cvx.tuning.settings import Settings
 
-SIGNIFICANCE = 0.05
-"""Each effect is tested beside the others that vary at this level."""
 UNTESTED = "No effect could be tested, since {}. All are taken as constant."
 BEYOND_SHAPE, SHAPES = "p_beyond_shape", "shapes"
 """Keys of the tests that a fit keeps. The second holds what the verdicts on the first need, and is no column."""

@@ -1,23 +1,30 @@
 """The saved-fit format: a zip of ``fit.json`` and the NumPy arrays that it refers to. No pickle, no code."""
 
 import json
+import math
 import zipfile
+import zlib
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from svcqr_cvx.io.files import staged
+from svcqr_cvx.io.files import new_file
 from svcqr_cvx.io.migrations import MIGRATIONS
 
 FORMAT, VERSION = "svcqr-cvx fit", 5
 FILE_NAME = "fit.svcqr"
 """What the saved fit is called inside an output folder."""
+MOST_PACKED = 1100
+"""We store files as they are, and a program that zips one again cannot shrink it by more than this."""
+FAULTS = LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError
+"""What a state raises if it is not as we wrote it."""
 
 
-def write_archive(path: Path, state: dict[str, Any]) -> None:
+def write_archive(path: Path, state: dict[str, Any], overwrite: bool) -> None:
     """``state`` holds what JSON can, and numeric arrays."""
-    with staged(path.parent) as scratch, zipfile.ZipFile(scratch / path.name, "w") as archive:
+    with new_file(path, overwrite, "overwrite=True") as scratch, zipfile.ZipFile(scratch, "w") as archive:
 
         def stored(value: Any) -> Any:
             if isinstance(value, np.generic):
@@ -40,19 +47,28 @@ def read_archive(path: Path) -> dict[str, Any]:
         raise FileNotFoundError(f"There is no saved fit at {path}.")
     try:
         with zipfile.ZipFile(path) as archive:
-
-            def loaded(entry: dict[str, Any]) -> Any:
-                if set(entry) != {"$array"}:
-                    return entry
-                with archive.open(entry["$array"]) as member:
-                    return np.lib.format.read_array(member, allow_pickle=False)
-
-            state = json.loads(archive.read("fit.json"), object_hook=loaded)
+            if sum(member.file_size for member in archive.infolist()) > MOST_PACKED * path.stat().st_size:
+                raise ValueError("it claims to hold far more than it can")
+            state = json.loads(archive.read("fit.json"), object_hook=partial(_loaded, archive))
         version = int(state["version"]) if state["format"] == FORMAT else 0
         for earlier in range(version, VERSION) if version > 0 else ():
             state = MIGRATIONS[earlier](state)
-    except (zipfile.BadZipFile, LookupError, TypeError, ValueError, AttributeError, EOFError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, *FAULTS) as error:
         raise ValueError(f"{path} is not a saved fit, or is damaged ({error}).") from None
     if not 1 <= version <= VERSION:
         raise ValueError(f"{path} has format version {version}; this release reads up to {VERSION}. Upgrade svcqr-cvx.")
     return state
+
+
+def _loaded(archive: zipfile.ZipFile, entry: dict[str, Any]) -> Any:
+    """NumPy sets aside the memory that a header claims before it reads, so the claim is checked first."""
+    if set(entry) != {"$array"}:
+        return entry
+    with archive.open(name := entry["$array"]) as member:
+        is_short = np.lib.format.read_magic(member) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0
+        shape, _, kind = read_header(member)
+        if math.prod(shape) * max(kind.itemsize, 1) > archive.getinfo(name).file_size:
+            raise ValueError(f"{name} claims more numbers than it holds")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)

@@ -36,35 +36,44 @@ def decode(path: Path, raw: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:400].count(0) > len(raw[:400]) / 4:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    check_encoding(encoding or "utf-8")
     try:
         text = raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(
-            f"--encoding {encoding} is unknown. {suggestion(encoding, ['utf-8', 'utf-16', *CODE_PAGES])}"
-        ) from None
     except UnicodeError as error:
         line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        # A code page almost never forms valid UTF-8 by chance, so a file with some is UTF-8 with a fault.
-        valid, faults = (
-            len(re.findall(r"[^\x00-\x7f\ufffd]", lossy := raw.decode(errors="replace"))),
-            lossy.count("\ufffd"),
-        )
-        if encoding or valid >= faults:
+        if encoding or not (guess := guessed_encoding(path, raw, f" (line {line})")):
             raise ValueError(
                 f"{path}, line {line}: the text is not {encoding or 'utf-8'}. Name its encoding with --encoding."
             ) from None
-        (guess, word), *ties = _code_pages(raw).items()
-        others = ", ".join(f"{name} ({other!r})" for name, other in ties)
-        warnings.warn(
-            f"{path} is not UTF-8 (line {line}), and was read as {guess} ({word!r}). "
-            + f"It reads about as well as {others}. " * bool(ties)
-            + "If that is wrong, use --encoding.",
-            stacklevel=2,
-        )
         text = raw.decode(guess, errors="replace")
     if "\0" in text.rstrip("\0\x1a"):
         raise ValueError(f"{path} is not a text file. Save it as CSV, xlsx or Parquet.")
     return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def guessed_encoding(path: Path, raw: bytes, place: str = "") -> str | None:
+    """Of text that is not UTF-8. A code page almost never forms valid UTF-8 by chance, so text with much of that is
+    UTF-8 with a fault, and gets None."""
+    lossy = raw.decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lossy)) >= lossy.count("\ufffd"):
+        return None
+    (guess, word), *ties = _code_pages(raw).items()
+    others = ", ".join(f"{name} ({other!r})" for name, other in ties)
+    warnings.warn(
+        f"{path} is not UTF-8{place}, and was read as {guess} ({word!r}). "
+        + f"It reads about as well as {others}. " * bool(ties)
+        + "If that is wrong, use --encoding.",
+        stacklevel=2,
+    )
+    return guess
+
+
+def check_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except LookupError:
+        hint = suggestion(encoding, ["utf-8", "utf-16", *CODE_PAGES])
+        raise ValueError(f"--encoding {encoding} is unknown. {hint}") from None
 
 
 def _code_pages(raw: bytes) -> dict[str, str]:

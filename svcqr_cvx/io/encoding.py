@@ -14,7 +14,8 @@ from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import listing, machine_memory, suggestion
 from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.formula import MOST_ADDED, Formula
-from svcqr_cvx.io.table import Table, as_days_or_numbers, is_categorical, labelled
+from svcqr_cvx.io.matching import found_among, labelled, positions_among
+from svcqr_cvx.io.table import Table, as_days_or_numbers, is_categorical
 
 MOST_LEVELS = 2000
 COPIES = 4
@@ -119,16 +120,14 @@ class Encoder:
 
     def _codes(self, factor: Factor, table: Table) -> Array:
         column = factor.values(table)
-        codes, labels = labelled(column)
-        known = pd.Index(self.levels[factor]).get_indexer(labels)
-        if (known < 0).any():
-            unseen = np.flatnonzero(known < 0)
+        known = found_among(self.levels[factor], column)
+        if (unseen := known < 0).any():
             raise ValueError(
-                f"The column {factor.text!r} has the level {listing(labels[i] for i in unseen)}, first in row "
-                f"{column.index[np.argmax(codes == unseen[0])]}, which the training data did not have. "
+                f"The column {factor.text!r} has the level {listing(labelled(column[unseen])[1])}, first in row "
+                f"{column.index[np.argmax(unseen)]}, which the training data did not have. "
                 f"Known levels: {listing(self.levels[factor])}."
             )
-        return known[codes]
+        return known
 
     def export(self) -> dict[str, Any]:
         return {
@@ -160,18 +159,6 @@ def _check_size(table: Table, widths: dict[tuple[Factor, ...], int]) -> None:
         )
 
 
-def positions_among(known: Sequence[str], labels: Sequence[str]) -> Array:
-    """Of each label, or −1. A code such as "007" is the known 7 if it is not known itself, and the other way round."""
-    found, index = pd.Index(known).get_indexer(labels), pd.Series(range(len(known)), map(_without_zeros, known))
-    lacking, index = np.flatnonzero(found < 0), index[~index.index.duplicated(keep=False)]
-    found[lacking] = index.reindex([_without_zeros(labels[k]) for k in lacking.tolist()], fill_value=-1)
-    return found
-
-
-def _without_zeros(label: str) -> str:
-    return label.lstrip("0") or "0" if label.isdigit() else label
-
-
 def _references(formula: Formula) -> dict[Factor, str]:
     found = dict[Factor, str]()
     for factor in (factor for term in formula.terms for factor in term):
@@ -181,7 +168,6 @@ def _references(formula: Formula) -> dict[Factor, str]:
 
 
 def _with_first(levels: list[str], first: str, factor: Factor) -> list[str]:
-    first = {"True": "1", "False": "0"}.get(first, first) if factor.computed else first  # a comparison gives numbers
     if (position := positions_among(levels, [first])[0]) < 0:
         raise ValueError(
             f"{factor.text!r} has no level {first!r} to take as its reference. {suggestion(first, levels)}"

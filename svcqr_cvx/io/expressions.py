@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import suggestion
+from svcqr_cvx.io.matching import TRUTH, label_of, meaning
 from svcqr_cvx.io.table import Table, as_numbers
 
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
@@ -94,4 +95,13 @@ class Expression:
 
 
 def _labels_match(column: pd.Series, compare: Callable[..., Any], label: str) -> Any:
-    return np.where(column.isna(), np.nan, compare(column.astype(str), label))
+    """Text is compared as it is spelt, and numbers, truth values and dates by what the label means."""
+    codes, values = pd.factorize(column)
+    is_same = [_means(value, label) for value in values.tolist()]
+    return np.where(codes < 0, np.nan, compare(np.array([*is_same, False])[codes], True))
+
+
+def _means(value: object, label: str) -> bool:
+    if isinstance(value, str) and label.lower() not in TRUTH:
+        return value == label
+    return meaning(label_of(value)) == meaning(label)

@@ -3,6 +3,7 @@
 import ast
 import keyword
 import re
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,9 @@ import pandas as pd
 
 from svcqr_cvx.checks import suggestion
 from svcqr_cvx.io.expressions import Expression
-from svcqr_cvx.io.table import Table, as_days_or_numbers, label_of, labelled
+from svcqr_cvx.io.matching import label_of, labelled
+from svcqr_cvx.io.table import Table, as_dates, as_days_or_numbers
+from svcqr_cvx.io.zones import shown_zone, zone_of
 
 CALLS = {
     "offset": (),
@@ -74,6 +77,10 @@ class Factor:
         if crossed := self.crossed:
             return [name for factor in crossed for name in factor.columns]
         return self._expression.columns if self.computed else [self.text]
+
+    def zone(self, table: Table) -> str | None:
+        """That of its times."""
+        return zone_of(self.values(table))
 
     def values(self, table: Table) -> pd.Series:
         if crossed := [labelled(factor.values(table)) for factor in self.crossed]:
@@ -154,11 +161,13 @@ class Call:
     def is_plain_curve(self) -> bool:
         return self.kind == "s" and self.second is None and not self.options.keys() - {"k"}
 
-    def jumps(self, are_dates: bool) -> tuple[float, ...]:
-        """In rising order. Dates become days."""
+    def jumps(self, are_dates: bool, zone: str | None) -> tuple[float, ...]:
+        """In rising order. Dates become days, and are in the ``zone`` of the column unless they state their own."""
         given = self.options.get("jump", [])
         values = pd.Series(list(given) if isinstance(given, list | tuple) else [given], dtype=object)
         try:
+            with warnings.catch_warnings(action="ignore"):
+                values = as_dates(values, zone and shown_zone(zone))
             return tuple(np.unique(as_days_or_numbers(values, are_dates)).tolist()) if len(values) else ()
         except (ValueError, TypeError):
             example = "date such as '2020-03-16'" if are_dates else "number"

@@ -33,16 +33,26 @@ class Formula:
     @property
     def columns(self) -> list[str]:
         """The columns that the right-hand side reads."""
-        factors = [*(factor for term in self.terms for factor in term), *self.offsets]
-        return _columns([*factors, *_factors_of(self.calls)])
+        return _columns(self._factors)
 
     @property
     def labelled(self) -> list[str]:
         """The columns that are read as labels, whatever they look like."""
-        factors = [factor for term in self.terms for factor in term if factor.as_labels]
-        factors += [factor for factor in _factors_of(self.calls) if factor.as_labels]
-        groups = (own for call in self.calls if call.kind == "re" for own in call.factor.crossed or [call.factor])
-        return _columns([*factors, *(factor for factor in groups if not factor.computed)])
+        return _columns([factor for factor in self._factors if factor.as_labels and not factor.computed])
+
+    @property
+    def valued(self) -> list[str]:
+        """Those that are read by what they look like. A column can be among both."""
+        return _columns([factor for factor in self._factors if factor.computed or not factor.as_labels])
+
+    @property
+    def _factors(self) -> list[Factor]:
+        """Groups count as labels."""
+        factors = [*(factor for term in self.terms for factor in term), *self.offsets]
+        for call in self.calls:
+            groups = [replace(own, as_labels=True) for own in call.factor.crossed or [call.factor]]
+            factors += [*groups, *call.factors[1:]] if call.kind == "re" else call.factors
+        return factors
 
     @property
     def spelt(self) -> str:
@@ -66,11 +76,11 @@ class Formula:
             more = curves.pop(call.factor).options if call.is_plain_curve and call.factor in curves else {}
             own.append(replace(call, options=call.options | more))
         rest = [call for call in calls if call.kind != "s" or call.second or curves.get(call.factor) is call]
-        return replace(self, calls=()).with_calls([*own, *rest])
+        return self.with_calls([*own, *rest])
 
     def with_calls(self, calls: Iterable[Call]) -> "Formula":
-        """Random slopes bring their groups' intercepts along."""
-        added = [*self.calls]
+        """In place of its own. Random slopes bring their groups' intercepts along."""
+        added = list[Call]()
         for call in calls:
             added += [Call("re", call.factor, {})] * ("slope" in call.options) + [call]
         added = [call for k, call in enumerate(added) if not _is_implied(call, added[:k], added)]

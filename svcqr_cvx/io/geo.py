@@ -1,7 +1,6 @@
 """GeoDataFrames in, GeoJSON out. GeoPandas itself is never imported."""
 
 import json
-import re
 import warnings
 from typing import Any
 
@@ -12,6 +11,7 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import listing
 from svcqr_cvx.geometry.outlines import Outlines
 from svcqr_cvx.geometry.sites import distinct_rows
+from svcqr_cvx.io.systems import DEGREES, is_in_degrees, system_of, to_lonlat
 
 GEOMETRY_COLUMNS = ("geometry_x", "geometry_y")
 POLYGONS = 3, 6
@@ -25,9 +25,7 @@ def without_geometry(frame: Any, crs: str | None) -> tuple[pd.DataFrame, str | N
     shapes = frame.geometry
     if (missing := shapes.is_empty | shapes.isna()).any():
         raise ValueError(f"The geometry is missing or empty in row {listing(frame.index[missing].tolist())}.")
-    if crs and shapes.crs is None:
-        raise ValueError("X has no coordinate system, but the training data had one. Give it with set_crs().")
-    shapes = shapes.to_crs(crs) if crs else shapes
+    shapes = in_working_system(shapes, crs)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Geometry is in a geographic CRS")  # a centroid in degrees is near enough
         centres = shapes.centroid
@@ -38,6 +36,17 @@ def without_geometry(frame: Any, crs: str | None) -> tuple[pd.DataFrame, str | N
     plain = pd.DataFrame(frame.drop(columns=frame.active_geometry_name))
     plain = plain.assign(**dict(zip(GEOMETRY_COLUMNS, (east, north), strict=True)))
     return plain, shapes.crs and shapes.crs.to_wkt(), is_geographic
+
+
+def in_working_system(shapes: Any, crs: str | None = None) -> Any:
+    """A GeoSeries in that system, or else in the horizontal part of its own. Angles are in degrees."""
+    own, wanted = system_of(shapes.crs), system_of(crs)
+    if wanted and not own:
+        raise ValueError("X has no coordinate system, but the training data had one. Give it with set_crs().")
+    shapes = shapes.set_crs(own, allow_override=True)
+    if not wanted and own and own.is_geographic and not is_in_degrees(own):
+        wanted = DEGREES
+    return shapes.to_crs(wanted) if wanted else shapes
 
 
 def _centre_across_the_date_line(shape: Any) -> tuple[float, float]:
@@ -54,7 +63,8 @@ def outlines_of(frame: Any, rows: Array, sites: Array) -> Outlines | None:
     """Of a GeoDataFrame whose ``rows`` were fitted at ``sites``, if all are polygons. A column "name" labels them."""
     import shapely
 
-    shapes = np.asarray(frame.geometry.array)
+    geometry = in_working_system(frame.geometry)
+    shapes = np.asarray(geometry.array)
     is_polygon, bounds = (
         np.isin(shapely.get_type_id(shapes), POLYGONS) & ~shapely.is_empty(shapes),
         shapely.bounds(shapes),
@@ -75,36 +85,15 @@ def outlines_of(frame: Any, rows: Array, sites: Array) -> Outlines | None:
     firsts = np.searchsorted(shape_of[part_of], np.arange(len(shapes) + 1))
     labels = next((column for name, column in frame.items() if str(name).casefold() == "name"), None)
     names = [] if labels is None else ["" if pd.isna(label) else str(label) for label in labels.iloc[first]]
-    lonlat = bool(frame.crs and frame.crs.is_geographic)
+    lonlat = bool(geometry.crs and geometry.crs.is_geographic)
     return Outlines(sites[distinct], shapely.get_coordinates(rings), starts, firsts, lonlat, names)
-
-
-def kilometres_in(crs: str | None) -> float | None:
-    """Those in one unit of a planar system, which is given in its well-known text."""
-    units = re.findall(r'LENGTHUNIT\["[^"]*",([\d.]+)', crs or "")
-    return float(units[-1]) / 1000 if units and not str(crs).startswith("GEO") else None
-
-
-def is_in_degrees(crs: str) -> bool:
-    """Whether a place in the system is about where the same numbers are as longitude and latitude."""
-    return bool(np.allclose(to_lonlat(place := np.array([[10.0, 50.0]]), crs), place, atol=5))
-
-
-def to_lonlat(coords: Array, crs: str) -> Array:
-    try:
-        from pyproj import Transformer
-        from pyproj.exceptions import CRSError
-    except ImportError:
-        raise ValueError("Converting coordinates needs pyproj: install svcqr-cvx with the extra 'geo'.") from None
-    try:
-        return np.column_stack(Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform(*coords.T[:2]))
-    except CRSError:
-        raise ValueError(f"{crs!r:.60} is no coordinate system. Give one such as 'EPSG:2834'.") from None
 
 
 def geojson(coords: Array, properties: pd.DataFrame, crs: str | None) -> str:
     """One point for each row. Coordinates in a known system become longitude and latitude, as the format requires."""
     points = to_lonlat(coords, crs).round(9) if crs else coords[:, :3]
+    if crs and not (np.abs(points) <= [360, 90]).all():
+        raise ValueError(f"Some of the coordinates are no places in {system_of(crs).name}. Is that their system?")
     features = [
         {"type": "Feature", "geometry": {"type": "Point", "coordinates": point}, "properties": values}
         for point, values in zip(points.tolist(), properties.to_dict("records"), strict=True)

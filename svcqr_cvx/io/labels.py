@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 import pandas as pd
 
 from svcqr_cvx.checks import listing
+from svcqr_cvx.io.matching import by_meaning
 from svcqr_cvx.io.training import Training
 
 
@@ -34,7 +35,9 @@ def merged(labels: pd.Series, known: Collection[str] = ()) -> tuple[pd.Series, s
 def twin_warnings(data: Training) -> Iterator[str]:
     """One for each factor with levels that may be one."""
     for factor, levels in data.schema.encoder.levels.items():
-        if twins := near_twins(levels, factor.values(data.table).astype(str).value_counts()):
+        alike = ([levels[k] for k in own[:2]] for own in by_meaning(levels).values() if len(own) > 1)
+        numbers = [(first, second) for first, second in alike if first.endswith(".0") or second.endswith(".0")]
+        if twins := near_twins(levels, factor.values(data.table).astype(str).value_counts()) + numbers:
             yield (
                 f"The column {factor.text!r} has levels that look alike, and that each get an effect: "
                 f"{'; '.join(listing(pair) for pair in twins[:5])}. If they are one, spell them one way."

@@ -1,10 +1,11 @@
 """Reading CSV, TSV, xlsx and Parquet files as people save them, and the tables of files with shapes."""
 
+import io
 import re
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -14,12 +15,16 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.checks import listing, suggestion
-from svcqr_cvx.io.cells import Column, decimal_marks, typed_once_each, whole_if_possible
+from svcqr_cvx.io.cells import Column, decimal_marks, once_each, shown, whole_if_possible
 from svcqr_cvx.io.clean_text import FEWEST_BYTES, CleanText, first_lines
+from svcqr_cvx.io.containers import exact_integers
 from svcqr_cvx.io.decoding import Rows, decode, text_rows
 from svcqr_cvx.io.headers import header_line, join_headers
 from svcqr_cvx.io.labels import merged
-from svcqr_cvx.io.shapes import attributes_of, kind_of, read_shapes
+from svcqr_cvx.io.layers import kind_of
+from svcqr_cvx.io.matching import is_text
+from svcqr_cvx.io.record import Reading
+from svcqr_cvx.io.shapes import attributes_of, ids_of, read_shapes
 from svcqr_cvx.io.table import is_categorical
 from svcqr_cvx.io.workbooks import workbook_rows
 
@@ -49,18 +54,21 @@ class DataFile:
     """The cells of a file, indexed by line. A column is interpreted only when it is asked for."""
 
     def __init__(self, path: Path, dialect: Dialect | None = None) -> None:
-        self.path, self.dialect, self._delimiter, raw = path, dialect or Dialect(), ",", path.read_bytes()
+        self.path, self.dialect, self._delimiter = path, dialect or Dialect(), ","
+        raw = b"" if path.is_dir() else path.read_bytes()
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
         self._is_typed, self._longer = raw.startswith(b"PAR1"), list[str]()
         self._clean: CleanText | None = None
         self.kind, self.shapes = kind_of(path, raw), cast(Any, None)
         """For a file with shapes: what it is, and the GeoDataFrame of all its rows."""
+        self.readings = dict[str, Reading]()
+        """How each column of text was read."""
         if self.kind:
             self.shapes = read_shapes(path, raw, self.kind, self.dialect.sheet, self.dialect.encoding)
             self._cells, self._is_typed = attributes_of(self.shapes), True
         elif self._is_typed:
-            self._cells = _read_parquet(path)
+            self._cells = _read_parquet(path, raw)
         elif raw.startswith(b"PK\x03\x04"):
             self._cells = self._frame(workbook_rows(path, self.dialect.sheet))
         else:
@@ -68,6 +76,8 @@ class DataFile:
         self.columns = {position: str(name) for position, name in enumerate(self._cells.columns) if name}
         """The names, by position. A column without one is left out."""
         self.names = list(self.columns.values())
+        if self.kind and (ids := ids_of(self.shapes)) is not None and ids.name not in self.names:
+            self._cells[ids.name] = ids  # it is read by its name, and is none of the columns of a dot
 
     def _read_text(self, raw: bytes) -> None:
         is_plain = raw.isascii() and b"\0" not in raw and not (self.dialect.encoding or raw.endswith(b"\x1a"))
@@ -147,42 +157,72 @@ class DataFile:
         return positions
 
     def read(
-        self, names: Iterable[str], labels: Collection[str] = (), levels: Mapping[str, list[str]] | None = None
+        self,
+        names: Iterable[str],
+        labels: Collection[str] = (),
+        levels: Mapping[str, list[str]] | None = None,
+        earlier: Mapping[str, Reading] | None = None,
     ) -> pd.DataFrame:
-        """These columns under these names. Those among ``labels`` may mix numbers and words.
+        """These columns under these names. Those among ``labels`` keep their text, whatever it looks like.
 
-        ``levels`` has the labels that a fit knows. They keep their spelling, and others that are like them take it.
+        For rows to predict, ``earlier`` says how the fit read its columns, and ``levels`` has the labels that it knows.
+        They keep their spelling, and others that are like them take it.
         """
         columns = {}
         for name in dict.fromkeys(names):
-            column = cells = self._cells.iloc[:, self.find(name)]
-            known = (levels or {}).get(name, [])
-            if self._clean and column.dtype == float and (known or name in labels):
-                column = self._clean.text(self.find(name))
-            if self._is_typed:
-                column = self._from_typed(column, name in labels)
-            elif column.dtype == float:
-                column = whole_if_possible(column)
-            elif not (known and column.isin([*known, ""]).all()):
-                options = self.dialect.decimal, lambda: self._decimal, self.dialect.date_order, name in labels
-                where = str(self.path)
-                column = (
-                    typed_once_each(column, where, *options)
-                    if self._clean
-                    else Column(column.astype(object), where).typed(*options)
-                )
+            cells, known = self._cells.iloc[:, self.find(name)], (levels or {}).get(name, [])
+            reading = None if earlier is None else earlier.get(name, Reading())
+            if self._is_typed and not (reading and name not in labels and is_text(cells)):
+                column = self._from_typed(cells, name in labels)
+                if column.dtype.kind == "M" and name in labels and reading and reading.date_order:
+                    text = column.astype(str).astype(object).fillna("")  # the fit has them as its file wrote them
+                    column = Column(text, str(self.path), earlier=reading).labels_among(known)
             else:
-                column = column.astype(object).mask(column == "")
+                column, self.readings[name] = self._from_text(self.find(name), name in labels, known, reading)
             columns[name] = column if self.dialect.exact_labels else self._with_one_spelling(column, cells, known)
         return pd.DataFrame(columns, index=self._cells.index, copy=False)
+
+    def as_written(self, name: str) -> pd.Series:
+        """A column to copy to the output, such as one of ids."""
+        if self._is_typed:
+            return self._cells.iloc[:, self.find(name)]
+        text = self._text(self.find(name)).astype(object)
+        return shown(text).mask(text == "")
+
+    def _text(self, position: int) -> pd.Series:
+        cells = self._cells.iloc[:, position]
+        if self._is_typed:
+            return cells.astype(object).fillna("")
+        return self._clean.text(position) if self._clean and cells.dtype == float else cells
+
+    def _from_text(
+        self, position: int, are_labels: bool, known: list[str], earlier: Reading | None
+    ) -> tuple[pd.Series, Reading]:
+        cells = self._cells.iloc[:, position]
+        if cells.dtype == float and not (are_labels or (earlier and earlier.decimal == ",")):
+            numbers = whole_if_possible(cells)
+            return numbers, Reading(decimal=".", marks="." * bool((numbers % 1 > 0).any()))
+        text, said = self._text(position), (self.dialect.decimal, self.dialect.date_order)
+        column = Column(text, str(self.path), *said, lambda: self._decimal, earlier)
+
+        def read(column: Column) -> tuple[pd.Series, Reading]:
+            if are_labels and earlier:
+                return column.labels_among(known), earlier
+            return column.labels() if are_labels else column.typed()
+
+        return once_each(column, read) if self._clean else read(replace(column, text=text.astype(object)))
 
     def _from_typed(self, column: pd.Series, are_labels: bool) -> pd.Series:
         """Text stays text, however much it looks like numbers or like a mark for what is missing."""
         kind = pd.api.types.infer_dtype(column)
-        if kind in ("decimal", "boolean") and column.dtype == object:
-            return column.astype(float)
         if kind == "date":
             return pd.to_datetime(column)
+        if are_labels and kind in ("decimal", "integer"):
+            return column
+        if kind in ("decimal", "boolean") and column.dtype == object:
+            return column.astype(float)
+        if hasattr(column.dtype, "numpy_dtype") and column.dtype.kind in "biuf":
+            return column.astype(float if column.hasnans else column.dtype.numpy_dtype)
         if kind == "string" and not is_categorical(column):
             if not are_labels:
                 message = f"{self.path} stores {column.name!r} as text, so as a covariate its numbers are labels."
@@ -210,8 +250,8 @@ class DataFile:
         """What the file as a whole shows. A file with semicolons may well have points between thousands."""
         count = 1 + 50_000 // self._cells.shape[1]
         rows = self._clean.head(count) if self._clean else self._cells.head(count).to_numpy(dtype=object)
-        shown = decimal_marks(pd.Series([cell for row in rows for cell in row if isinstance(cell, str)], dtype=object))
-        return next(iter(shown)) if len(shown) == 1 else None if self._delimiter == ";" else "maybe ."
+        marks = decimal_marks(pd.Series([cell for row in rows for cell in row if isinstance(cell, str)], dtype=object))
+        return next(iter(marks)) if len(marks) == 1 else None if self._delimiter == ";" else "maybe ."
 
 
 def _is_total(cells: list[str]) -> bool:
@@ -223,9 +263,11 @@ def _is_note(cells: list[str]) -> bool:
     return not any(cells[1:]) and " " in cells[0] and not cells[0][0].isdigit()
 
 
-def _read_parquet(path: Path) -> pd.DataFrame:
+def _read_parquet(path: Path, raw: bytes) -> pd.DataFrame:
     try:
-        frame = pd.read_parquet(path)
+        from pyarrow import parquet
+
+        frame = parquet.ParquetFile(io.BytesIO(raw)).read().to_pandas(types_mapper=exact_integers().get)
     except ImportError:
         raise ValueError("Reading Parquet needs pyarrow: install svcqr-cvx with the extra 'files'.") from None
     except (ValueError, OSError, LookupError, TypeError, NotImplementedError) as error:
@@ -245,12 +287,12 @@ def read_coefficients(path: Path) -> pd.Series:
         header = []
     if len(frame) == 1 and numbers.all(axis=None):  # one row, perhaps under its names
         return pd.Series(
-            Column(frame.iloc[0], str(path)).typed(None, lambda: "maybe .", None, False).to_numpy(),
+            Column(frame.iloc[0], str(path)).typed()[0].to_numpy(),
             rows[min(rows)] if header else None,
         )
     named = [k for k, name in enumerate(header) if name in ("coef", "coefficient", "coefficients", "estimate", "value")]
     if not (candidates := named or [k for k in frame.columns if numbers[k].mean() > 0.5]):
         raise ValueError(f"{path} holds no column of numbers.")
     position = candidates[0] if named else candidates[-1]
-    values = Column(frame[position], str(path)).typed(None, lambda: "maybe .", None, False)
+    values = Column(frame[position], str(path)).typed()[0]
     return values.set_axis(frame[0].str.removeprefix("'")) if position and not numbers[0].any() else values

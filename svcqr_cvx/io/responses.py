@@ -91,11 +91,15 @@ def with_responses(loss: Paired, table: Table, y: Array, trials: Array) -> Paire
     return loss.at(np.minimum(y / trials, loss.highest), trials)
 
 
-def offset_of(table: Table, offsets: tuple[Factor, ...]) -> Array:
+def offset_of(table: Table, offsets: tuple[Factor, ...], may_be_unexposed: bool = False) -> Array:
+    """If the rows ``may_be_unexposed``, the log of an exposure of zero is minus infinity, and no error."""
     total = np.zeros(len(table))
     for factor in offsets:
         try:
-            total += as_numbers(factor.values(table))
+            column = factor.values(table)
+            is_unexposed = column.isin([-np.inf] * may_be_unexposed).to_numpy()
+            total[~is_unexposed] += as_numbers(column[~is_unexposed])
+            total[is_unexposed] = -np.inf
         except ValueError as error:
             hint = " A row with no exposure has no rate, so leave it out." * ("infinity" in str(error))
             raise ValueError(f"The offset cannot be used. {error}{hint}") from None

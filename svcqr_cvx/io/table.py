@@ -1,8 +1,8 @@
-"""One view of the ``X`` that estimators accept: a DataFrame, an array or a sparse matrix."""
+"""One view of the ``X`` that estimators accept: a table with named columns, an array or a sparse matrix."""
 
-import contextlib
+import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -13,7 +13,9 @@ from sklearn.utils import check_array
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_finite, listing, suggestion
+from svcqr_cvx.io.containers import as_pandas, without_arrow
 from svcqr_cvx.io.geo import GEOMETRY_COLUMNS, without_geometry
+from svcqr_cvx.io.zones import localised, parsed
 
 MOST_COLUMNS = 1_000_000
 _NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[$€£%)]?\s*")
@@ -28,6 +30,7 @@ class Table:
     def __init__(self, X: Any, crs: str | None = None) -> None:
         self.geometry, self.is_geographic = list[str](), False
         self.crs: str | None = None
+        X = as_pandas(X)
         if getattr(X, "active_geometry_name", None):
             X, self.crs, self.is_geographic = without_geometry(X, crs)
             self.geometry = list(GEOMETRY_COLUMNS)
@@ -66,6 +69,16 @@ class Table:
         )
         return part
 
+    def with_columns(self, columns: Mapping[str, pd.Series]) -> "Table":
+        """With these in place of its own of the same names."""
+        if not columns:
+            return self
+        other = copy.copy(self)
+        other.data = pd.DataFrame(self.data, self.labels if isinstance(self.data, np.ndarray) else None).copy(False)
+        for name, column in columns.items():
+            other.data.isetitem(self._position[name], column.array)
+        return other
+
     def resolve(self, argument: str, keys: Any) -> list[str]:
         """The names of the columns that an argument gives by name or position, singly or as a list."""
         names = []
@@ -88,7 +101,7 @@ class Table:
             raise ValueError(f"The column {name!r} is missing. {suggestion(name, self.names)}")
         position = self._position[name]
         if isinstance(self.data, pd.DataFrame):
-            return self.data.iloc[:, position].rename(name)
+            return without_arrow(self.data.iloc[:, position].rename(name))
         values = self.data[:, [position]].toarray()[:, 0] if sparse.issparse(self.data) else self.data[:, position]
         return pd.Series(values, index=self.labels, name=name)
 
@@ -145,19 +158,30 @@ def as_numbers(column: pd.Series) -> Array:
     return values
 
 
-def as_times(column: pd.Series) -> tuple[Array, bool]:
-    """A column of numbers, or of dates or the starts of periods as days since 1970, and whether it held dates."""
+def as_dates(column: pd.Series, zone: str | None = None) -> pd.Series:
+    """Dates, ISO text or the starts of periods as times. Those without a zone get this one. Anything else stays."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype if column.notna().all() else object)
     if column.dtype == object and column.infer_objects().dtype.name.startswith("period"):
         column = column.infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
-    if column.dtype.kind == "O":
-        with contextlib.suppress(ValueError, TypeError):
-            if pd.to_numeric(column.astype(str), errors="coerce").isna().all():
-                column = pd.to_datetime(column, format="ISO8601", utc=True)
-    if column.dtype.kind not in "mM":
+    if column.dtype.kind == "M" and zone and column.dt.tz is None:
+        return localised(column, zone)
+    if column.dtype.kind == "O" and _is_iso_text(column.dropna()[:1]) and _is_iso_text(column.dropna()):
+        return parsed(column.astype(str).where(column.notna()), "ISO8601", zone)
+    return column
+
+
+def _is_iso_text(column: pd.Series) -> bool:
+    text = pd.Series(column.unique(), dtype=object).astype(str)
+    is_number = pd.to_numeric(text, errors="coerce").notna()
+    return len(text) > 0 and not is_number.any() and bool(parsed(text, "ISO8601", None).notna().all())
+
+
+def as_times(column: pd.Series) -> tuple[Array, bool]:
+    """A column of numbers, or of dates as days since 1970, and whether it held dates."""
+    if (column := as_dates(column)).dtype.kind not in "mM":
         return as_numbers(column), False
     is_date = column.dtype.kind == "M"
     since = column - pd.Timestamp(0, unit="s", tz=column.dt.tz and "UTC") if is_date else column
@@ -170,16 +194,3 @@ def as_days_or_numbers(column: pd.Series, had_dates: bool | None) -> Array:
     if had_dates not in (None, has_dates):
         raise ValueError(f"The column {column.name!r} must hold {'dates' if had_dates else 'numbers'}, as in training.")
     return values
-
-
-def labelled(column: pd.Series) -> tuple[Array, list[str]]:
-    """Codes and their labels in sorted order, as text, so that 1995, 1995.0 and "1995" are one level."""
-    codes, values = pd.factorize(column, sort=True)
-    if (codes < 0).any():
-        rows = listing(column.index[codes < 0].tolist())
-        raise ValueError(f"The column {column.name!r} has a missing value (NaN) in row {rows}.")
-    return codes, list(map(label_of, values.tolist()))
-
-
-def label_of(value: object) -> str:
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)

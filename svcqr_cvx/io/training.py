@@ -9,14 +9,21 @@ import numpy as np
 import pandas as pd
 
 from svcqr_cvx.arrays import Array, Matrix
-from svcqr_cvx.checks import check_flag, listing
-from svcqr_cvx.io.encoding import Encoder, positions_among
+from svcqr_cvx.checks import check_flag, free_name, listing
+from svcqr_cvx.geometry.coordinates import coordinate_warning, stray_warning
+from svcqr_cvx.io.containers import as_pandas
+from svcqr_cvx.io.encoding import Encoder
 from svcqr_cvx.io.factors import Call, Factor
 from svcqr_cvx.io.formula import Formula
+from svcqr_cvx.io.geo import GEOMETRY_COLUMNS
+from svcqr_cvx.io.matching import found_among, labelled
 from svcqr_cvx.io.observations import Observations
+from svcqr_cvx.io.record import Record
 from svcqr_cvx.io.responses import offset_of, read_trials, with_responses
-from svcqr_cvx.io.table import Table, as_days_or_numbers, as_times, is_categorical, labelled
+from svcqr_cvx.io.systems import stretch_warning
+from svcqr_cvx.io.table import Table, as_days_or_numbers, as_times, is_categorical
 from svcqr_cvx.io.weights import Weighting
+from svcqr_cvx.io.zones import shown_zone
 from svcqr_cvx.linalg.column_space import dense, side_by_side
 from svcqr_cvx.model.losses.families import BinomialLoss, Family
 from svcqr_cvx.model.losses.paired import Paired
@@ -38,13 +45,20 @@ class Axes:
     """What a function is over: columns or expressions of the table, or else the encoded ``covariate``.
 
     ``dates`` says whether the values must be dates or must not be, for all the factors or for each. None takes either.
-    With ``labels``, a point's first number is the position of its label among them, or −1.
+    With ``labels``, a point's first number is the position of its label among them, or −1. Dates are shown in
+    the ``zone``.
     """
 
     factors: tuple[Factor, ...]
     dates: bool | tuple[bool, ...] | None = None
     covariate: int | None = None
     labels: tuple[str, ...] | None = field(default=None, hash=False)
+    zone: str | None = field(default=None, compare=False)
+
+    @classmethod
+    def over(cls, factor: Factor, table: Table) -> "Axes":
+        """One column of numbers or dates."""
+        return cls((factor,), as_times(factor.values(table))[1], zone=factor.zone(table))
 
     @classmethod
     def of(cls, call: Call, table: Table) -> "Axes":
@@ -55,7 +69,8 @@ class Axes:
         has_labels = is_by_group or call.kind == "re"
         labels = tuple(dict.fromkeys(labelled(factors[0].values(table))[1])) if has_labels else None
         dates = [False] * has_labels + [_holds_dates(call, factor, table) for factor in factors[has_labels:]]
-        return cls(tuple(factors), tuple(dates) if len(dates) > 1 else None if labels else dates[0], labels=labels)
+        zone = next((factor.zone(table) for factor, own in zip(factors, dates, strict=True) if own), None)
+        return cls(tuple(factors), tuple(dates) if len(dates) > 1 else None if labels else dates[0], None, labels, zone)
 
     @property
     def names(self) -> list[str]:
@@ -70,7 +85,7 @@ class Axes:
         """One of them."""
         dates = self.dates[position] if isinstance(self.dates, tuple) else self.dates
         labels = None if position else self.labels
-        return Axes((self.factors[position],), None if labels else dates, labels=labels)
+        return Axes((self.factors[position],), None if labels else dates, labels=labels, zone=self.zone)
 
     def read(self, table: Table, covariates: Matrix | None = None) -> Array:
         """One row for each point. Dates become days."""
@@ -82,8 +97,7 @@ class Axes:
         column = self.factors[0].values(table)
         if self.labels is None:
             return as_days_or_numbers(column, cast(bool | None, self.dates))[:, None]
-        codes, labels = labelled(column)
-        return positions_among(self.labels, labels)[codes, None].astype(float)
+        return found_among(self.labels, column)[:, None].astype(float)
 
     def frame(self, points: Array) -> pd.DataFrame:
         """The inverse of :meth:`read`."""
@@ -91,14 +105,20 @@ class Axes:
             return pd.concat([self.part(k).frame(points[:, [k]]) for k in range(len(self.factors))], axis=1)
         if self.labels is not None:
             return pd.DataFrame(np.array([*self.labels, None], dtype=object)[points.astype(int)], columns=self.names)
-        frame = pd.DataFrame(points, columns=self.names)
-        return frame.apply(lambda days: pd.to_datetime(np.round(days * 86400), unit="s")) if self.dates else frame
+        if not self.dates:
+            return pd.DataFrame(points, columns=self.names)
+        times = pd.to_datetime(np.round(points[:, 0] * 86400), unit="s", utc=bool(self.zone))
+        return pd.DataFrame({self.names[0]: times.tz_convert(shown_zone(self.zone)) if self.zone else times})
+
+    def ticks(self, points: Array) -> pd.DataFrame:
+        """The same for the side of a plot, which shows times as the clocks did."""
+        return self.frame(points).apply(lambda side: side.dt.tz_localize(None) if side.dtype.kind == "M" else side)
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Axes":
         factors, labels = tuple(Factor(**factor) for factor in state["factors"]), state.get("labels")
         dates = tuple(state["dates"]) if np.ndim(state["dates"]) else state["dates"]
-        return cls(factors, dates, state["covariate"], labels and tuple(labels))
+        return cls(factors, dates, state["covariate"], labels and tuple(labels), state.get("zone"))
 
 
 def _holds_dates(call: Call, factor: Factor, table: Table) -> bool:
@@ -116,7 +136,8 @@ def _holds_dates(call: Call, factor: Factor, table: Table) -> bool:
     if is_curved and len(np.unique(values)) < 3:
         way = "in by=" if call.is_pair else "as a plain term"
         raise ValueError(f"{call.name} needs at least three distinct values. Give the column {factor.text!r} {way}.")
-    if factor is call.factor and any(not values.min() < jump <= values.max() for jump in call.jumps(has_dates)):
+    jumps = call.jumps(has_dates, factor.zone(table)) if factor is call.factor else ()
+    if any(not values.min() < jump <= values.max() for jump in jumps):
         raise ValueError(f"{call.name} has no rows on one side of its jump.")
     if factor is call.second and not np.ptp(values):
         raise ValueError(f"{call.name} needs {factor.text!r} to differ between rows.")
@@ -139,14 +160,12 @@ class Schema:
     response: Factor | None
     offsets: tuple[Factor, ...] = ()
     has_intercept: bool = True
+    record: Record = field(default_factory=Record)
 
     @cached_property
     def effect_names(self) -> tuple[str, ...]:
         """The intercept, and then the covariates."""
-        name = "intercept"
-        while name in self.encoder.names:
-            name += "_"
-        return (name, *self.encoder.names)
+        return (free_name("intercept", self.encoder.names), *self.encoder.names)
 
     @property
     def column_names(self) -> tuple[str, ...]:
@@ -170,7 +189,7 @@ class Schema:
 
     def new_rows(self, X: Any, estimator: str) -> Table:
         """Columns are found by name when both they and the training data had names."""
-        table = Table(X, self.crs)
+        table = self._table(X)
         if not (table.has_names and self.has_names):
             if len(table.names) != len(self.columns):
                 raise ValueError(
@@ -178,21 +197,25 @@ class Schema:
                     f"{len(self.columns)} features as input."
                 )
             table.rename(self.columns)
-        return table
+        return self.record.zoned(table)
 
     def new_points(self, points: Any) -> Table:
         """A table of the columns that effects vary over, from one that has them, just them, or the training layout."""
         placing = self.placing
         names = [*placing.get("coords", ()), *placing.get("time", ())] or placing["over"]
-        if not isinstance(points, pd.DataFrame) and np.ndim(points) < 2:
+        if not isinstance(points := as_pandas(points), pd.DataFrame) and np.ndim(points) < 2:
             listed = points if np.ndim(points) else [points]
             points = pd.DataFrame({names[0]: listed}) if len(names) == 1 else np.reshape(points, (1, -1))
-        table = Table(points, self.crs)
+        table = self._table(points)
         if not table.has_names:
             if len(table.names) not in (len(names), len(self.columns)):
                 raise ValueError(f"points needs the {len(names)} columns {listing(names)}; got {len(table.names)}.")
             table.rename(names if len(table.names) == len(names) else self.columns)
-        return table
+        return self.record.zoned(table)
+
+    def _table(self, X: Any) -> Table:
+        """With any shapes in the fit's system, if it takes their coordinates."""
+        return Table(X, self.crs if self.crs and set(GEOMETRY_COLUMNS) & set(self.columns_to_predict) else None)
 
     def export(self) -> dict[str, Any]:
         return {
@@ -204,13 +227,15 @@ class Schema:
             "response": self.response and asdict(self.response),
             "offsets": [asdict(factor) for factor in self.offsets],
             "has_intercept": self.has_intercept,
+            "record": self.record.export(),
         }
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Schema":
         encoder, response = Encoder.restore(state["encoder"]), state["response"] and Factor(**state["response"])
         terms = tuple(Factor(**factor) for factor in state.get("offsets", ())), state.get("has_intercept", True)
-        return cls(state["columns"], state["columns_named"], state["crs"], state["roles"], encoder, response, *terms)
+        layout = state["columns"], state["columns_named"], state["crs"], state["roles"]
+        return cls(*layout, encoder, response, *terms, Record.restore(state.get("record", {})))
 
 
 @dataclass(frozen=True, eq=False)
@@ -332,6 +357,12 @@ class Training:
         """A geometry's coordinate system says so itself."""
         table = self.table
         return table.is_geographic if table.crs and names == table.geometry else check_flag("lonlat", lonlat)
+
+    def coordinate_warnings(self, names: list[str], coords: Array, lonlat: bool) -> list[str]:
+        """What is doubtful about the coordinates of its rows."""
+        crs = self.table.crs if names == self.table.geometry else None
+        doubts = coordinate_warning(names, coords, lonlat), stretch_warning(crs, coords)
+        return list(filter(None, [*doubts, stray_warning(coords, self.table.labels, lonlat)]))
 
     def field_candidates(self, varying: Any) -> Array:
         """The :meth:`candidates`, where each would get a field of its own."""

@@ -54,7 +54,7 @@ def _text(value: Any) -> str:
     if isinstance(value, float) and not value.is_integer():
         return f"{value:.17e}"  # no reader can take this for a number with thousands
     if isinstance(value, datetime.date):
-        return value.isoformat()
+        return value.isoformat().removesuffix("T00:00:00")
     return "" if value is None else str(int(value) if isinstance(value, float) else value).strip().strip("\u200b\ufeff")
 
 

@@ -22,6 +22,7 @@ class Factors(NamedTuple):
 
     def solve(self, b: Array) -> Array:
         unit = sparse.csr_array(self.lower + sparse.eye_array(len(b)))
+        unit.indices, unit.indptr = sparse.safely_cast_index_arrays(unit, np.intc)  # older SciPy takes no others
         forward = spsolve_triangular(unit, b[self.order], unit_diagonal=True)
         x = spsolve_triangular(sparse.csr_array(unit.T), forward / self.pivots, lower=False, unit_diagonal=True)
         return x[np.argsort(self.order)]

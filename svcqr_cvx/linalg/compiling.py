@@ -17,9 +17,13 @@ from typing import Any
 
 from numba import njit
 from numba.core import event
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 from svcqr_cvx.linalg.linking import linked
+
+try:
+    from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+except ImportError:  # they are not public, so a release may rename them
+    FunctionCache = IndexDataCacheFile = NullCache = object
 
 PACKAGE = Path(__file__).parents[1]
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
@@ -33,8 +37,11 @@ def compiled(function: Callable[..., Any]) -> Any:
     Sums may be reordered, so that they vectorise. Infinities keep their meaning, and dividing by zero gives one.
     """
     dispatcher = njit(nogil=True, **OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # neither the install folder nor the user's cache can be written
-        dispatcher._cache = _Cache(function)
+    # There may be no folder to write to, or numba's inner names may have changed. Its public cache is no way out,
+    # since it would go on using a function after one that it calls in another file has changed.
+    with contextlib.suppress(Exception):
+        if isinstance(dispatcher._cache, NullCache):
+            dispatcher._cache = _Cache(function)
     return dispatcher
 
 
@@ -81,19 +88,21 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
+        if type(vars(self).get("_cache_file")) is not IndexDataCacheFile:
+            raise TypeError("numba keeps its cache in another way")
         self._cache_file = _Files(self._cache_path, self._impl.filename_base, _stamp())
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, *arguments: Any, **options: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            return super().load_overload(*arguments, **options)
         except Exception:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(Exception):
                 self.flush()
             return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, *arguments: Any, **options: Any) -> None:
         with contextlib.suppress(Exception):
-            super().save_overload(sig, data)
+            super().save_overload(*arguments, **options)
 
 
 class _Notice(event.Listener):
@@ -101,12 +110,14 @@ class _Notice(event.Listener):
 
     def __init__(self) -> None:
         self._depth, self._spent, self._since, self._has_spoken = 0, 0.0, 0.0, False
+        self._is_kept = True
 
     def on_start(self, started: Any) -> None:
         if self._depth:
             self._count(1)
         elif _is_ours(started):
             self._depth, self._since = 1, time.perf_counter()
+            self._is_kept = isinstance(getattr(started.data["dispatcher"], "_cache", None), _Cache)
 
     def on_end(self, ended: Any) -> None:
         if self._depth:
@@ -117,9 +128,9 @@ class _Notice(event.Listener):
         self._depth, self._spent, self._since = self._depth + step, self._spent + now - self._since, now
         if self._spent > PATIENCE and not self._has_spoken:
             self._has_spoken = True
-            logging.getLogger(PACKAGE.name).warning(
-                "svcqr-cvx is compiling its solver for this machine. That takes some seconds, and later runs skip it."
-            )
+            later = "later runs skip it" if self._is_kept else "it cannot be kept for later runs"
+            notice = f"svcqr-cvx is compiling its solver for this machine. That takes some seconds, and {later}."
+            logging.getLogger(PACKAGE.name).warning(notice)
 
 
 class _NoCollecting(event.Listener):

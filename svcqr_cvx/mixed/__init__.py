@@ -5,11 +5,22 @@ Other layers call :func:`fit_mixed`, and read the :class:`MixedFit` that it retu
 """
 
 from svcqr_cvx.mixed.fitting import fit_mixed
+from svcqr_cvx.mixed.offers import MOST_SURFACES
 from svcqr_cvx.mixed.plan import Plan
 from svcqr_cvx.mixed.result import MixedFit
 from svcqr_cvx.mixed.score_test import Outcome
 from svcqr_cvx.mixed.shape_variables import shapes_named
-from svcqr_cvx.mixed.shapes import verdict_level
+from svcqr_cvx.mixed.shapes import SIGNIFICANCE, verdict_level
 from svcqr_cvx.mixed.terms import TermLevels
 
-__all__ = ["MixedFit", "Outcome", "Plan", "TermLevels", "fit_mixed", "shapes_named", "verdict_level"]
+__all__ = [
+    "MOST_SURFACES",
+    "SIGNIFICANCE",
+    "MixedFit",
+    "Outcome",
+    "Plan",
+    "TermLevels",
+    "fit_mixed",
+    "shapes_named",
+    "verdict_level",
+]

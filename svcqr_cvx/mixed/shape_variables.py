@@ -36,6 +36,7 @@ class Variable(NamedTuple):
     degrees: Array
     values: Array | None = None
     has_dates: bool = False
+    zone: str | None = None
 
     @property
     def is_number(self) -> bool:
@@ -59,14 +60,14 @@ def variables_of(data: Training, rows: Array) -> Iterator[Variable]:
             values, has_dates = as_times(factor.values(data.table))
         distinct, codes = np.unique(values[rows], return_inverse=True)
         if len(distinct) > 2 and not is_group:
-            yield _number(factor, values[rows], has_dates)
+            yield _number(factor, values[rows], has_dates, factor.zone(data.table))
         elif len(distinct) > MOST_LEVELS:
             yield Variable(factor, np.empty((len(rows), 0)), np.empty(0))
         elif len(distinct) > 1:
             yield _groups(Factor(factor.text, factor.computed, factor.as_labels or not is_group), codes)
 
 
-def _number(factor: Factor, x: Array, has_dates: bool) -> Variable:
+def _number(factor: Factor, x: Array, has_dates: bool, zone: str | None) -> Variable:
     """The covariate itself, and then polynomials on a clock that slows in its tails. They are made orthonormal."""
     splines = Splines.over(x, None, len(x), "observed")
     polynomials = np.polynomial.legendre.legvander(2 * splines.clock(x) - 1, CURVE_ORDER)
@@ -77,7 +78,7 @@ def _number(factor: Factor, x: Array, has_dates: bool) -> Variable:
         rest = column - kept @ (kept.T @ column)
         if (size := np.linalg.norm(rest)) > NEW * np.linalg.norm(column) and kept.shape[1] <= CURVE_ORDER:
             kept = np.column_stack([kept, rest / size])
-    return Variable(factor, np.sqrt(len(x)) * kept[:, 1:], np.arange(1, kept.shape[1]), x, has_dates)
+    return Variable(factor, np.sqrt(len(x)) * kept[:, 1:], np.arange(1, kept.shape[1]), x, has_dates, zone)
 
 
 def _groups(factor: Factor, codes: Array) -> Variable:
@@ -93,7 +94,7 @@ def curve_of(variable: Variable, jump: float | None) -> Call:
         return Call("s", variable.factor, {})
     if variable.has_dates:
         days = cast(Array, variable.values)
-        moment = pd.Timestamp(np.floor(days[days >= jump].min() * 86400), unit="s")
+        moment = pd.Timestamp(np.floor(days[days >= jump].min() * 86400), unit="s", tz=variable.zone and "UTC")
         return Call("s", variable.factor, {"jump": moment.isoformat().removesuffix("T00:00:00")})
     return Call("s", variable.factor, {"jump": int(jump) if jump.is_integer() else jump})
 

@@ -34,7 +34,8 @@ JUMP_VARIANCE = 1.0
 """A jump has passed a search, and is hardly shrunk: it may add as much to the fit as the noise does."""
 SUPPORTED = 3.0
 """The logarithm of the Bayes factor at which the data support a shape. That is odds of 20 to 1."""
-USUAL_SIGNIFICANCE = 0.05
+SIGNIFICANCE = 0.05
+"""Of the tests of a fit that has none of its own."""
 ACCURACY = 0.05
 """Of the solves behind a Bayes factor. The error of a covariance goes as its square."""
 MOST_WEIGHED = 24
@@ -108,7 +109,7 @@ class Level(DenseTerm):
 
 def verdict_level(significance: float | None) -> float:
     """That of the tests which chose what varies, or the usual one if none did."""
-    return significance if significance and significance < 1 else USUAL_SIGNIFICANCE
+    return significance if significance and significance < 1 else SIGNIFICANCE
 
 
 def beside_shapes(found: Round, offers: Offers, tests: Mapping[str, Outcome], plan: Plan) -> BesideShapes:

@@ -14,9 +14,9 @@ from svcqr_cvx.inference.bearings import bearings
 from svcqr_cvx.inference.calibration import share_warning
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import caveat_of, standard_errors
-from svcqr_cvx.inference.variation import SIGNIFICANCE
-from svcqr_cvx.io.geo import kilometres_in
+from svcqr_cvx.io.systems import kilometres_in
 from svcqr_cvx.io.training import Schema
+from svcqr_cvx.mixed import SIGNIFICANCE
 from svcqr_cvx.report.cells import cell, in_words, p_in_brackets
 from svcqr_cvx.report.marks import BandOf, drawn_bands
 from svcqr_cvx.report.shapes import formula_to_try, shape_notes, verdicts
@@ -130,7 +130,7 @@ def _varying(
     if fit.sites is not None and "scale" not in row and len(values) == len(fit.sites):
         scale = half_distance(fit.sites, values[:, None])[0]
     if fit.sites is not None and np.isfinite(scale):
-        kilometres, unit = 1.0 if fit.sites.lonlat else kilometres_in(crs), "units of the coordinates"
+        kilometres, unit = 1.0 if fit.sites.lonlat else kilometres_in(crs, fit.sites.coords), "units of the coordinates"
         if kilometres:
             scale, unit = (scale * kilometres, "km") if scale * kilometres >= 1 else (1000 * scale * kilometres, "m")
         details.append(f"Its values are alike over distances of about {_roughly(scale)} {unit}.")

@@ -13,6 +13,7 @@ from svcqr_cvx.inference.calibration import share_warning
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import caveat_of, standard_errors
 from svcqr_cvx.inference.variation import BEYOND_SHAPE
+from svcqr_cvx.io.systems import kilometres_in
 from svcqr_cvx.model.solution import Certificate
 from svcqr_cvx.report.cells import cell, html_account, in_words, text_table
 from svcqr_cvx.report.changes import changes_in_words
@@ -82,7 +83,7 @@ class Summary:
 
 
 def summarise(fits: Fits, errors: str | None, confidence: float, n_boot: int | None) -> Summary:
-    found = [_summary(fit, errors, confidence, n_boot) for fit in fits.each]
+    found = [_with_ground_unit(_summary(fit, errors, confidence, n_boot), fits) for fit in fits.each]
     told = tuple(" ".join(filter(None, words)) for words in changes_in_words(fits)) if errors != "none" else ()
     if not fits.listed:
         return replace(found[0], notes=(*told, *finding_notes(fits.first, found[0].table), *found[0].notes))
@@ -99,6 +100,14 @@ def summarise(fits: Fits, errors: str | None, confidence: float, n_boot: int | N
     notes = (*told, *dict.fromkeys(note for summary in found for note in summary.notes))
     table = fits.stacked([summary.table for summary in found], 0)
     return replace(found[0], title=title, facts=facts, table=table, certificate=fits.certificate, notes=notes)
+
+
+def _with_ground_unit(summary: Summary, fits: Fits) -> Summary:
+    sites = fits.first.sites
+    if "scale" not in summary.table or not sites or not (kilometres := kilometres_in(fits.schema.crs, sites.coords)):
+        return summary
+    note = f"One unit of the coordinates is {1000 * kilometres:,.3g} m on the ground."
+    return summary if abs(1000 * kilometres - 1) < 0.005 else replace(summary, notes=(*summary.notes, note))
 
 
 def _summary(fit: Fit, errors: str | None, confidence: float, n_boot: int | None) -> Summary:

@@ -48,10 +48,13 @@ def standalone_table(fit: Fit) -> pd.DataFrame | None:
         ((axes, points),) = places.items()
         ends = {end: values[name] for end, values in _ends(has_bands(fit) and bands_of_view(fit, name, places))}
         basis = next(function.basis for function in fit.standalone if function.name == name)
-        at = axes.frame(points).iloc[:, : len(axes.factors) - basis.is_effect].astype(str).agg(", ".join, axis=1)
-        values = fit.effects(places)[name]
-        tables.append(pd.DataFrame({"term": name, "at": at, "effect": values, **ends}))
-    return pd.concat(tables, ignore_index=True) if tables else None
+        sides = axes.frame(points).iloc[:, : len(axes.factors) - basis.is_effect].astype(str)
+        at = dict(zip(("at", "and at"), sides.to_numpy().T, strict=False))
+        tables.append(pd.DataFrame({"term": name, **at, "effect": fit.effects(places)[name], **ends}))
+    if not tables:
+        return None
+    table = pd.concat(tables, ignore_index=True)
+    return table[list(max(tables, key=lambda own: "and at" in own).columns.union(table.columns, sort=False))]
 
 
 def _ends(bands: Any) -> list[tuple[str, pd.DataFrame]]:

@@ -11,7 +11,7 @@ from svcqr_cvx.drawing.grounds import GREY, Ground, Grounds, Polygons, Surface
 from svcqr_cvx.drawing.maps import COLOURS, MEANINGS, Map
 from svcqr_cvx.geometry.sites import EARTH_RADIUS_KM
 from svcqr_cvx.inference.bands import has_bands
-from svcqr_cvx.io.geo import kilometres_in
+from svcqr_cvx.io.systems import kilometres_in
 from svcqr_cvx.report.plots import panels_by_quantile
 from svcqr_cvx.results.quantiles import Fits
 
@@ -29,7 +29,7 @@ def map_data(fits: Fits, grounds: Grounds) -> dict[str, Any] | None:
         for fit, panels in zip(fits.each, _panels(fits, kind, grounds), strict=True):
             for panel in [panel for panel in panels if isinstance(panel, Map) and np.ptp(panel.values)][:MOST_MAPS]:
                 if panel.ground not in places:
-                    places[panel.ground] = _place(panel.ground, kilometres_in(fits.schema.crs))
+                    places[panel.ground] = _place(panel.ground, kilometres_in(fits.schema.crs, panel.ground.points))
                 own = {"quantile": f"{fit.quantile:g}", "place": list(places).index(panel.ground)}
                 is_taken = kind == "residual" and panel.title in fit.names
                 layers.append(own | _layer(panel) | {"title": panel.title + " (residuals)" * is_taken})

@@ -1,6 +1,7 @@
 """What an estimator holds: a fit for each quantile. They depart from one median, or are tuned each on its own and
 then solved together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -11,7 +12,9 @@ import pandas as pd
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_quantile
 from svcqr_cvx.geometry.outlines import Outlines
+from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.geo import outlines_of
+from svcqr_cvx.io.record import Reading
 from svcqr_cvx.io.training import Places, Schema, Training
 from svcqr_cvx.model.joint import Joint
 from svcqr_cvx.model.problem import Problem
@@ -21,6 +24,9 @@ from svcqr_cvx.results.staged import StagedFit
 from svcqr_cvx.solving import PathSolver, warn_unless_certified
 from svcqr_cvx.tuning.parallel import parallel_map_with_warnings
 from svcqr_cvx.tuning.settings import Settings
+
+MOST_QUANTILES = 200
+"""Enough for every half of a percent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,8 @@ class Fits:
         if not np.ndim(settings.quantile):
             stages = method.stages and method.stages([settings], data)
             return cls(data.schema, tuple(stages or [method.fit(settings, data)]))
+        if (count := len(settings.quantile)) > MOST_QUANTILES:
+            raise ValueError(f"quantile lists {count:,} levels; the limit is {MOST_QUANTILES}.")
         quantiles = [check_quantile(quantile) for quantile in settings.quantile]
         if not quantiles or (np.diff(quantiles) <= 0).any():
             raise ValueError(f"quantile must list its levels in rising order, each once; got {settings.quantile!r}.")
@@ -74,9 +82,20 @@ class Fits:
         planes = [data.places[axes] for axes in data.axes if len(axes.factors) == 2]
         return replace(self, outlines=outlines_of(frame, rows, planes[0])) if planes else self
 
+    def read_as(self, readings: dict[str, Reading], crs: str | None) -> Self:
+        """With how a file had its columns, and with the system of its coordinates if that was given apart."""
+        record = replace(self.schema.record, readings=self.schema.record.readings | readings)
+        return replace(self, schema=replace(self.schema, record=record, crs=crs or self.schema.crs))
+
     @property
     def first(self) -> Fit:
         return self.each[0]
+
+    @property
+    def labels(self) -> dict[Factor, Sequence[str]]:
+        """Those of each factor and of each set of groups."""
+        groups = {axes.factors[0]: axes.labels for axes in self.first.axes if axes.labels}
+        return {**groups, **self.schema.encoder.levels}
 
     @property
     def staged(self) -> list[StagedFit]:

@@ -71,13 +71,19 @@ class Basis(ABC):
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
         """Draw ``values``, which are a constant plus the function with these ``coefs``, with any ``band``."""
 
+    @property
+    def ended(self) -> range:
+        """The positions of the axes beyond whose ends its functions stay as they are there."""
+        is_cyclic = getattr(getattr(self, "splines", None), "cyclic", False)
+        return range(0) if is_cyclic else range(bool(self.axes.labels), len(self.axes.factors) - self.is_effect)
+
     def multiplies(self, points: Array) -> Array:
         """What the fit multiplies its function by, if that ``is_effect``."""
         return np.ones(len(points))
 
     def in_fit(self, points: Array) -> Matrix:
         """What each coefficient adds to the fit at each point."""
-        return rows_times(self.at(points), self.multiplies(points))
+        return rows_times(self.at(points), self.multiplies(points)) if self.is_effect else self.at(points)
 
     def is_new(self, points: Array) -> Array:
         """Marks the points of which its coefficients say nothing."""
@@ -156,7 +162,7 @@ class CurveBasis(Basis):
 
 def line_panel(axes: Axes, title: str, points: Array, values: Array, band: Band | None) -> Panel:
     (name,), first = axes.names, np.unique(points[:, 0], return_index=True)[1]
-    x = axes.frame(points[first])[name].to_numpy()
+    x = axes.ticks(points[first])[name].to_numpy()
     return Lines(title, [Line(x, values[first], None if band is None else band.margin[first])], name)
 
 
@@ -209,6 +215,10 @@ class FieldBasis(Basis):
     @cached_property
     def sites(self) -> Sites:
         return Sites(self.coords, self.lonlat)
+
+    @property
+    def ended(self) -> range:
+        return range(self.coords.shape[1], len(self.axes.factors))
 
     def at(self, points: Array) -> Matrix:
         if self.times is None:

@@ -58,7 +58,8 @@ class Estimates:
     def predict(self, places: Places, covariates: Matrix) -> Array:
         fit = self.constants[0] + covariates @ self.constants[1:]
         for function, values in self._values_at(places):
-            values = values * function.basis.multiplies(places[function.basis.axes])
+            if function.basis.is_effect:
+                values = values * function.basis.multiplies(places[function.basis.axes])
             fit += values * dense(covariates[:, [function.by - 1]])[:, 0] if function.by else values
         return fit
 

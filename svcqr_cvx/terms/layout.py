@@ -8,12 +8,11 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_flag, check_grid
-from svcqr_cvx.geometry.coordinates import coordinate_warning
 from svcqr_cvx.geometry.graphs import AdjacencyGraph, as_graph, default_graph
 from svcqr_cvx.geometry.sites import Sites, embed
 from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.formula import parse_formula
-from svcqr_cvx.io.table import Table, as_times
+from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Axes, Training, check_field_count
 from svcqr_cvx.terms.alignment import aligned, scrambled_warning
 from svcqr_cvx.terms.declared import DeclaredModel
@@ -76,7 +75,7 @@ def axes_of(table: Table, spec: Function) -> Axes:
         raise ValueError(f"A {type(spec).__name__} cannot be over {spec.over!r}.")
     axes = Axes(tuple(term[0] for term in found))
     if isinstance(spec, Trend) or getattr(spec, "cyclic", False) is not False:
-        return replace(axes, dates=as_times(axes.factors[0].values(table))[1])
+        return Axes.over(axes.factors[0], table)
     return axes
 
 
@@ -94,7 +93,8 @@ def placed(field: Any, axes: Axes, data: Training, warn: Warn) -> Any:
     if isinstance(graph, AdjacencyGraph) and graph.ids is not None:
         field = replace(field, graph=(graph := aligned(graph, data, points)))
     if warn:
-        warn(coordinate_warning(names, coords, field.lonlat))
+        for doubt in data.coordinate_warnings(names, coords, field.lonlat):
+            warn(doubt)
         if field.graph is not None:
             graph._check_fits(len(data.kept), len(Sites(coords, field.lonlat)))
         if isinstance(graph, AdjacencyGraph):

@@ -82,7 +82,7 @@ class _Terms:
         _check_options(call, is_covariate)
         shared["n_basis"] = call.options.get("k")
         if call.second is None:
-            shared |= {"monotone": monotone, "cyclic": cyclic, "jumps": call.jumps(bool(axes.dates))}
+            shared |= {"monotone": monotone, "cyclic": cyclic, "jumps": call.jumps(bool(axes.dates), axes.zone)}
             return SmoothCurve(names[0], has_line=not is_covariate, **shared)
         if call.is_pair:
             has_curves = tuple(name not in self._curves for name in names)

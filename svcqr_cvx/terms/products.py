@@ -23,7 +23,7 @@ MOST_COEFFICIENTS = 1000
 """Of one such term. Its table then takes 8 kB for each row."""
 DRAWN_CELLS, DRAWN_POINTS, MOST_NAMED = 30, 41, 10
 SLOPE_STIFFNESS = 50.0
-"""That of a group's departure from a common line. It is a tenth of the slowest bend's, as in Marra and Wood (2011)."""
+"""That of a group's departure from a common line. It is a tenth of the slowest bend's, so it is shrunk last."""
 REACH = 2
 """A surface is drawn within so many cells of a row, or halfway to the next value of a column that has few."""
 
@@ -88,7 +88,7 @@ class PairBasis(SplineBasis):
         return f"a surface {self.span(coefs)}"
 
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
-        grid = self.axes.frame(np.column_stack([side.grid(DRAWN_CELLS) for side in self.sides]))
+        grid = self.axes.ticks(np.column_stack([side.grid(DRAWN_CELLS) for side in self.sides]))
         unclear = None if band is None or band.significant is None else ~band.significant
         return [Sheet(title, grid, self.seen, values, unclear)]
 
@@ -153,7 +153,7 @@ class GroupCurveBasis(SplineBasis):
         return f"{len(self.shares):,} curves {self.span(coefs)}{period_in_words(self.splines, self.axes.part(1))}"
 
     def panels(self, title: str, points: Array, values: Array, band: Band | None, coefs: Array) -> list[Panel]:
-        x, lines, is_few = self.axes.frame(points).iloc[:, 1].to_numpy(), [], len(self.shares) <= MOST_NAMED
+        x, lines, is_few = self.axes.ticks(points).iloc[:, 1].to_numpy(), [], len(self.shares) <= MOST_NAMED
         for k, label in enumerate(self.axes.labels or ()):
             own = points[:, 0] == k
             lines.append(Line(x[own], values[own], band.margin[own] if band and is_few else None, label * is_few))

@@ -31,6 +31,10 @@ class CourseBasis(SurfaceBasis):
     kind = "course"
     term: ClassVar[type[Function]] = Course
 
+    @property
+    def ended(self) -> range:
+        return range(1)
+
     def tabulate(self, points: Array) -> Tabulated:
         return super().tabulate(np.clip(points, self.coords.min(), self.coords.max()))
 

@@ -10,7 +10,7 @@ from svcqr_cvx.checks import check_count
 from svcqr_cvx.geometry.graphs import SiteGraph, as_graph, default_graph
 from svcqr_cvx.geometry.interpolation import nearness, shepard_weights
 from svcqr_cvx.geometry.sites import Sites, embed
-from svcqr_cvx.geometry.spectra import Box, eigenvectors
+from svcqr_cvx.geometry.spectra import Box, eigenvectors, map_extent
 from svcqr_cvx.io.training import Axes
 from svcqr_cvx.linalg.column_space import rows_times
 from svcqr_cvx.linalg.gridded import cosines
@@ -69,7 +69,7 @@ class SurfaceBasis(FieldBasis):
             frequencies = basis.box.frequencies(basis.orders)
         else:
             basis.vectors, frequencies = eigenvectors(_graph(term, sites, rows), sites, min(term.n_basis, len(sites)))
-        basis.extent = max(sites.extent, (basis.box or Box.around(sites)).extent)
+        basis.extent = map_extent(sites, basis.box)
         basis.sites, basis.geometry = sites, SpectralGeometry(frequencies)
         basis.table = basis.tabulate(points)
         basis.mean = sites.mean(basis.table)

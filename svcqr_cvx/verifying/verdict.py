@@ -11,7 +11,7 @@ import pandas as pd
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_number
 from svcqr_cvx.console import printable
-from svcqr_cvx.io.files import check_new_file, staged
+from svcqr_cvx.io.files import new_file
 from svcqr_cvx.io.problems import problem_text, read_problem
 from svcqr_cvx.model.penalties.separable import Separable
 from svcqr_cvx.model.penalties.variation import Fused
@@ -126,9 +126,8 @@ def save_problem(
     overwrite : bool
         Whether to replace a file that is already there. Otherwise that is an error.
     """
-    check_new_file(path := Path(path), overwrite, "overwrite=True")
-    with staged(path.parent) as scratch:
-        (scratch / path.name).write_text(problem_text(problem, solution), encoding="utf-8")
+    with new_file(Path(path), overwrite, "overwrite=True") as scratch:
+        scratch.write_text(problem_text(problem, solution), encoding="utf-8")
 
 
 def verify(problem: Any, coefficients: Any, *, tol: float = 1e-6, zero: float = 1e-8) -> Verdict:

@@ -91,3 +91,11 @@ def test_codes_that_differ_in_leading_zeros_stay_apart_in_new_files_too(svcqr, t
     svcqr("fit", "linear", tmp_path / "data.csv", "--formula", "y ~ C(zip)", "--alpha", 0, "--out", tmp_path / "fit")
     lines = svcqr("predict", tmp_path / "fit", tmp_path / "new.csv")[1].split()[1:]
     assert [round(float(line.split(",")[1])) for line in lines] == [5, 0]
+
+
+def test_one_column_may_be_both_the_time_and_the_cluster(svcqr, tmp_path):
+    found = []
+    for form in ("%Y-%m-%d", "%d.%m.%Y"):
+        TABLE.to_csv(tmp_path / "data.csv", index=False, date_format=form)
+        found.append(fit(svcqr, tmp_path / "data.csv", "--cluster", "day")[0])
+    assert found[0] == found[1]

@@ -209,3 +209,60 @@ def test_code_pages_that_tie_are_listed(tmp_path):
 def test_a_first_row_of_years_and_blanks_is_no_header(first, line, tmp_path):
     text = f"year,price,size\n{first}\n" + "".join(f"{2002 + k},{2100 + 37 * k},{k}\n" for k in range(20))
     assert read(tmp_path / "a.csv", text.encode(), ["year"], header_line=line)["year"].tolist() == [*range(2001, 2022)]
+
+
+def column(tmp_path, cells, delimiter=",", fit=None, labels=(), **dialect):
+    """The values of these cells, and how they were read. ``fit`` has the cells that a fit was given."""
+    earlier = fit and {"a": column(tmp_path, fit, delimiter, **dialect)[1]}
+    (path := tmp_path / "data.csv").write_text(f"a{delimiter}b\n" + "".join(f'"{own}"{delimiter}1\n' for own in cells))
+    file = DataFile(path, Dialect(**({} if fit else dialect)))
+    return [str(own).removesuffix(" 00:00:00") for own in file.read("a", labels, None, earlier)["a"]], file.readings[
+        "a"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("cells", "wanted"),
+    [
+        (["Jan-20", "Feb-20", "Dec-21"], ["2020-01-01", "2020-02-01", "2021-12-01"]),
+        (["Jan-99", "Jan-00", "March '05"], ["1999-01-01", "2000-01-01", "2005-03-01"]),
+        (["Jan 2020", "Sept. 2021"], ["2020-01-01", "2021-09-01"]),
+        (["25-Nov-70", "1 Feb 68", "Nov 3rd, 20"], ["1970-11-25", "2068-02-01", "2020-11-03"]),
+        (["Decile 10", "Market 12", "Marion 20"], ["Decile 10", "Market 12", "Marion 20"]),
+        (["Jan 5 10:30", "Jan 6 11:30"], ["Jan 5 10:30", "Jan 6 11:30"]),
+    ],
+)
+def test_months_and_short_years(cells, wanted, tmp_path):
+    assert column(tmp_path, cells)[0] == wanted
+
+
+def test_what_may_be_days_without_a_year_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"'Jan-06'.*a day without its year.*--date-order my"):
+        column(tmp_path, days := ["Jan-06", "Jan-13", "Feb-03"])
+    assert column(tmp_path, days, fit=days, date_order="my")[0] == ["2006-01-01", "2013-01-01", "2003-02-01"]
+
+
+@pytest.mark.parametrize(
+    ("fit", "cell", "wanted", "contrary"),
+    [
+        (["25/11/2020", "01/02/2020"], "03/04/2020", "2020-04-03", "04/25/2020"),
+        (["11/25/2020", "01/02/2020"], "03/04/2020", "2020-03-04", "25/04/2020"),
+        (["1.234,5", "7"], "1.234", "1234", "2.5"),
+        (["1,234.5", "7"], "1,234", "1234", "2,5"),
+        (["0,5", "7"], "1,234", "1.234", "2,345.5"),
+    ],
+)
+def test_a_cell_to_predict_is_read_as_the_fits_were(fit, cell, wanted, contrary, tmp_path):
+    assert column(tmp_path, [cell], ";", fit)[0] == [wanted]
+    with pytest.raises(ValueError, match=r"the fit's.*--d"):
+        column(tmp_path, [cell, contrary], ";", fit)
+
+
+def test_labels_keep_their_text_and_the_order_of_their_numbers(tmp_path):
+    codes = ["10", "250.10", "9", "250.1", "01234", "1234567890123456789"]
+    assert column(tmp_path, codes, labels="a")[0] == codes
+    found = DataFile(tmp_path / "data.csv").read("a", "a")["a"]
+    assert found.cat.categories.tolist() == ["9", "10", "250.1", "250.10", "01234", "1234567890123456789"]
+    assert column(tmp_path, ["0,5", "1,25"], labels="a")[0] == ["0.5", "1.25"]
+    for texts in (["250,1", "250,10"], ["2.234.567", "1.234.567"], ["12%", "5%"]):
+        assert column(tmp_path, texts, labels="a")[0] == texts

@@ -3,6 +3,7 @@
 import ast
 import gc
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -109,3 +110,15 @@ def test_helpers_run_alike_under_any_release_of_numba_and_from_python(is_tested,
 def test_compiling_leaves_the_garbage_collector_as_it_was():
     njit(getattr(small.fill, "py_func", small.fill))(np.ones(2), 0.0, 2)
     assert gc.isenabled()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["IndexDataCacheFile", "_cache", "_impl", "_cache_file"])
+def test_a_release_of_numba_that_renames_its_cache_only_costs_time(name, copy):
+    """Renaming it on our side has the same effect."""
+    folder, run = copy
+    source = folder / "compiling.py"
+    source.write_text(re.sub(rf"\b{name}\b", f"{name}_renamed", source.read_text(encoding="utf-8")), encoding="utf-8")
+    assert run()[0] == 1
+    (folder / "callee.py").write_text(CALLEE.format(2))
+    assert run() == (2, 0)

@@ -30,7 +30,7 @@ def visit(tmp_path):
             (path := tmp_path / "report.html").write_text(model.to_html(), encoding="utf-8")
             page = browser.new_context(offline=True, reduced_motion="reduce", **device).new_page()
             for event in ("pageerror", "console", "dialog"):
-                page.on(event, faults.append)
+                page.on(event, lambda fault: faults.append(fault))
             page.on("request", lambda asked: asked.url.startswith(("data:", path.as_uri())) or faults.append(asked))
             page.goto(path.as_uri())
             return page

@@ -8,11 +8,13 @@ import pandas as pd
 from svcqr_cvx.estimators.additive.preset import fit_additive
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.inference.errors import BOOTSTRAP_ON_REQUEST
+from svcqr_cvx.io.containers import as_pandas
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Places
 from svcqr_cvx.report.plots import effect_panels
 from svcqr_cvx.report.summary import penalties_fact
 from svcqr_cvx.results.fit import Description, Fit, Method
+from svcqr_cvx.results.outside import warn_of_outsiders
 
 
 def _describe(fit: Fit) -> Description:
@@ -180,7 +182,10 @@ class FusedAdditiveRegressor(CertifiedRegressor):
     def _points(self, points: Any) -> tuple[Places, pd.Index]:
         """Rows like those of X, or a frame of just the encoded covariates."""
         names = self._fitted.schema.encoder.names
-        if isinstance(points, pd.DataFrame) and list(points.columns) == names:
-            return {axes: Table(points).numbers(axes.names) for axes in self._fitted.first.places}, points.index
+        if isinstance(points := as_pandas(points), pd.DataFrame) and list(points.columns) == names:
+            table = Table(points)
+            places = {axes: table.numbers(axes.names) for axes in self._fitted.first.places}
+            warn_of_outsiders(self._fitted, table, places)
+            return places, table.labels
         table = self._new_rows(points)
         return self._encoded(table)[0], table.labels

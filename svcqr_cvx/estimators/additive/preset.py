@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from svcqr_cvx.checks import check_count, check_grid, check_option
+from svcqr_cvx.checks import check_grid, check_grid_length, check_option
 from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.geometry.steps import thinned
 from svcqr_cvx.io.factors import Factor
@@ -34,7 +34,7 @@ SMALLEST_ALPHA = 1e-2
 
 def fit_additive(settings: Settings, data: Training) -> Fit:
     check_option("selection", settings.selection, ["min", "1se"])
-    check_count("n_alphas", settings.n_alphas, minimum=2)
+    check_grid_length(settings.n_alphas)
     is_fold_count(settings.cv)
     if not data.schema.has_intercept:
         raise ValueError("The additive model needs its intercept, since every step function has a mean of zero.")

@@ -228,7 +228,7 @@ class SmoothedQuantileRegressor(CertifiedRegressor):
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         return super()._attributes(fit) | {"bandwidth_": getattr(fit.loss, "bandwidth", 0.0)}
 
-    def _state(self) -> dict[str, Any]:
+    def _work_out_for_saving(self) -> None:
         for fit in self._fits.each:
             coefficient_path(fit)  # a loaded fit could not solve it
-        return super()._state()
+        super()._work_out_for_saving()

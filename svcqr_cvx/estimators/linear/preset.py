@@ -7,7 +7,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_option, check_weights
+from svcqr_cvx.checks import (
+    check_flag,
+    check_grid,
+    check_grid_length,
+    check_number,
+    check_option,
+    check_weights,
+)
 from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.inference.memory import remember
 from svcqr_cvx.io.encoding import Encoder
@@ -87,7 +94,7 @@ def fit_linear(settings: Settings, data: Training) -> Fit:
         raise ValueError("formula has a vary(), but the effects of a linear model are constant.")
     alphas, rule = check_grid("alpha", settings.alpha), Rule.of(settings)
     check_option("selection", settings.selection, ["min", "1se"])
-    check_count("n_alphas", settings.n_alphas, minimum=2)
+    check_grid_length(settings.n_alphas)
     is_fold_count(settings.cv)
     if rule.penalty == "none" or not data.covariates.shape[1] or (alphas is not None and not alphas.any()):
         alphas, rule = np.zeros(1), replace(rule, penalty="none")

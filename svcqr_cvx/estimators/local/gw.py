@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_count, check_flag, check_grid, check_number, check_option, check_quantile
+from svcqr_cvx.checks import (
+    check_flag,
+    check_grid,
+    check_grid_length,
+    check_number,
+    check_option,
+    check_quantile,
+)
 from svcqr_cvx.estimators.local.base import LocalRegressor, window_facts
 from svcqr_cvx.estimators.local.declaration import LOCAL
 from svcqr_cvx.estimators.local.gw_lasso import Shrinkage
@@ -36,7 +43,7 @@ from svcqr_cvx.tuning.settings import Settings
 
 def _fit(settings: Settings, data: Training) -> Fit:
     alphas, threshold = check_grid("alpha", settings.alpha), check_number("threshold", settings.threshold)
-    check_count("n_alphas", settings.n_alphas, minimum=2)
+    check_grid_length(settings.n_alphas)
     check_flag("adaptive", settings.adaptive)
     if check_flag("reweight", settings.reweight) and not settings.adaptive:
         raise ValueError("reweight=True takes the adaptive weights a second time, so it needs adaptive=True.")

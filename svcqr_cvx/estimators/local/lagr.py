@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from svcqr_cvx.checks import check_count, check_grid, check_number, check_option
+from svcqr_cvx.checks import check_grid, check_grid_length, check_number, check_option
 from svcqr_cvx.estimators.local.base import LocalRegressor, window_facts
 from svcqr_cvx.estimators.local.result import LocalFit, fit_separately
 from svcqr_cvx.estimators.local.sites import LocalFitter
@@ -24,7 +24,7 @@ PLOTS: dict[str, Any] = {"selection": selection_maps, **MAPS}
 def _fit(settings: Settings, data: Training) -> Fit:
     name = check_option("loss", settings.loss, ["squared", "check", *FAMILIES])
     loss, gamma = unsmoothed_loss(name, settings, data), check_number("gamma", settings.gamma)
-    rule = check_grid("alpha", settings.alpha), gamma, check_count("n_alphas", settings.n_alphas, 2)
+    rule = check_grid("alpha", settings.alpha), gamma, check_grid_length(settings.n_alphas)
     data = over_coords(data)
     return fit_separately(settings, data, *LocalFitter.of(settings, data, loss, rule))
 

@@ -13,7 +13,6 @@ from svcqr_cvx.checks import check_option
 from svcqr_cvx.estimators.local.bandwidths import bandwidth_grid, choose_bandwidth
 from svcqr_cvx.estimators.local.declaration import LOCAL, MOST_COEFFICIENTS, Batch, LocalModel
 from svcqr_cvx.estimators.local.lagr_rule import SiteLasso
-from svcqr_cvx.geometry.coordinates import coordinate_warning
 from svcqr_cvx.geometry.neighbourhoods import DISTANCE_KERNELS, Bandwidth
 from svcqr_cvx.geometry.sites import Sites
 from svcqr_cvx.io.training import Training
@@ -77,7 +76,8 @@ class LocalFitter:
         if (width := (data.covariates.shape[1] + 1) * (1 + settings.degree * coords.shape[1])) > MOST_COEFFICIENTS:
             raise ValueError(f"Each window would have {width:,} coefficients; the limit is {MOST_COEFFICIENTS}.")
         sites, x = Sites(coords, data.is_lonlat(axes.names, settings.lonlat)), dense(data.covariates)
-        settings.warn(coordinate_warning(axes.names, coords, sites.lonlat))
+        for doubt in data.coordinate_warnings(axes.names, coords, sites.lonlat) if settings.checker else ():
+            settings.warn(doubt)
         has_intercept, scales_y = data.schema.has_intercept, settings.standardize and not loss.is_paired
         scaling, unit = (
             Scaling.learn(x, weights, settings.standardize, has_intercept),

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, listing
+from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, free_name, listing
 from svcqr_cvx.mixed import MixedFit, TermLevels
 from svcqr_cvx.results.fit import CLASSES
 from svcqr_cvx.terms.pieces import Piece
@@ -71,10 +71,7 @@ def _classes(given: Any, names: Sequence[str], label: str) -> list[str]:
 
 
 def _departure_key(names: Sequence[str]) -> str:
-    key = "departure"
-    while key in names:
-        key += "_"
-    return key
+    return free_name("departure", names)
 
 
 def own_levels(settings: Settings) -> Any:

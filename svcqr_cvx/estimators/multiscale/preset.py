@@ -3,9 +3,11 @@
 With a time t, an effect may also have a surface and a detail over t, and both over s and t together.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, cast
 
 import numpy as np
@@ -35,9 +37,9 @@ from svcqr_cvx.geometry.stations import Stations
 from svcqr_cvx.inference.variation import UNTESTED
 from svcqr_cvx.io.factors import Factor
 from svcqr_cvx.io.observations import are_the_same
-from svcqr_cvx.io.table import as_times
 from svcqr_cvx.io.training import Axes, Places, Training
 from svcqr_cvx.linalg.column_space import ColumnSpace
+from svcqr_cvx.mixed import MOST_SURFACES
 from svcqr_cvx.model.losses.check import CheckLoss
 from svcqr_cvx.model.solution import Coefs
 from svcqr_cvx.results.fit import FORMULA, IS_DEPARTURE, OWN, VERDICTS, Fit
@@ -138,17 +140,28 @@ def _ways(data: Training, surface: Surface) -> Ways:
         return {SPACE: (surface, axes)}
     if len(names) > 1 or names[0] in axes.names:
         raise ValueError("time must name one column of X, which is not among coords.")
-    time = Axes((Factor(names[0]),), as_times(data.table.column(names[0]))[1])
+    time = Axes.over(Factor(names[0]), data.table)
     both = Axes(axes.factors + time.factors)
     drift = Drift(both.names, graph=surface.graph, lonlat=surface.lonlat)
     return {SPACE: (surface, axes), TIME: (Course(time.names), time), INTERACTION: (drift, both)}
 
 
+def _covariates_to_try(settings: Settings, data: Training) -> Array:
+    """A factor's indicators enter together, so tuning cannot take in one that has too many."""
+    mask, terms = data.field_candidates(settings.varying), [own.term for own in data.schema.encoder.covariates]
+    sizes = Counter(compress(terms, mask))
+    for term in (term for term, size in sizes.items() if size >= MOST_SURFACES and settings.levels is None):
+        reason = f"{term!r} has {sizes[term]:,} effects, and at most {MOST_SURFACES - 1} can vary beside the intercept"
+        if data.formula.varying or settings.varying is not None:
+            raise ValueError(f"{reason}. Merge some levels, or give them random intercepts with re().")
+        settings.warn(f"{reason}. They are kept constant.")
+        mask = mask & (np.array(terms) != term)
+    return mask
+
+
 def _candidates(settings: Settings, data: Training, given: Levels, over: Ways) -> Iterator[Piece]:
     names = data.schema.effect_names
-    may_vary = np.r_[
-        check_flag("varying_intercept", settings.varying_intercept), data.field_candidates(settings.varying)
-    ]
+    may_vary = np.r_[check_flag("varying_intercept", settings.varying_intercept), _covariates_to_try(settings, data)]
     is_spread = {way: bool(np.ptp(data.places[axes], axis=0).any()) for way, (_, axes) in over.items()}
     possible = list(over) if all(is_spread.values()) else [TIME if is_spread.get(TIME) else SPACE]
     for j in np.flatnonzero(may_vary | [bool(ways(given.get(name))) for name in names]).tolist():

@@ -15,8 +15,7 @@ from svcqr_cvx.mixed import shapes_named
 from svcqr_cvx.tuning.settings import Settings
 
 MOST_ROWS = 8000
-"""Shapes are judged on so many. That finds one which takes 0.2% off the noise's variance, and a fainter one would only
-lengthen the formula."""
+"""Shapes are judged on so many, which bounds the cost. One too faint to show there would only lengthen the formula."""
 SAMPLED = f"The curves and products were chosen on {MOST_ROWS:,} of the rows, so very faint ones may be missing."
 
 

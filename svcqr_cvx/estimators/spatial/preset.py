@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from svcqr_cvx.arrays import Array
-from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, check_quantile, check_significance
+from svcqr_cvx.checks import (
+    check_flag,
+    check_grid_length,
+    check_number,
+    check_option,
+    check_quantile,
+    check_significance,
+)
 from svcqr_cvx.estimators.placed import over_coords
 from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.estimators.spatial.neighbours import choose_neighbours, neighbour_counts
@@ -138,7 +145,7 @@ def _check(settings: Settings) -> None:
     check_quantile(settings.quantile)
     check_number("gamma", settings.gamma, positive=True)
     check_number("threshold", settings.threshold)
-    check_count("n_alphas", settings.n_alphas, minimum=2)
+    check_grid_length(settings.n_alphas)
     check_option("folds", settings.folds, ["random", "blocks"])
     check_option("selection", settings.selection, ["test", "sparse", "min"])
     check_significance(settings.significance)

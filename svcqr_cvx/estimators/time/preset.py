@@ -8,13 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from svcqr_cvx.checks import check_count, check_flag, check_number, check_option, listing
+from svcqr_cvx.checks import check_flag, check_grid_length, check_number, check_option, listing
 from svcqr_cvx.estimators.random_terms import with_random_levels
 from svcqr_cvx.estimators.time.rule import tune
 from svcqr_cvx.estimators.time.weights import CONSTANT, CURVES, WeightedCurves
 from svcqr_cvx.geometry.splines import Splines
 from svcqr_cvx.io.factors import Factor
-from svcqr_cvx.io.table import as_times
 from svcqr_cvx.io.training import Axes, Training
 from svcqr_cvx.linalg.column_space import ColumnSpace, column_norms
 from svcqr_cvx.model.losses.families import Family
@@ -40,9 +39,8 @@ def fit_time(settings: Settings, data: Training) -> Fit:
     _check(settings, data.schema.roles)
     if settings.demean and (data.loss or any(call.kind == "re" for call in data.calls)):
         raise ValueError("demean=True goes with neither counts, shares nor re(). Give the subjects re() in its place.")
-    times, has_dates = as_times(data.table.column(name := data.schema.roles["time"][0]))
-    data = data.over(axes := Axes((Factor(name),), has_dates))
-    splines = Splines.over(times, settings.n_basis, data.counts.sum(), settings.knots)
+    data = data.over(axes := Axes.over(Factor(data.schema.roles["time"][0]), data.table))
+    splines = Splines.over(data.places[axes][:, 0], settings.n_basis, data.counts.sum(), settings.knots)
     model = _declare(settings, data, splines)
     names, removed = np.array(model.names, dtype=object), model.idle[1:] & (column_norms(model.x) > 0)
     settings.warn(removal_note(names[1:][removed].tolist()))
@@ -92,7 +90,7 @@ def _check(settings: Settings, roles: dict[str, list[str]]) -> None:
     if check_number("ebic_gamma", settings.ebic_gamma) > 1:
         raise ValueError(f"ebic_gamma must be between 0 and 1, got {settings.ebic_gamma!r}.")
     check_option("selection", settings.selection, ["sparse", "min"])
-    check_count("n_alphas", settings.n_alphas, minimum=2)
+    check_grid_length(settings.n_alphas)
     check_number("threshold", settings.threshold or 0)
     is_fold_count(settings.cv)
     for name in ("adaptive", "varying_intercept", "demean", "refit"):
