@@ -25,6 +25,7 @@ _HOMES = {
     "CustomLoss": "svcqr_cvx.model.losses.custom",
     **dict.fromkeys(["verify", "cross_check", "load_problem", "save_problem"], "svcqr_cvx.verifying"),
     "solve": "svcqr_cvx.solving",
+    "compare": "svcqr_cvx.estimators.comparing.comparison",
     "load": "svcqr_cvx.estimators.loading",
 }
 __all__ = ["datasets", *_HOMES]

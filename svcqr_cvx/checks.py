@@ -30,12 +30,12 @@ def suggestion(value: Any, valid: Iterable[Any]) -> str:
     return f"Did you mean {names[near[0]]!r}?" if near else f"Choose from {listing(names.values(), 12)}."
 
 
-def warn_user(message: str) -> None:
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     """At the line of the user's own code, however deep in the package this is called."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def free_name(name: str, taken: Container[str]) -> str:

@@ -15,10 +15,12 @@ from svcqr_cvx.estimators import ESTIMATORS
 from svcqr_cvx.estimators.local.report import LocalReport
 from svcqr_cvx.inference.bands import Bands
 from svcqr_cvx.model.solution import Dual
+from svcqr_cvx.report.checking import ModelCheck
 from svcqr_cvx.report.summary import Summary
 from svcqr_cvx.verifying.verdict import Verdict
 
 RESULTS = [Bands, Summary, Verdict, LocalReport, Dual, Sample, SpatialSample, TrueEffects, sv.Certificate, sv.Solution]
+RESULTS += [ModelCheck]
 NAMES = [getattr(sv, name) for name in sv.__all__ if name != "datasets"]
 NAMES += [getattr(sv.datasets, name) for name in sv.datasets.__all__]
 CLASSES = list(dict.fromkeys(filter(inspect.isclass, NAMES + RESULTS)))

@@ -21,13 +21,14 @@ FAMILIES = {
         degenerate-constant degenerate-extreme degenerate-three-rows degenerate-ties degenerate-wide
         linear-elastic-net linear-group linear-joint linear-lasso linear-sample-weights linear-sparse-group
         linear-zero-weights time-check binomial-bounds formula-monotone multiscale-space-time poisson-multiscale
-        multiscale-kriged trend-linear trend-quadratic""",
+        gamma-bounds multiscale-kriged trend-linear trend-quadratic""",
     dispatch.PLAIN_QUANTILE: "degenerate-collinear degenerate-perfect degenerate-scales linear-none",
     dispatch.SMOOTH_COLUMNS: """
         linear-epanechnikov linear-gaussian linear-laplacian linear-logistic linear-scad-step linear-triangular
-        linear-uniform poisson-plain binomial-yes-or-no""",
+        linear-uniform poisson-plain binomial-yes-or-no negative-binomial-plain""",
     dispatch.SMOOTH_CURVES: """
-        time-demeaned time-smoothed time-squared poisson-time formula-curves-and-groups formula-two-columns""",
+        time-demeaned time-smoothed time-squared poisson-time formula-curves-and-groups formula-two-columns
+        tweedie-multiscale""",
     dispatch.FIELDS: "spatial-islands spatial-no-selection spatial-paper spatial-second-order",
     dispatch.FIELDS_AND_LASSO: "spatial-zero-effects",
     dispatch.QUANTILE_STEPS: "additive-check",

@@ -84,6 +84,7 @@ def test_every_estimator_has_a_fixture_of_todays_version():
         "staged",
         "terms",
         "jump",
+        "tweedie",
     }
 
 

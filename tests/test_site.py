@@ -57,8 +57,12 @@ def test_markup_is_rendered(site):
 
 
 def test_the_reference_describes_every_name_and_method_once(site):
-    headings = re.findall(r'<h\d id="svcqr_cvx[\w.]*\.(\w+)"', "".join(texts(site, "api/*.html").values()))
-    names = {*sv.__all__, *sv.datasets.__all__, "Bands", "Summary", "Verdict", "LocalReport"} - {"datasets"}
+    headings = re.findall(
+        r'<h\d id="svcqr_cvx[\w.]*(?<!ModelCheck)\.(\w+)"', "".join(texts(site, "api/*.html").values())
+    )
+    names = {*sv.__all__, *sv.datasets.__all__, "Bands", "Summary", "Verdict", "LocalReport", "ModelCheck"} - {
+        "datasets"
+    }
     for name in ESTIMATORS:
         own = {key for key, value in own_members(getattr(sv, name)).items() if callable(value)}
         page = (site / "api" / f"{name.lower()}.html").read_text(encoding="utf-8")

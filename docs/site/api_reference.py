@@ -14,10 +14,11 @@ from svcqr_cvx.estimators import ESTIMATORS
 from svcqr_cvx.estimators.local.report import LocalReport
 from svcqr_cvx.inference.bands import Bands
 from svcqr_cvx.model.solution import Dual
+from svcqr_cvx.report.checking import ModelCheck
 from svcqr_cvx.report.summary import Summary
 from svcqr_cvx.verifying.verdict import Verdict
 
-RESULTS = [Summary, Bands, LocalReport, Verdict, Dual, Sample, SpatialSample, TrueEffects]
+RESULTS = [Summary, ModelCheck, Bands, LocalReport, Verdict, Dual, Sample, SpatialSample, TrueEffects]
 """Types that users are given, and do not import."""
 TOPICS = {
     "Terms": ("terms.kinds",),

@@ -176,6 +176,20 @@ def _of_counts_and_formulas(data, y):
             "Local constant GWR of successes in trials",
             sv.LocalLassoRegressor(uv, formula="wins ~ a", alpha=0, degree=0, n_neighbors=16, **shares),
         ),
+        "negative-binomial-plain": (
+            "Overdispersed counts with an offset",
+            sv.Model(formula="count ~ a + b", **counts | {"loss": "negative_binomial(2)"}),
+        ),
+        "tweedie-multiscale": (
+            "Amounts with zeros, and a surface",
+            sv.MultiscaleRegressor(
+                uv, formula="I(count / size) ~ a + b", levels={"a": surface}, loss="tweedie(1.4)", standardize=False
+            ),
+        ),
+        "gamma-bounds": (
+            "Positive amounts, with a lasso and bounds",
+            sv.Model(bounded, "exp(y / 4)", loss="gamma", standardize=False),
+        ),
         "formula-curves-and-groups": (
             "A cyclic curve and random intercepts",
             sv.Model(formula="y ~ a + s(t, cyclic=1, k=6) + re(id)", loss="squared"),

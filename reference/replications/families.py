@@ -1,4 +1,4 @@
-"""Counts and yes or no: accuracy beside mgcv, false alarms, and the coverage of errors and bands."""
+"""Counts, yes or no, and amounts: accuracy beside mgcv, false alarms, and the coverage of errors and bands."""
 
 from functools import partial
 
@@ -8,7 +8,10 @@ from scipy.special import expit
 
 import svcqr_cvx as sv
 from reference.benchmarks.r import has_r
+from reference.replications import league
 from reference.replications import multiscale_peers as peers
+from reference.replications.league_data import N_FOLDS, entry
+from reference.replications.league_peers import PEERS
 from reference.replications.multiscale import percent
 from reference.replications.multiscale_designs import DESIGNS, UV, random_field
 from reference.replications.study import mean_and_error, replicate
@@ -76,6 +79,44 @@ def accuracy(settings, designs=DESIGNS, outcomes=OUTCOMES):
             row["All, ours less mgcv"] = mean_and_error(found["all"] - peer["all"])
         shares = {"Nulls called varying": "null", "Power": "power", "Interval": "interval", "Bands": "band"}
         yield row | {label: percent(found[key]) for label, key in shares.items() if key in found}
+
+
+def by_negative_binomial(design, quick, seed):
+    X, y, truth = simulated(design, "Overdispersed", FIRST_SEED + seed, quick)
+    found = {}
+    for loss in ("poisson", "negative_binomial"):
+        model = sv.MultiscaleRegressor(UV, loss=loss, offset="o").fit(X, y)
+        found[loss] = _errors(model.coef_at(X), truth)["varying"]
+    return found | {"theta": model.theta_}
+
+
+def overdispersed(settings):
+    for design in DESIGNS:
+        name, runs = f"families-{design}-Overdispersed", settings.count(1, 12)
+        found = replicate(partial(by_negative_binomial, design, settings.quick), runs, settings, f"{name}-both")
+        row = {"Design": design, "θ": mean_and_error(found["theta"], 2), "Poisson": f"{found['poisson'].mean():.3f}"}
+        row["Negative binomial"] = f"{found['negative_binomial'].mean():.3f}"
+        if has_r("mgcv"):
+            peer = replicate(partial(by_mgcv, design, "Overdispersed", settings.quick), runs, settings, f"{name}-mgcv")
+            row["mgcv"] = f"{peer['varying'].mean():.3f}"
+            row["Negative binomial less mgcv"] = mean_and_error(found["negative_binomial"] - peer["varying"])
+        yield row
+
+
+def cod_densities(settings, name="Cod, density"):
+    if settings.quick or not (data := entry(name, settings)):
+        return
+    for folds, column in league.FOLDS.items():
+        mean = np.empty(len(data.frame))
+        for test in ((data.frame[column] == k).to_numpy() for k in range(N_FOLDS)):
+            mean[test] = league.ours(data, ~test, loss="tweedie").answer[:-1]
+        own = league.row_losses(data, mean)
+        row = {"Folds": folds, "Our deviance": f"{own.mean():.1f}"}
+        for peer in (league.OURS, *PEERS):
+            if found := league.held_out(name, settings, folds, peer):
+                ratio, error = league.paired_ratio(own, found[0], data.frame, folds)
+                row[peer.replace(league.OURS, "Our Poisson")] = f"{ratio:.2f} ({error:.2f})"
+        yield row
 
 
 def real_outcomes(name):
@@ -171,6 +212,7 @@ def coverage(settings):
 
 
 def run(settings):
-    for name, study in {"accuracy": accuracy, "real": on_real_data, "coverage": coverage}.items():
+    studies = {"accuracy": accuracy, "overdispersed": overdispersed, "cod": cod_densities}
+    for name, study in (studies | {"real": on_real_data, "coverage": coverage}).items():
         if settings.wants(f"families-{name}"):
             yield f"families-{name}", pd.DataFrame(study(settings))

@@ -49,6 +49,7 @@ def fit_file(
     simultaneous: bool,
     n_boot: int | None,
     coverage: float | None,
+    keep_draws: bool,
     scheduler: str | None,
     crs: str | None = None,
     **params: Any,
@@ -74,6 +75,8 @@ def fit_file(
         raise ValueError("--simultaneous needs --band-method posterior.")
     if crs and not is_in_degrees(crs) and params["lonlat"]:
         raise ValueError(f"--lonlat says that the coordinates are degrees, and --crs {crs} that they are not.")
+    if keep_draws and not out:
+        raise ValueError("--keep-draws needs --out, where the fit is saved.")
     if bands is False and (band_method or simultaneous):
         raise ValueError("--no-bands goes without --band-method and --simultaneous.")
     wants_json = params.pop("as_json")
@@ -89,6 +92,8 @@ def fit_file(
         with spared(estimator, out):
             summary = estimator.summary(errors, n_boot=n_boot)
             try:
+                if keep_draws:
+                    estimator.predict_bands(frame[:1])
                 if coverage:
                     estimator.predict_interval(frame[:1], coverage)
                 if (bands or band_method or simultaneous) and estimator._fits.first.places:

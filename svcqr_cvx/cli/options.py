@@ -141,6 +141,8 @@ smoothing_options = stacked(
 )
 
 
+FAMILY_NAMES = "poisson, binomial, negative_binomial, tweedie or gamma"
+
 trials_option = click.option(
     "--trials", metavar="COLUMN", help="For the binomial loss. The response then counts the successes."
 )
@@ -183,6 +185,7 @@ fit_options = stacked(
     click.option("--band-method", type=click.Choice(["posterior", "bootstrap"]), help="[default: posterior]"),
     click.option("--n-boot", type=click.IntRange(10), help="The draws of a bootstrap.  [default: 100]"),
     click.option("--coverage", type=float, help="Calibrate prediction intervals, such as 0.9, for svcqr predict."),
+    click.option("--keep-draws", is_flag=True, help="Save what svcqr predict needs for bands, chances and totals."),
     click.option("--solver", default="auto", show_default=True, help="Or clarabel, scs, osqp, or a fast solver."),
     click.option("--tol", type=float, default=1e-6, show_default=True, help="The relative gap to certify."),
     click.option("--max-iter", type=int, help="The solver's iteration limit."),

@@ -1,74 +1,96 @@
 """From a saved fit and a file to predictions."""
 
+import re
+import warnings
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import pandas as pd
 
 from svcqr_cvx.checks import free_name
+from svcqr_cvx.cli.answers import Asked
 from svcqr_cvx.cli.fitting import complete_rows, in_system, open_file
+from svcqr_cvx.cli.grid import NEW_GROUP, Grid
 from svcqr_cvx.estimators.loading import load
-from svcqr_cvx.inference.conformal import has_interval
 from svcqr_cvx.io.archive import FILE_NAME
 from svcqr_cvx.io.files import check_new_file, new_file
 from svcqr_cvx.io.geo import GEOMETRY_COLUMNS
 from svcqr_cvx.io.reading import DataFile
 from svcqr_cvx.io.record import LABELS
-from svcqr_cvx.io.shape_writing import write_shapes
+from svcqr_cvx.io.shape_writing import SUFFIXES, write_shapes
 from svcqr_cvx.io.systems import system_of
 from svcqr_cvx.io.writing import check_format, csv_text, write_table
+from svcqr_cvx.results.outside import START
 from svcqr_cvx.results.quantiles import Fits
 
 
+class _Rows(NamedTuple):
+    """The ``complete`` rows, and for all rows the ``first`` columns of the output and any ``shapes``."""
+
+    complete: pd.DataFrame
+    first: pd.DataFrame
+    shapes: Any
+    areas: pd.DataFrame | None = None
+
+
 def predict_file(
-    fit: Path,
-    data: Path,
-    out: Path | None,
-    keep: Sequence[str],
-    coverage: float | None,
-    link: bool,
-    crs: str | None,
-    force: bool,
-    dialect: dict[str, Any],
+    fit: Path, data: Path | None, out: Path | None, grid: int | None, at: Sequence[str], force: bool, **options: Any
 ) -> None:
+    asked = Asked(**{field.name: options.pop(field.name) for field in fields(Asked)})
     if out:
         check_format(out)
         check_new_file(out, force, "--force")
-        if out.exists() and any(given.exists() and out.samefile(given) for given in (data, fit, fit / FILE_NAME)):
+        if out.exists() and any(own and own.exists() and out.samefile(own) for own in (data, fit, fit / FILE_NAME)):
             raise ValueError(f"--out would replace the input file {out}.")
-    estimator, file = load(fit), open_file(data, dialect)
-    fits = estimator._fits
-    if coverage is not None and not any(has_interval(each.stages[0], coverage) for each in fits.each):
-        raise ValueError(f"The fit has no interval of that coverage. Fit it again with --coverage {coverage:g}.")
-    if link and coverage is not None:
-        raise ValueError("--link goes without --coverage: an interval is that of the response.")
-    to_shapes = out is not None and out.suffix.lower() in (".gpkg", ".geojson", *[".parquet"] * bool(file.kind))
-    if to_shapes and not file.kind:
-        raise ValueError(f"--out {out} is a file of shapes, but {data} has none.")
-    if crs and not file.kind:
-        click.echo(f"Warning: --crs is for shapes, and {data} has none. Its coordinates are not converted.", err=True)
-    shapes, kept = in_system(file, crs) if file.kind else None, {name: file.as_written(name) for name in keep}
-    frame, rows = _rows(fits, file, shapes, with_trials=coverage is not None)
-    if out:
-        check_format(out, len(frame))
+    if (at and data) or (grid and (options["keep"] or asked.totals)) or (options["keep"] and asked.totals):
+        raise click.UsageError("--at goes with --grid, and one of --keep and --totals goes with DATA.")
+    estimator, suffix = load(fit), out.suffix.lower() if out else ""
+    asked.check(estimator)
+    needs_shapes = suffix in (".gpkg", ".geojson")
+    if data:
+        rows = _of_file(estimator._fits, data, asked, **options)
+    else:
+        cells = Grid.of(estimator._fits, grid or 0, at, options["crs"], with_trials=asked.coverage is not None)
+        warnings.filterwarnings("ignore", f"{START}.*{re.escape(NEW_GROUP)}")
+        rows = _Rows(cells.rows, cells.rows[cells.names], cells.cells() if needs_shapes else None)
+    if needs_shapes and (rows.shapes is None or asked.totals):
+        lacking = "totals have" if asked.totals else f"{data} has"
+        raise ValueError(f"--out {out} is a file of shapes, but {lacking} none.")
+    if out and not asked.totals:
+        check_format(out, len(rows.first))
 
-    names = [f"quantile {each.quantile:g}" for each in fits.each] if fits.listed else ["prediction"]
-    predictions = pd.DataFrame(estimator.predict(rows, link=link), rows.index, names)
-    if coverage is not None:
-        predictions[["lower", "upper"]] = estimator.predict_interval(rows, coverage)
-    columns = {free_name("line", kept): frame.index.to_series(), **kept}
-    table = pd.DataFrame(columns).join(predictions.rename(columns=lambda name: free_name(name, kept)))
+    if rows.areas is not None:
+        found = table = asked.by_area(estimator, rows.complete, rows.areas)
+    else:
+        found = asked.by_row(estimator, rows.complete)
+        table = rows.first.join(found.rename(columns=lambda name: free_name(name, rows.first.columns)))
     if out is None:
         click.echo(csv_text(table), nl=False)
         return
     with new_file(out, force, "--force") as scratch:
-        if to_shapes:
-            write_shapes(scratch, shapes, predictions)
+        if suffix in SUFFIXES and rows.shapes is not None and not asked.totals:
+            write_shapes(scratch, rows.shapes, found)
         else:
             write_table(scratch, table)
-    click.echo(f"Wrote {len(rows)} predictions to {out}", err=True)
+    click.echo(f"Wrote {len(found)} {'totals' if asked.totals else 'predictions'} to {out}", err=True)
+
+
+def _of_file(fits: Fits, data: Path, asked: Asked, keep: Sequence[str], crs: str | None, **dialect: Any) -> _Rows:
+    file = open_file(data, dialect)
+    if crs and not file.kind:
+        click.echo(f"Warning: --crs is for shapes, and {data} has none. Its coordinates are not converted.", err=True)
+    shapes, kept = in_system(file, crs) if file.kind else None, {name: file.as_written(name) for name in keep}
+    frame, complete = _rows(fits, file, shapes, with_trials=asked.coverage is not None)
+    first = pd.DataFrame({free_name("line", kept): frame.index.to_series(), **kept})
+    if not asked.totals:
+        return _Rows(complete, first, shapes)
+    if len(complete) < len(frame):
+        raise ValueError("A total would lack the rows that have no prediction. Complete them, or remove them.")
+    weights = [asked.weights] if asked.weights else fits.schema.roles.get("trials", [])  # shares add up to successes
+    return _Rows(complete, first, shapes, file.read([asked.totals, *weights], [asked.totals]))
 
 
 def _rows(fits: Fits, file: DataFile, shapes: Any, with_trials: bool) -> tuple[pd.DataFrame, pd.DataFrame]:

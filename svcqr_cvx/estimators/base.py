@@ -15,12 +15,16 @@ from sklearn.utils.validation import check_is_fitted
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.checks import check_flag, check_quantile
 from svcqr_cvx.estimators.layout import Roles, formula_of, roles_of, with_response_name
+from svcqr_cvx.estimators.spread import fit_with_spread
 from svcqr_cvx.evidence.limits import FEWEST_CLUSTERS
+from svcqr_cvx.inference import kept_draws
 from svcqr_cvx.inference.across_quantiles import quantile_tests
 from svcqr_cvx.inference.bands import Bands, bands
 from svcqr_cvx.inference.conformal import prediction_interval
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import caveat_of, covariance, required_errors
+from svcqr_cvx.inference.predictions import Predictions
+from svcqr_cvx.inference.residual_kinds import labelled_residuals
 from svcqr_cvx.inference.variation import variation_tests
 from svcqr_cvx.io.archive import write_archive
 from svcqr_cvx.io.files import check_new_file
@@ -32,8 +36,10 @@ from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Places, Training
 from svcqr_cvx.io.weights import read_weights
 from svcqr_cvx.linalg.threads import serial_blas, threads
+from svcqr_cvx.model.losses.dispersed import Dispersed
 from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.paired import Paired
+from svcqr_cvx.report.checking import ModelCheck, check, keep_checks
 from svcqr_cvx.report.html import report
 from svcqr_cvx.report.plots import plot
 from svcqr_cvx.report.summary import Summary, summarise
@@ -129,7 +135,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             for message in filter(None, doubts):
                 warnings.warn(message, UserWarning, stacklevel=2)
             data = reshape(settings, data) if (reshape := self._method.reshape) else data
-            fits = with_record(Fits.of(settings, data))
+            fits = with_record((fit_with_spread if isinstance(loss, Dispersed) else Fits.of)(settings, data))
         return self._keep(fits.drawn_on(X) if given.geometry else fits)
 
     def _laid_out(self, X: Any, taken: list[str]) -> tuple[Table, Roles, Formula]:
@@ -185,7 +191,8 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """Minus the mean of the model's own loss, so that higher is better.
 
         A smoothed loss is scored as the check loss that it stands for, so that bandwidths can be compared. For counts
-        and shares the loss is half the deviance.
+        and shares the loss is half the deviance. Deviances at different values of a family's parameter cannot be
+        compared, so for the negative binomial and Tweedie the score is the mean log likelihood.
 
         Parameters
         ----------
@@ -207,7 +214,11 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         if isinstance(loss, Paired):
             loss = with_responses(loss, table, response, read_trials(table, fits.schema.roles.get("trials", [])))
             is_unexposed = np.isneginf(found)
-            losses = loss.value(loss.anchor - np.where(is_unexposed, loss.anchor, found))
+            eta = np.where(is_unexposed, loss.anchor, found)
+            if isinstance(loss, Dispersed) and loss.shape_name:
+                losses = -loss.log_likelihood(eta, weights)
+            else:
+                losses = loss.value(loss.anchor - eta)
             losses[is_unexposed] = np.where(response[is_unexposed] * weights[is_unexposed] > 0, np.inf, 0.0)
             return -float(np.average(losses, weights=weights))
         pairs = zip(fits.each, found.reshape(len(table), -1).T, strict=True)
@@ -333,6 +344,67 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         frames = {name: fits.stacked([own.frames[name] for own in each], 1) for name in each[0].frames}
         return Bands.of(frames, " ".join(dict.fromkeys(own.note for own in each if own.note)))
 
+    def predict_bands(self, X: Any, level: float = 0.95, *, link: bool = False) -> pd.DataFrame:
+        """The doubt about each row's fitted mean or quantile. For that about a new response, see `predict_interval`.
+
+        Parameters
+        ----------
+        X : DataFrame (pandas, GeoPandas, polars or Arrow), array or sparse matrix
+            The rows to predict, with the columns that the fit used.
+        level : float
+            The share of the time that a band should hold the true mean or quantile, on average over the rows.
+        link : bool
+            Whether to give all of it on the scale of the linear predictor.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row, with the ``estimate`` of :meth:`predict`, its root mean square error ``std_error``, and
+            the ``lower`` and ``upper`` ends of its band. For several quantiles, the quantile is the outer label of the
+            columns.
+
+        Raises
+        ------
+        ValueError
+            If the data allow no bands, or if the fit was saved without ``keep_draws``.
+        """
+        with serial_blas():
+            return self._predictions(X).bands(check_quantile(level, "level"), check_flag("link", link))
+
+    def draws(self, X: Any, n: int = 1000, *, link: bool = False, random_state: int | None = 0) -> Array:
+        """Joint draws from the posterior of the rows' fitted means or quantiles.
+
+        ``(draws > 0.2).mean(axis=0)`` is each row's chance of exceeding 0.2, and the quantiles of ``draws.sum(axis=1)``
+        give an interval for the rows' total.
+
+        Parameters
+        ----------
+        X : DataFrame (pandas, GeoPandas, polars or Arrow), array or sparse matrix
+            The rows to predict, with the columns that the fit used.
+        n : int
+            The number of draws, at most 100,000.
+        link : bool
+            Whether to draw the linear predictor instead.
+        random_state : int, optional
+            The seed of the draws.
+
+        Returns
+        -------
+        array of shape (n, n_samples) or (n, n_samples, n_quantiles)
+            A draw in each row. Several quantiles are sorted within each draw.
+
+        Raises
+        ------
+        ValueError
+            If the data allow no draws, or if the fit was saved without ``keep_draws``.
+        """
+        with serial_blas():
+            return self._predictions(X).draws(n, check_flag("link", link), random_state)
+
+    def _predictions(self, X: Any) -> Predictions:
+        table = self._new_rows(X)
+        return Predictions(self._fits, table, *self._encoded(table))
+
     def predict_interval(self, X: Any, coverage: float = 0.9) -> Array:
         """An interval for each row, in which a new response falls with probability ``coverage``.
 
@@ -422,6 +494,52 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """
         return self._fits.stacked([pd.Series(diagnostics(fit, held_out), dtype=float) for fit in self._fits.each], 0)
 
+    def residuals(self, kind: str | None = None) -> pd.Series | pd.DataFrame:
+        """The residual of each training row. A loaded fit has the kinds that were asked for before saving.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "deviance", "quantile"}, optional
+            "response" is the response less its prediction, which under the binomial loss are shares. The others need a
+            family, such as ``loss="poisson"``, and are in units of its dispersion. "quantile" gives randomised quantile
+            residuals, which are standard normal if the model is right, and are seeded by ``random_state``. They are a
+            family's default, unless its counts are not whole: then "pearson" is. Other losses have only "response".
+
+        Returns
+        -------
+        Series or DataFrame
+            The residuals by the labels of the rows, without those of weight zero. For a list of quantiles there is a
+            column for each.
+
+        Raises
+        ------
+        ValueError
+            If the kind does not apply to the loss.
+        """
+        return labelled_residuals(self._fits, kind)
+
+    def check(self, coords: Any = None, time: Any = None) -> ModelCheck:
+        """Look for signs that the model does not suit its rows, and say what to do about them. Nothing is refitted.
+
+        It looks for over- and underdispersion, excess zeros, residuals that bend with the fitted value, pattern that is
+        left over space or time, a basis that is too small, effects that cannot be told apart, and rows of great
+        influence. A check that the rows do not allow is left out.
+
+        Parameters
+        ----------
+        coords : list of str, optional
+            The columns of the training table over which to look for pattern in space, or "geometry". By default they
+            are the model's own coordinates, if it has any.
+        time : str, optional
+            The column of numbers or dates over which to look for pattern in time. By default it is the model's own.
+
+        Returns
+        -------
+        ModelCheck
+            Print it, read its ``table`` and its ``findings``, or call its ``plot``.
+        """
+        return check(self._fits, coords, time)
+
     def summary(self, errors: str | None = None, level: float = 0.95, n_boot: int | None = None) -> Summary:
         """The class and size of each effect, with standard errors, diagnostics and the certificate.
 
@@ -476,7 +594,7 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         """
         return report(self._fits, self.summary())
 
-    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+    def save(self, path: str | Path, *, overwrite: bool = False, keep_draws: bool = False) -> None:
         """Write the fit to a file that :func:`svcqr_cvx.load` reads.
 
         Whatever errors, bands and intervals were asked for go with it. ``problem_`` and ``solution_`` stay behind.
@@ -487,14 +605,20 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
             The file to write, such as ``"fit.svcqr"``.
         overwrite : bool
             Whether to replace a file that is already there. Otherwise that is an error.
+        keep_draws : bool
+            Whether to keep what :meth:`predict_bands` and :meth:`draws` need, even if neither was called. That can take
+            a few kilobytes for each site.
         """
         check_new_file(Path(path), overwrite, "overwrite=True")
+        for fit in self._fits.each if check_flag("keep_draws", keep_draws) else ():
+            kept_draws.keep_draws(fit)
         self._work_out_for_saving()
         write_archive(Path(path), self._state(), overwrite)
 
     def _work_out_for_saving(self) -> None:
         """Whatever a loaded fit needs for its summary and its plots."""
         self.summary()
+        keep_checks(self._fits)
         for part in dict.fromkeys(part for fit in self._fits.staged for part in (fit, *fit.stages)):
             self._of_part(part).summary()
 
@@ -562,6 +686,9 @@ class CertifiedRegressor(RegressorMixin, BaseEstimator):
         if fits.listed:
             self.estimators_ = [self._of_part(fit) for fit in fits.each]
             each = [{name: _by_quantile([own[name] for own in each]) for name in each[0]}]
+        if isinstance(loss := fits.first.loss, Dispersed):
+            each[0] |= {f"{loss.shape_name}_": loss.shape} if loss.shape_name else {}
+            each[0] |= {"dispersion_": loss.dispersion} if loss.has_dispersion else {}
         self.__dict__.update(each[0])
         return self
 

@@ -81,7 +81,7 @@ def _calibrate(fit: Fit, coverage: float) -> dict[str, Any]:
         if (loss.trials != 1).any() and not data.schema.roles.get("trials"):
             raise NoInterval("The interval of a share needs each new row's trials. Fit the successes, and name trials.")
         residual = held_out_residuals(fit)
-        known["excess"] = excess(loss.curvature(residual) + 1e-300, loss.pearson(residual) ** 2, float(loss.is_whole))
+        known["excess"] = excess(loss.information(residual) + 1e-300, loss.pearson(residual) ** 2, float(loss.is_whole))
     elif hasattr(loss, "quantile"):
         ends = [_at_quantile(fit, quantile) for quantile in ((1 - coverage) / 2, (1 + coverage) / 2)]
 

@@ -66,4 +66,4 @@ def comparable_residuals(fit: Fit) -> Array:
 
 def pearson(fit: Fit, loss: Family, residual: Array) -> Array:
     """The residuals in standard deviations. Those of a rate are the same as those of its count."""
-    return loss.pearson(residual) * np.sqrt(fit.source.data.exposures)
+    return loss.pearson(residual) * np.sqrt(fit.source.data.exposures / loss.dispersion)

@@ -3,7 +3,6 @@
 import ast
 import keyword
 import re
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ import pandas as pd
 from svcqr_cvx.checks import suggestion
 from svcqr_cvx.io.expressions import Expression
 from svcqr_cvx.io.matching import label_of, labelled
-from svcqr_cvx.io.table import Table, as_dates, as_days_or_numbers
+from svcqr_cvx.io.table import Table, as_days_or_numbers
 from svcqr_cvx.io.zones import shown_zone, zone_of
 
 CALLS = {
@@ -166,8 +165,9 @@ class Call:
         given = self.options.get("jump", [])
         values = pd.Series(list(given) if isinstance(given, list | tuple) else [given], dtype=object)
         try:
-            with warnings.catch_warnings(action="ignore"):
-                values = as_dates(values, zone and shown_zone(zone))
+            if are_dates and zone and len(values):
+                as_days_or_numbers(values, True)  # refuses all but ISO dates
+                values = values.map(lambda value: _in_zone(pd.Timestamp(str(value)), shown_zone(zone)))
             return tuple(np.unique(as_days_or_numbers(values, are_dates)).tolist()) if len(values) else ()
         except (ValueError, TypeError):
             example = "date such as '2020-03-16'" if are_dates else "number"
@@ -192,6 +192,10 @@ class Call:
 
     def _with(self, arguments: list[str]) -> str:
         return f"{self.kind}({', '.join(arguments)})"
+
+
+def _in_zone(time: pd.Timestamp, zone: str) -> pd.Timestamp:
+    return time.tz_convert(zone) if time.tz else time.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
 
 
 def outside_quotes(text: str) -> str:

@@ -15,6 +15,7 @@ from svcqr_cvx.model.linear_constraints import LinearConstraint
 from svcqr_cvx.model.losses import FAMILIES, LOSSES
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.custom import UnsavedLoss
+from svcqr_cvx.model.losses.dispersed import Dispersed
 from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.stacked import StackedLoss
 from svcqr_cvx.model.penalties.base import Penalty
@@ -36,7 +37,7 @@ def export_loss(loss: Any) -> dict[str, Any]:
     if not loss.built_in:
         return {"kind": "own", "name": str(loss), "link": loss.link}
     if isinstance(loss, Family):
-        return {"kind": loss.name}
+        return {"kind": loss.name, **(loss.parameters if isinstance(loss, Dispersed) else {})}
     return {"kind": next(name for name, kind in LOSSES.items() if type(loss) is kind), **asdict(loss)}
 
 
@@ -44,7 +45,8 @@ def restore_loss(state: dict[str, Any]) -> Loss:
     if state["kind"] == "stacked":
         return StackedLoss(tuple(map(restore_loss, state["losses"])), state["n_rows"])
     if state["kind"] in FAMILIES:
-        return FAMILIES[state["kind"]]
+        family = FAMILIES[state["kind"]]
+        return family.restored(state) if isinstance(family, Dispersed) else family
     kind = UnsavedLoss if state["kind"] == "own" else LOSSES[state["kind"]]
     return kind(**{name: value for name, value in state.items() if name != "kind"})
 
@@ -101,7 +103,7 @@ def _read_rows(state: dict[str, Any]) -> tuple[Array, Loss]:
     if not isinstance(loss, Family):
         return y - _floats(state.get("offset", 0.0)), loss
     trials = _floats(state.get("trials", 1.0))
-    if y.min() < 0 or y.max() > loss.highest or trials.min() <= 0:
+    if y.min() < 0 or y.max() > loss.highest or trials.min() <= 0 or not (loss.takes_zeros or y.all()):
         raise ValueError(f"a response or a number of trials is outside the range of the {loss.name} loss")
     loss = loss.at(y, trials)
     return loss.anchor - _floats(state.get("offset", 0.0)), loss

@@ -9,10 +9,12 @@ import pandas as pd
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.io import zones
-from svcqr_cvx.io.matching import is_text
+from svcqr_cvx.io.matching import is_text, label_of
 from svcqr_cvx.io.table import Table, as_dates, is_categorical
 
 NUMBERS, DATES, LABELS = "numbers", "dates", "labels"
+MOST_USUAL = 200
+"""A table with more columns is a matrix of features, which nobody maps."""
 MOST_SLACK = 0.05
 """Of the range. It only binds where the values have a wide gap."""
 
@@ -72,11 +74,13 @@ class Record:
     readings : of the columns that predictions need, unless all of the table was numbers
     spans : of the columns and expressions that functions are over, apart from coordinates
     ranges : the least value of each covariate, above its greatest
+    usual : the middle or the commonest value of each column, for the rows of a grid
     """
 
     readings: dict[str, Reading] = field(default_factory=dict)
     spans: dict[str, Span] = field(default_factory=dict)
     ranges: Array | None = None
+    usual: dict[str, float | str] = field(default_factory=dict)
 
     def zoned(self, table: Table) -> Table:
         """The table with its times in the zones of the fit's."""
@@ -96,7 +100,19 @@ class Record:
     @classmethod
     def restore(cls, state: dict[str, Any]) -> Self:
         readings = {name: Reading(**own) for name, own in state.get("readings", {}).items()}
-        return cls(readings, {name: Span(*own) for name, own in state.get("spans", {}).items()}, state.get("ranges"))
+        spans = {name: Span(*own) for name, own in state.get("spans", {}).items()}
+        return cls(readings, spans, state.get("ranges"), state.get("usual", {}))
+
+
+def usual_values(table: Table, names: Iterable[str]) -> dict[str, float | str]:
+    """Each is one that the column has. Whatever is no number is given as text."""
+    found, names = dict[str, float | str](), list(dict.fromkeys(names))
+    for column in map(table.column, names if len(names) <= MOST_USUAL else ()):
+        is_ordered = column.dtype.kind in "biufmM"
+        value = column.sort_values().iloc[len(column) // 2] if is_ordered else column.value_counts().index[0]
+        value = value / pd.Timedelta(days=1) if column.dtype.kind == "m" else value
+        found[str(column.name)] = float(value) if column.dtype.kind in "bfm" else label_of(value)
+    return found
 
 
 def readings_of(table: Table, names: Iterable[str]) -> dict[str, Reading]:

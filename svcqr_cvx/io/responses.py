@@ -77,7 +77,12 @@ def with_responses(loss: Paired, table: Table, y: Array, trials: Array) -> Paire
     if (y < 0).any():
         raise ValueError(
             f"The response is negative in row {listing(table.labels[y < 0].tolist())}, and loss={loss.name!r} needs "
-            "counts. If those are codes for missing values, remove the rows."
+            "counts or amounts. If those are codes for missing values, remove the rows."
+        )
+    if not (loss.takes_zeros or y.all()):
+        raise ValueError(
+            f"The response is zero in row {listing(table.labels[y == 0].tolist())}, and loss={loss.name!r} needs "
+            "positive amounts. For amounts with zeros, use loss='tweedie'."
         )
     if (is_over := y > loss.highest * np.maximum(trials, 1e-300) * (1 + 1e-12)).any():
         rows = listing(table.labels[is_over].tolist())

@@ -294,8 +294,11 @@ class Training:
         schema = Schema(given.names, given.has_names, _crs_of(given, roles), roles, encoder, *own)
         loss = loss and with_responses(loss, table, counts[kept], trials[kept])
         target = (loss.anchor if loss else y[kept]) - offset_of(table, formula.offsets)
-        is_rate = isinstance(loss, Family) and not loss.is_whole
+        is_amount = isinstance(loss, Family) and loss.has_dispersion
+        is_rate = isinstance(loss, Family) and not (loss.is_whole or is_amount)
         counted = Weighting.of(weights[kept], weighting, counts[kept] if is_rate else None)
+        if is_amount and weighting == "auto" and not counted.are_counts:  # as R's prior weights
+            counted = counted._replace(are_exposures=True)
         rows = table, encoder.transform(table), target, weights[kept]
         return cls(schema, *rows, formula, given, y, kept, counted, loss, _call_axes(formula, table))
 

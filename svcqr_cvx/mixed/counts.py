@@ -88,7 +88,7 @@ class CountResponse(Response):
     def renew(self) -> float:
         residual = self.rows.y - self.fit
         slope = self.loss.derivative(residual)
-        variance = np.maximum(self.loss.curvature(residual), np.abs(slope) / FARTHEST)
+        variance = np.maximum(self.loss.information(residual), np.abs(slope) / FARTHEST)
         variance = np.maximum(variance / self.unit, FLATTEST)
         has_changed = self._wanted != self._excess
         ratio = self._temper(variance) if has_changed else 1.0

@@ -82,12 +82,19 @@ class Draws:
             unseen = np.full(n_points, self._unresolved.get(name, 0.0))
             for term in terms:
                 assert term.piece.axes is not None
-                shares, left_out = term.at(places[term.piece.axes])
+                shares, left_out = term.reader.at(places[term.piece.axes])
                 values += weight * (shares @ self.coefs[term])
                 unseen += term.variance * left_out
             fresh = rng.normal(size=(n_points, self.count))
             values[:, 1:] += weight * np.sqrt(self._model.response.noise * unseen)[:, None] * fresh
         return values
+
+    @property
+    def left_out(self) -> dict[RandomTerm, tuple[float, float]]:
+        """For each term that has draws: its variance, and that which it has at scales finer than its basis."""
+        noise, surfaces = self._model.response.noise, self._model.surfaces
+        finer: dict[RandomTerm, float] = {own: self._unresolved.get(own.piece.name, 0.0) for own in surfaces}
+        return {term: (noise * term.variance, noise * finer.get(term, 0.0)) for term in self.coefs}
 
     @cached_property
     def _unresolved(self) -> dict[str, float]:

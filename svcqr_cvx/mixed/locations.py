@@ -12,6 +12,7 @@ from svcqr_cvx.geometry.stations import Stations
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.tabulated import Tabulated
+from svcqr_cvx.mixed.readers import Stretch
 from svcqr_cvx.terms.bases import Basis
 from svcqr_cvx.terms.catalogue import learn_basis
 from svcqr_cvx.terms.kinds import Course, Detail, Drift, DriftingDetail, Function, Surface
@@ -56,9 +57,9 @@ class Locations:
         kind = Surface if self.holds_sites else type(term)
         options: Any = {} if self._is_stretched else {"graph": getattr(term, "graph", None), "lonlat": self._lonlat}
         self.surface = kind(None, **options)
-        self._points = self.placed(self._given)
+        self._points = self.stretch.of(self._given) if self.stretch else self._given
         if isinstance(term, Drift):
-            self.sites = Sites(self._stretched(self._points[training]))
+            self.sites = Sites(self._time_as_coordinate.of(self._points[training]))
         else:
             self.sites = Sites(self._points[training], self.surface.lonlat)
         stations = Stations.of(self.sites) if self.is_map else Stations(np.arange(len(self.sites)), 0.0)
@@ -66,16 +67,17 @@ class Locations:
         self.are_shared = data.observations.share_sites(stations.size)
         self._waves = dict[int, tuple[SurfaceBasis, Tabulated]]()
 
-    def placed(self, points: Array) -> Array:
-        """Points on the axes, in the coordinates that the bases use."""
-        return self._stretched(points) if self._is_stretched else points
+    @cached_property
+    def stretch(self) -> Stretch | None:
+        """That which the bases use, if their points have a time."""
+        return self._time_as_coordinate if self._is_stretched else None
 
-    def _stretched(self, points: Array) -> Array:
-        """With time, the last column, as one more coordinate that is as long as the map is wide."""
+    @property
+    def _time_as_coordinate(self) -> Stretch:
+        """It is as long as the map is wide."""
         times = self._given[:, -1]
         width = np.ptp(embed(self._given[:, :-1], self._lonlat), axis=0).max() or 1.0
-        speed = width / (np.ptp(times) or 1.0)
-        return np.column_stack([embed(points[:, :-1], self._lonlat), speed * (points[:, -1] - times.min())])
+        return Stretch(self._lonlat, float(times.min()), float(width / (np.ptp(times) or 1.0)))
 
     @property
     def n_axes(self) -> int:

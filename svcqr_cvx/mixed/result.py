@@ -136,6 +136,14 @@ class MixedFit:
         return self._found.model.groups is not None
 
     @property
+    def shared_noise(self) -> tuple[float, int]:
+        """The variance of what the rows of a cluster or a site share, and the number of those."""
+        model = self._found.model
+        if model.shared is None or model.shared.are_free:
+            return 0.0, 1
+        return model.shared.variance * model.response.noise, int(model.shared.groups.max()) + 1
+
+    @property
     def offset(self) -> float:
         """What is to be added to the intercept of the ``draws``."""
         return self._found.model.response.offset
@@ -146,6 +154,12 @@ class MixedFit:
         response = self._found.model.response
         residual = self.rows.y - response.loo_fit
         return response.scale_of(residual), residual[self.rows.of_row]
+
+    @property
+    def fitted_residuals(self) -> Array:
+        """Of each training row from a fit that has seen it."""
+        response = self._found.model.response
+        return (self.rows.y - response.z + self._found.u / response.weights)[self.rows.of_row]
 
     @cached_property
     def draws(self) -> Draws:

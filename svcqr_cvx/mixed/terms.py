@@ -13,11 +13,12 @@ from scipy import sparse
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.geometry.spectra import USUAL_ORDER, matern_shares
-from svcqr_cvx.linalg.column_space import column_norms, dense, summing
+from svcqr_cvx.linalg.column_space import column_norms, summing
 from svcqr_cvx.linalg.covariance import Covariance
 from svcqr_cvx.linalg.mixed import DenseBlock, SparseBlock
 from svcqr_cvx.linalg.tabulated import Tabulated
 from svcqr_cvx.mixed.locations import Locations
+from svcqr_cvx.mixed.readers import TermReader
 from svcqr_cvx.terms.kinds import Drift, Intercepts
 from svcqr_cvx.terms.kriged import KrigedBasis
 from svcqr_cvx.terms.pieces import Piece
@@ -100,9 +101,9 @@ class RandomTerm(ABC):
         """A row with the lowest and the highest of each of the ``logs``."""
         return np.array([self.variance_range]) - np.log(np.mean(self.by**2))
 
-    def at(self, points: Array) -> tuple[Matrix, Array]:
-        """The weight of each coefficient at some points, and the share of its variance that they leave out."""
-        return self.basis.at(points), self.basis.is_new(points) / self.basis.unit**2
+    @property
+    def reader(self) -> TermReader:
+        return TermReader(self.basis)
 
 
 class DenseTerm(RandomTerm):
@@ -166,10 +167,9 @@ class Waves(DenseTerm):
         self.basis, self.table = self.locations.waves(size)
         self.rescale(before / self.variances(self.logs).max())
 
-    def at(self, points: Array) -> tuple[Matrix, Array]:
-        """Far from the sites the waves fade to their means."""
-        points = self.locations.placed(points)
-        return self.basis.at(points) + self.basis.mean, 1 - self.basis.nearness(points) ** 2
+    @property
+    def reader(self) -> TermReader:
+        return TermReader(self.basis, self.locations.stretch)
 
     def beyond_basis(self) -> float:
         """The variance of the waves that are too fine for the basis, if its spectrum goes on to twice the frequency."""
@@ -227,8 +227,9 @@ class Kriged(Rough):
     def covariance(self) -> Covariance:  # type: ignore[override]
         return self.learnt[1]
 
-    def at(self, points: Array) -> tuple[Matrix, Array]:
-        return self.learnt[0].kriged(self.locations.placed(points))
+    @property
+    def reader(self) -> TermReader:
+        return TermReader(self.learnt[0], self.locations.stretch)
 
 
 class ShapedKriged(Kriged):
@@ -268,13 +269,10 @@ class OnAGraph(Rough):
         super().__init__(surface, variance)
         self.basis, self.covariance = self.locations.graph_detail
 
-    def at(self, points: Array) -> tuple[Matrix, Array]:
-        points = self.locations.placed(points)
-        return self.basis.at(points), self.basis.left_out(points, *self._spreads)
-
     @cached_property
-    def _spreads(self) -> tuple[float, float]:
-        return self.basis.spreads(self.covariance.draw(np.random.default_rng(0)))
+    def reader(self) -> TermReader:
+        spreads = self.basis.spreads(self.covariance.draw(np.random.default_rng(0)))
+        return TermReader(self.basis, self.locations.stretch, spreads)
 
 
 class Penalised(DenseTerm):
@@ -289,10 +287,6 @@ class Penalised(DenseTerm):
 
     def variances(self, logs: Array) -> Array:
         return np.where(self._shares > 0, np.exp(logs[0]) * self._shares / self.unit, WIDE)
-
-    def at(self, points: Array) -> tuple[Matrix, Array]:
-        values, left_out = super().at(points)
-        return dense(values), left_out
 
 
 class ManyIntercepts(SparseTerm):

@@ -12,6 +12,8 @@ from svcqr_cvx.geometry.variogram import half_distance
 from svcqr_cvx.inference.bands import has_bands
 from svcqr_cvx.inference.bearings import bearings
 from svcqr_cvx.inference.calibration import share_warning
+from svcqr_cvx.inference.checking.blocks import WEAK_CORRELATION
+from svcqr_cvx.inference.checking.outcome import LEVEL
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.inference.errors import caveat_of, standard_errors
 from svcqr_cvx.io.systems import kilometres_in
@@ -24,8 +26,6 @@ from svcqr_cvx.results.fit import VERDICTS, Fit
 from svcqr_cvx.results.solved import unbounded_note
 
 MOST_NAMED, MOST_VARYING = 8, 20
-WEAK_CORRELATION = 0.05
-"""A Moran's I below this is worth no warning, however small its p-value is."""
 
 
 def target_of(fit: Fit, schema: Schema) -> str:
@@ -172,6 +172,11 @@ def _share(share: float) -> str:
     return "under 1%" if share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
 
 
+def has_alike_neighbours(fit: Fit) -> bool:
+    measures = diagnostics(fit)
+    return measures.get("p-value of Moran's I", 1) < LEVEL and measures["Moran's I"] > WEAK_CORRELATION
+
+
 def cautions(fit: Fit, table: pd.DataFrame, at: str) -> Iterator[str]:
     """Those that the fit itself gives reason for. ``at`` names its quantile, if there are several."""
     if not fit.certificate.certified:
@@ -185,8 +190,8 @@ def cautions(fit: Fit, table: pd.DataFrame, at: str) -> Iterator[str]:
     with contextlib.suppress(NoInterval):
         if "std err" in table and (errors := standard_errors(fit)) and (caveat := caveat_of(errors, fit)):
             yield caveat
-    measures = diagnostics(fit)
-    if measures.get("p-value of Moran's I", 1) < 0.01 and (value := measures["Moran's I"]) > WEAK_CORRELATION:
+    if has_alike_neighbours(fit):
+        value = diagnostics(fit)["Moran's I"]
         yield (
             f"Neighbouring residuals are alike (Moran's I is {value:.2f}{at}). The model misses some pattern in "
             "space, so its intervals may be too narrow."

@@ -13,6 +13,7 @@ from svcqr_cvx.inference.bands import has_bands, shown_bands
 from svcqr_cvx.inference.diagnostics import diagnostics
 from svcqr_cvx.report.cells import cell, html_facts, html_table, paragraphs
 from svcqr_cvx.report.changes import changes_in_words
+from svcqr_cvx.report.checking import check_warnings
 from svcqr_cvx.report.findings import cautions, findings, target_of
 from svcqr_cvx.report.pictures import pictures, small_png
 from svcqr_cvx.report.summary import Summary
@@ -105,6 +106,7 @@ def _own_table(fits: Fits, summary: Summary, fit: Any) -> Any:
 def _warnings(fits: Fits, summary: Summary, given: Sequence[str]) -> str:
     each = {fit: f" at quantile {fit.quantile:g}" * fits.listed for fit in fits.each}
     own = [text for fit, at in each.items() for text in cautions(fit, _own_table(fits, summary, fit), at)]
+    own += check_warnings(fits, given)
     items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys([*own, *given]))
     return f'<div class="warnings"><strong>Warnings</strong><ul>{items}</ul></div>' if items else ""
 

@@ -12,7 +12,7 @@ from svcqr_cvx.geometry.interpolation import nearness
 from svcqr_cvx.geometry.sites import Sites, embed
 from svcqr_cvx.geometry.spectra import map_extent
 from svcqr_cvx.io.matching import by_meaning, labelled, meaning
-from svcqr_cvx.io.record import LABELS, Reading, Record, Span, readings_of
+from svcqr_cvx.io.record import LABELS, Reading, Record, Span, readings_of, usual_values
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import Axes, Places, Schema
 from svcqr_cvx.linalg.column_space import dense
@@ -28,7 +28,8 @@ def with_record(fits: Fits) -> Fits:
     """Of fits that still have their rows."""
     data = fits.first.source.data
     readings = readings_of(data.table, fits.schema.columns_to_predict)
-    record = Record(readings, spans_of(fits.first, data.places), _ranges(data.covariates))
+    usual = usual_values(data.table, fits.schema.columns_to_predict)
+    record = Record(readings, spans_of(fits.first, data.places), _ranges(data.covariates), usual)
     return replace(fits, schema=replace(fits.schema, record=record))
 
 
@@ -44,7 +45,7 @@ def ended_axes(fit: Fit) -> dict[Axes, list[int]]:
     ended |= {basis.axes: [] for basis in _bases(fit)}
     for basis in _bases(fit):
         ended[basis.axes] = sorted({*ended[basis.axes], *basis.ended})
-    coordinates = {name for axes, sites in _maps(fit).items() for name in axes.names[: sites.coords.shape[1]]}
+    coordinates = {name for axes, sites in maps_of(fit).items() for name in axes.names[: sites.coords.shape[1]]}
     idle = set(ended) - {basis.axes for basis in _bases(fit)}
     return {
         axes: [k for k in own if axes not in idle or axes.names[k] not in coordinates] for axes, own in ended.items()
@@ -76,7 +77,7 @@ def _bases(fit: Fit) -> list[Basis]:
     return list(dict.fromkeys(filter(None, [fit.canvas, *(function.basis for function in fit.functions)])))
 
 
-def _maps(fit: Fit) -> dict[Axes, Sites]:
+def maps_of(fit: Fit) -> dict[Axes, Sites]:
     """The sites on each set of coordinates. A time may follow those among the axes."""
     maps = dict[tuple[str, ...], tuple[Axes, Sites]]()
     for basis in _bases(fit):
@@ -89,7 +90,7 @@ def _maps(fit: Fit) -> dict[Axes, Sites]:
 
 def _far_sites(fit: Fit, places: Places) -> Iterator[Finding]:
     """Far is where a surface begins to fade."""
-    for axes, sites in _maps(fit).items():
+    for axes, sites in maps_of(fit).items():
         if axes not in places:
             continue
         coords = places[axes][:, : sites.coords.shape[1]]

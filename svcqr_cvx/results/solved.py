@@ -24,7 +24,7 @@ from svcqr_cvx.terms.kinds import Intercepts
 from svcqr_cvx.terms.legend import legend_of_terms
 from svcqr_cvx.terms.pieces import Piece
 from svcqr_cvx.terms.support import Support
-from svcqr_cvx.tuning.settings import Settings
+from svcqr_cvx.tuning.settings import IS_TRIAL, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,7 @@ def fitted(
     limits += [basis.limit for basis in model.bases.values() if basis.limit]
     if limits:
         details[LIMITS] = list(dict.fromkeys(limits))
-    if "fixed" not in settings.params:  # a refit says nothing again
+    if not {"fixed", IS_TRIAL} & settings.params.keys():  # a refit says nothing again
         warn_of_limits(details.get(LIMITS, ()))
     if found := runaway(problem, solution.coefs) if solution.certificate.certified else None:
         details["unbounded"] = found.columns

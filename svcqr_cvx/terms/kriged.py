@@ -90,7 +90,7 @@ class KrigedBasis(RoughBasis):
         basis = cls(axes, points[first], term.lonlat, ranges, relative**adaptivity, is_sampled)
         basis._relative_spacing, basis.adaptivity = relative, adaptivity
         if is_sampled:
-            index = basis._tree.query(basis._scaled(points))[1]
+            index = basis.tree.query(basis.scaled(points))[1]
         basis.table = Tabulated(indicators(index, len(first)))
         basis.average = np.full(len(first), 1 / len(first))
         basis._factorise(None)
@@ -99,7 +99,7 @@ class KrigedBasis(RoughBasis):
     def reshaped(self, ranges: Any, adaptivity: float, keeps_neighbours: bool = False) -> Self:
         """The same sites and rows under another covariance."""
         other = copy.copy(self)
-        vars(other).pop("_tree", None)
+        vars(other).pop("tree", None)
         other.ranges, other.adaptivity = tuple(ranges), adaptivity
         other.stretch = self._relative_spacing**adaptivity
         change = other.ranges[0] / other.ranges[-1] / self._speed
@@ -107,28 +107,28 @@ class KrigedBasis(RoughBasis):
         return other
 
     def _factorise(self, known: Vecchia | None) -> None:
-        scaled = self._scaled(self.points)
+        scaled = self.scaled(self.points)
         if known is None:
             self._vecchia = Vecchia(scaled, NEIGHBOURS if len(self.ranges) == 1 else IN_TIME)
             self._speed = self.ranges[0] / self.ranges[-1]
         factors = self._vecchia.factors(scaled, self.stretch)
         self.geometry = KrigedGeometry(Roughness(root_of(factors), None, "Σ^-½·", factors))
 
-    def _scaled(self, points: Array) -> Array:
+    def scaled(self, points: Array) -> Array:
         """In units of the ranges."""
         n_coords = self.coords.shape[1]
         in_space = embed(points[:, :n_coords], self.lonlat) / self.ranges[0]
         return np.column_stack([in_space, points[:, n_coords:] / self.ranges[-1]])
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._scaled(self.points))
+    def tree(self) -> KDTree:
+        return KDTree(self.scaled(self.points))
 
     def kriged(self, points: Array) -> tuple[Matrix, Array]:
         """The weights of the coefficients at each point, and the share of the variance that they leave out."""
         if not self.is_sampled:
-            return kriging(self._tree, self.stretch, self._scaled(points), KRIGED_FROM)
-        distances, nearest = self._tree.query(self._scaled(points))
+            return kriging(self.tree, self.stretch, self.scaled(points), KRIGED_FROM)
+        distances, nearest = self.tree.query(self.scaled(points))
         return indicators(nearest, len(self.points)), 1 - np.exp(-2 * distances / self.stretch[nearest])
 
     def at(self, points: Array) -> Matrix:

@@ -50,6 +50,16 @@ def blocks(points: Array, n_blocks: int) -> Array:
     return fold
 
 
+def forward_folds(times: Array, n_folds: int) -> list[Split]:
+    """Each tests on one period, and trains on all earlier ones. The first period is only trained on.
+
+    The ``n_folds + 1`` periods have about equal numbers of distinct times, and rows of one time share a period.
+    """
+    distinct, position = np.unique(times, return_inverse=True)
+    period = position * (n_folds + 1) // len(distinct)
+    return _usable([(np.flatnonzero(period < k), np.flatnonzero(period == k)) for k in range(1, n_folds + 1)])
+
+
 def given_folds(cv: Any, X: Any, y: Any, kept: Array, groups: Array, are_subjects: bool = False) -> list[Split]:
     """The splits of a scikit-learn splitter, or a list of them, renumbered for the rows in the mask ``kept``.
 

@@ -55,7 +55,7 @@ def plausible_level(model: DeclaredModel, name: str) -> float:
 def _noise(model: DeclaredModel) -> tuple[float, float]:
     """Roughly the size of a residual, and of the loss's slope there."""
     if isinstance(loss := model.loss, Family):
-        return loss.usual_variance**-0.5, loss.usual_variance**0.5
+        return (loss.dispersion / loss.usual_variance) ** 0.5, (loss.dispersion * loss.usual_variance) ** 0.5
     if loss.is_paired:
         return 1.0, float(np.std(loss.derivative(np.zeros_like(model.y)))) or 1.0
     spread = robust_scale(model.y, model.weights)

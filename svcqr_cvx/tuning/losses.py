@@ -1,5 +1,6 @@
 """From an estimator's parameters to its loss, with the default bandwidth of Man, Pan, Tan and Zhou."""
 
+import re
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cached_property
@@ -9,11 +10,14 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_number, check_option, check_quantile
+from svcqr_cvx.io.matching import PLAIN_NUMBER
 from svcqr_cvx.io.training import Training
 from svcqr_cvx.linalg.quantiles import weighted_quantile
 from svcqr_cvx.model.losses import FAMILIES, LOSSES
 from svcqr_cvx.model.losses.base import Loss
 from svcqr_cvx.model.losses.custom import CustomLoss, PairedCustomLoss
+from svcqr_cvx.model.losses.dispersed import Dispersed
+from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.model.losses.smoothed import KERNELS, SmoothedLoss
 from svcqr_cvx.model.problem import Problem
@@ -66,18 +70,29 @@ def heaps_of(y: Array, weights: Array) -> Array:
     return values[(np.bincount(back, weights) >= ATOM * weights.sum()) & (counts >= FEWEST_TIES) & (counts < len(y))]
 
 
+def family_named(name: object) -> Family | None:
+    """Such as "poisson", "tweedie", or with its parameter given, "tweedie(1.5)"."""
+    parts = re.fullmatch(r"(\w+)\s*(?:\((.*)\))?", name) if isinstance(name, str) else None
+    family = FAMILIES.get(parts[1]) if parts else None
+    if not (family and parts and parts[2] is not None):
+        return family
+    if not (isinstance(family, Dispersed) and family.shape_name and re.fullmatch(PLAIN_NUMBER, parts[2].strip())):
+        raise ValueError(f"loss={name!r} cannot be read. Write 'negative_binomial(2)' or 'tweedie(1.5)'.")
+    return family.with_shape(parts[2])
+
+
 def paired_loss(settings: Settings) -> Paired | None:
     """The loss, if it is one of the response and the linear predictor and the estimator takes such."""
     given, found = settings.params.get("loss"), None
     if "trials" in settings.params:
-        found = FAMILIES.get(given) if isinstance(given, str) else None
+        found = family_named(given)
         if isinstance(given, CustomLoss) and given.is_paired and "terms" in settings.params:
             return PairedCustomLoss(given)
         if settings.trials is not None and given != "binomial":
             raise ValueError(
                 f"trials needs loss='binomial', got {given!r}. For counts, give an offset such as log(trials)."
             )
-    elif isinstance(given, str) and given in FAMILIES:
+    elif family_named(given):
         raise ValueError(f"loss={given!r} is for Model and the multiscale, time and local lasso estimators.")
     if found and (np.ndim(settings.quantile) or settings.quantile != 0.5):
         raise ValueError(f"quantile={settings.quantile} needs loss='check': the {given} loss fits no quantile.")

@@ -57,10 +57,10 @@ def parallel_map(
 
 
 def parallel_map_with_warnings(
-    function: Callable[[Task], Result], tasks: Iterable[Task], n_jobs: int | None
+    function: Callable[[Task], Result], tasks: Iterable[Task], n_jobs: int | None, progress: tqdm | None = None
 ) -> list[Result]:
     """The same, and warnings that were raised in other processes are raised again here."""
-    found = parallel_map(partial(_recording, function, os.getpid()), tasks, n_jobs)
+    found = parallel_map(partial(_recording, function, os.getpid()), tasks, n_jobs, progress)
     for message in (message for _, messages in found for message in messages):
         warnings.warn(message, stacklevel=2)
     return [result for result, _ in found]

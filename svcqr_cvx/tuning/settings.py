@@ -7,6 +7,9 @@ from typing import Any, NamedTuple, Self
 
 from svcqr_cvx.solving import SEARCH_TOL, PathSolver
 
+IS_TRIAL = "is_trial"
+"""The key that marks a fit which another will replace. It makes every check, and gives no warning."""
+
 
 class Options(NamedTuple):
     """How folds and bootstraps are run."""
@@ -49,5 +52,5 @@ class Settings:
         return None if self.quiet else self.warn
 
     def warn(self, message: str | None) -> None:
-        if message and not self.quiet:
+        if message and not (self.quiet or IS_TRIAL in self.params):
             warnings.warn(message, UserWarning, stacklevel=4)

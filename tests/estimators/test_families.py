@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from sklearn.metrics import mean_tweedie_deviance
 
 import svcqr_cvx as sv
 
@@ -19,7 +20,11 @@ def sample(n=500, seed=0):
     data = pd.DataFrame(np.c_[rng.random((n, 2)), rng.normal(size=(n, 3))], columns=[*UV, *"abc"])
     eta, size = (3 * data["u"] - 1.5) * data["a"] + 0.8 * data["b"], rng.integers(1, 30, n)
     counts, wins = rng.poisson(size * np.exp(eta / 2 - 2)), rng.binomial(size, special.expit(eta / 2))
-    return data.assign(size=size, count=counts, wins=wins, yes=rng.random(n) < special.expit(1.5 * eta))
+    data = data.assign(size=size, count=counts, wins=wins, yes=rng.random(n) < special.expit(1.5 * eta))
+    mean = np.exp(eta / 2)
+    parts = rng.poisson(2 * np.sqrt(mean) / 0.8)  # for a power of 1.5 and a dispersion of 0.8
+    data["catch"] = rng.gamma(parts + 1e-300, 0.4 * np.sqrt(mean)) * (parts > 0)
+    return data.assign(many=rng.poisson(size * mean * rng.gamma(4, 0.25, n) / 3), cost=mean * rng.gamma(3, 1 / 3, n))
 
 
 DATA = sample()
@@ -27,7 +32,11 @@ OUTCOMES = {
     "count": {"loss": "poisson", "offset": "log(size)"},
     "wins": {"loss": "binomial", "trials": "size"},
     "yes": {"loss": "binomial"},
+    "many": {"loss": "negative_binomial", "offset": "log(size)"},
+    "catch": {"loss": "tweedie"},
+    "cost": {"loss": "gamma"},
 }
+PARAMETERS = {"many": {"theta_": 4}, "catch": {"power_": 1.5, "dispersion_": 0.8}, "cost": {"dispersion_": 1 / 3}}
 MODELS = {
     "multiscale": lambda **params: sv.MultiscaleRegressor(UV, **params),
     "time": lambda **params: sv.TimeVaryingRegressor("u", n_alphas=5, **params),
@@ -37,6 +46,8 @@ MODELS = {
 
 
 def fitted(method, response, data=DATA, **params):
+    if response in PARAMETERS:  # these are tuned twice
+        params = {"local": {"n_neighbors": 250}, "time": {"smoothness": 1e-3}}.get(method, {}) | params
     return MODELS[method](formula=f"{response} ~ a + b + c", **OUTCOMES[response] | params).fit(data)
 
 
@@ -49,6 +60,11 @@ def test_tuned_fits_find_the_effects_and_are_saved_whole(method, response, tmp_p
     assert model.certificate_.certified
     assert np.corrcoef(model.coef_at(DATA)["a"], truth)[0, 1] > 0.9
     assert model.variation_tests().loc["a", "p_value"] < 0.01
+    for name, value in PARAMETERS.get(response, {}).items():
+        doubt = 0.25 if name == "theta_" else 0.15  # about two standard errors on these rows
+        at_the_truth = sv.Model(formula=f"{response} ~ a + a:u + b", **OUTCOMES[response]).fit(DATA)
+        assert getattr(model, name) == pytest.approx(getattr(at_the_truth, name), rel=doubt)
+        assert getattr(at_the_truth, name) == pytest.approx(value, rel=0.5)
     assert model.score(new) > sv.Model(formula=f"{response} ~ a + b + c", **OUTCOMES[response]).fit(DATA).score(new)
     bands = model.bands(DATA)
     assert ((bands.lower["a"] <= truth) & (truth <= bands.upper["a"])).mean() > 0.8
@@ -91,9 +107,9 @@ def test_successes_are_the_same_as_their_single_trials():
     pd.testing.assert_frame_equal(single.standard_errors("glm"), pooled.standard_errors("glm"), rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(24))
 def test_no_bound_is_above_the_optimum_whatever_the_multipliers(seed):
-    rng, response = np.random.default_rng(seed), list(OUTCOMES)[seed % 3]
+    rng, response = np.random.default_rng(seed), list(OUTCOMES)[seed // 4]
     penalty = [None, sv.Lasso(2), sv.Ridge(3), sv.Group(4)][seed % 4]
     model = sv.Model([sv.Linear(list("abc"), penalty)], response, tol=1e-10, **OUTCOMES[response]).fit(sample(60, seed))
     coefs = {name: x + 0.1 * rng.normal(size=len(x)) for name, x in model.solution_.coefs.items()}
@@ -266,3 +282,58 @@ def test_the_command(flags, svcqr, tmp_path):
     mean, link = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("mean", "link"))
     np.testing.assert_allclose(mean["prediction"], special.expit(link["prediction"]))
     assert mean["prediction"].between(mean["lower"], mean["upper"]).all()
+
+
+def test_the_objectives_of_the_other_families_are_their_likelihoods():
+    many, cost = (sv.Model(formula=f"{name} ~ a + b", **OUTCOMES[name]).fit(DATA) for name in ("many", "cost"))
+    y, theta = DATA["many"], many.theta_
+    best, own = (stats.nbinom.logpmf(y, theta, theta / (theta + mean)) for mean in (y, many.predict(DATA)))
+    assert many.objective_ == pytest.approx(np.sum(best - own))
+    best, own = (stats.gamma.logpdf(DATA["cost"], 1, scale=mean) for mean in (DATA["cost"], cost.predict(DATA)))
+    assert cost.objective_ == pytest.approx(np.sum(best - own))
+    catch = sv.Model(formula="catch ~ a + b", loss="tweedie(1.3)").fit(DATA)
+    assert catch.power_ == 1.3
+    assert catch.objective_ == pytest.approx(250 * mean_tweedie_deviance(DATA["catch"], catch.predict(DATA), power=1.3))
+
+
+@pytest.mark.parametrize("response", ["catch", "cost"])
+def test_the_units_of_an_amount_only_move_the_intercept(response):
+    first, second = (fitted("multiscale", response, DATA.assign(**{response: DATA[response] * k})) for k in (1, 1e6))
+    assert second.predict(DATA) == pytest.approx(1e6 * first.predict(DATA), rel=0.01)
+
+
+@pytest.mark.parametrize("response", ["many", "catch", "cost"])
+def test_weights_that_count_rows_are_those_rows(response):
+    model, copies = sv.Model(formula=f"{response} ~ a", weighting="counts", **OUTCOMES[response]), 1 + DATA.index % 3
+    weighted = model.fit(DATA, sample_weight=copies).standard_errors("glm")
+    pd.testing.assert_frame_equal(
+        weighted, model.fit(DATA.loc[DATA.index.repeat(copies)]).standard_errors("glm"), rtol=1e-3
+    )
+
+
+def test_what_a_family_cannot_take_or_estimate_is_named():
+    refusals = {"gamma": "use loss='tweedie'", "tweedie(2.5)": "between 1.01 and 1.99", "poisson(2)": "cannot be read"}
+    for loss, words in refusals.items():
+        with pytest.raises(ValueError, match=words):
+            sv.Model(formula="catch ~ a", loss=loss).fit(DATA)
+    with pytest.warns(UserWarning, match="theta is at the end of its range.*poisson"):
+        sv.Model(formula="y ~ a", loss="negative_binomial").fit(DATA.assign(y=5 + DATA.index % 2))
+
+
+def test_scores_can_choose_the_parameter_of_a_family():
+    new, formula = sample(500, 1), "many ~ a + a:u + b + offset(log(size))"
+    scores = [sv.Model(formula=formula, loss=f"negative_binomial({k})").fit(DATA).score(new) for k in (0.1, 4, 1000)]
+    assert np.argmax(scores) == 1
+
+
+def test_the_weights_of_amounts_are_what_the_user_says():
+    def fit(weight, weighting):
+        model = sv.Model(formula="catch ~ a + b", loss="tweedie", weighting=weighting)
+        model.fit(DATA, sample_weight=(weights := np.full(500, weight)))
+        return [model.dispersion_, model.score(DATA, sample_weight=weights)]
+
+    dispersion, score = fit(1, "auto")
+    assert fit(100, "sampling") == pytest.approx([dispersion, score], rel=1e-4)
+    assert fit(100, "auto") == pytest.approx([100 * dispersion, score], rel=1e-4)
+    whole = sv.Model(formula="many ~ a", loss="gamma").fit(DATA[DATA["many"] > 0], sample_weight=4)
+    assert whole.dispersion_ == pytest.approx(whole.fit(DATA[DATA["many"] > 0]).dispersion_, rel=0.01)

@@ -152,6 +152,8 @@ def test_times_keep_their_zone_in_jumps_and_tables(svcqr, tmp_path):
     rows = pd.DataFrame({"t": days, "y": (np.arange(40) >= 15) + 0.01 * np.cos(np.arange(40) ** 2)})
     model = sv.Model.from_formula("y ~ s(t, jump='2020-03-16')", loss="squared").fit(rows)
     assert model.predict(rows) == pytest.approx(rows["y"], abs=0.03)
+    with pytest.raises(ValueError, match="needs a date such as"):
+        model.set_params(formula="y ~ s(t, jump='03/04/2020')").fit(rows)
     rows.to_csv(tmp_path / "rows.csv", index=False)
     assert svcqr("fit", "model", tmp_path / "rows.csv", "--formula", "y ~ s(t)", "--out", tmp_path / "fit")[0] == 0
     assert "2020-03-01 00:00:00+09:00" in (tmp_path / "fit" / "local_effects.csv").read_text()

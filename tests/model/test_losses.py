@@ -6,6 +6,7 @@ import pytest
 
 from svcqr_cvx.fast.smooth_losses import evaluate, loss_code
 from svcqr_cvx.model.losses.check import CheckLoss
+from svcqr_cvx.model.losses.dispersed import GammaLoss, NegativeBinomialLoss, TweedieLoss
 from svcqr_cvx.model.losses.families import BinomialLoss, PoissonLoss
 from svcqr_cvx.model.losses.smoothed import KERNELS, SmoothedLoss
 from svcqr_cvx.model.losses.squared import SquaredLoss
@@ -14,6 +15,8 @@ from svcqr_cvx.model.losses.stacked import StackedLoss
 LOSSES = [CheckLoss(0.5), CheckLoss(0.07), SquaredLoss(), *(SmoothedLoss(0.3, kernel, 1.7) for kernel in KERNELS)]
 LOSSES.append(StackedLoss((SmoothedLoss(0.2, "uniform", 0.5), SmoothedLoss(0.9, "uniform", 2.0)), 20))
 LOSSES += [PoissonLoss().at(np.arange(40.0) % 5), BinomialLoss().at(np.arange(40) % 5 / 4, 4)]
+LOSSES += [NegativeBinomialLoss().with_shape(2).at(np.arange(40.0) % 5), GammaLoss().at(0.3 + np.arange(40) % 5)]
+LOSSES += [TweedieLoss().with_shape(power).at(np.arange(40) % 5 * 0.7) for power in (1.2, 1.8)]
 R = np.random.default_rng(0).normal(size=40) * 2
 pytestmark = pytest.mark.parametrize("loss", LOSSES, ids=repr)
 

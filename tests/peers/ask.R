@@ -57,3 +57,12 @@ for (name in c("plain", "cyclic")) {
   fit <- mgcv::gam(count ~ x0 + x1 + s(u, bs = basis, k = 20) + offset(log(size)), quasipoisson, g, knots = if (basis == "cc") list(u = 0:1), method = "REML")
   say(paste("gam", name), predict(fit, type = "terms")[, "s(u)"])
 }
+a <- read.csv("amounts.csv"); exact <- glm.control(epsilon = 1e-13, maxit = 200)
+fit <- MASS::glm.nb(many ~ x0 + x1 + offset(log(size)), a, control = exact)
+say("family negative_binomial", c(coef(summary(fit))[, 1:2], deviance(fit), fit$theta))
+fit <- glm(cost ~ x0 + x1, Gamma("log"), a, control = exact)
+say("family gamma", c(coef(summary(fit))[, 1:2], deviance(fit), summary(fit)$dispersion))
+suppressMessages(library(mgcv))
+fit <- gam(catch ~ x0 + x1, tw(), a, method = "ML", control = list(newton = list(conv.tol = 1e-10)))
+say("family tweedie", c(summary(fit)$p.table[, 1:2], deviance(fit), fit$reml.scale, fit$family$getTheta(TRUE)))
+say("tweedie density", ldTweedie(c(0, 0.01, 1, 30, 900), c(2, 2, 2, 25, 1000), p = 1.3, phi = 0.2)[, 1])

@@ -1,4 +1,4 @@
-"""Writes three tables and the peers' answers. Needs R with conquer, quantreg, lme4 and mgcv, and the extra "peers"."""
+"""Writes four tables and the peers' answers. Needs the extra "peers", and R with the packages that ask.R names."""
 
 import json
 import subprocess
@@ -26,6 +26,15 @@ def with_counts(frame):
     return frame.assign(level=frame["x0"] + rng.normal(size=12)[group] + rng.normal(size=150))
 
 
+def with_amounts(frame):
+    rng = np.random.default_rng(3)
+    size, mean = rng.integers(5, 60, 150), np.exp(0.5 * frame["x0"] - 0.4 * frame["x1"])
+    parts = rng.poisson(mean**0.6 / 0.9)
+    catch = rng.gamma(1.5 * parts + 1e-300, 0.6 * mean**0.4) * (parts > 0)
+    many, cost = rng.poisson(size * mean * rng.gamma(2, 0.1, 150)), mean * rng.gamma(3, 5, 150)
+    return frame.assign(size=size, many=many, catch=catch, cost=cost).round(5)
+
+
 def with_terms(n=300):
     rng = np.random.default_rng(2)
     (a, b), x, group, kind = rng.random((2, n)), 5 + 2 * rng.normal(size=n), rng.integers(0, 15, n), np.arange(n) % 3
@@ -49,6 +58,7 @@ def main():
     pd.concat([pd.DataFrame({"y": y, "u": u, "v": v}), x], axis=1).to_csv(HERE / "data.csv", index=False)
     counts = with_counts(x[["x0", "x1"]].assign(u=u, v=v))
     counts.to_csv(HERE / "counts.csv", index=False)
+    with_amounts(x[["x0", "x1"]]).to_csv(HERE / "amounts.csv", index=False)
     with_terms().to_csv(HERE / "terms.csv", index=False)
     lines = subprocess.run(
         ["Rscript", "ask.R"], cwd=HERE, check=True, capture_output=True, text=True

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import svcqr_cvx as sv
+from svcqr_cvx.model.losses.compound import log_density
 
 DATA = pd.read_csv(Path(__file__).with_name("data.csv"))
 TERMS = pd.read_csv(Path(__file__).with_name("terms.csv"))
@@ -109,6 +110,26 @@ def test_glm_and_its_errors(name, solver):
     np.testing.assert_allclose(fit.diagnostics()[["deviance", "pseudo-R²"]], wanted[6:], rtol=1e-6)
     np.testing.assert_allclose(fit.standard_errors("quasi")["std_error"], ANSWERS[f"quasi {name}"], rtol=1e-4)
     assert sv.verify(fit.problem_, pd.Series(wanted[:3], ["(Intercept)", "x0", "x1"]))
+
+
+FAMILIES = {
+    "negative_binomial": ("many ~ x0 + x1 + offset(log(size))", ["theta_"]),
+    "gamma": ("cost ~ x0 + x1", ["dispersion_"]),
+    "tweedie": ("catch ~ x0 + x1", ["dispersion_", "power_"]),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_glm_nb_the_gamma_glm_and_mgcvs_tw(name):
+    (formula, parameters), amounts = FAMILIES[name], pd.read_csv(Path(__file__).with_name("amounts.csv"))
+    fit = sv.Model.from_formula(formula, loss=name, tol=1e-8).fit(amounts)
+    found = [*coefficients(fit), *fit.standard_errors("glm")["std_error"], fit.diagnostics()["deviance"]]
+    np.testing.assert_allclose([*found, *(getattr(fit, own) for own in parameters)], ANSWERS[f"family {name}"], 2e-5)
+
+
+def test_tweedies_density_is_mgcvs():
+    found = log_density(np.array([0, 0.01, 1, 30, 900]), np.log([2, 2, 2, 25, 1000]), np.full(5, 0.2), 1.3)
+    np.testing.assert_allclose(found, ANSWERS["tweedie density"], rtol=1e-9)
 
 
 def test_shares_with_weights_are_successes_in_trials():

@@ -15,6 +15,7 @@ import svcqr_cvx as sv
 from svcqr_cvx.cli.main import svcqr
 
 RESULTS = {"Bands", "Dual", "LocalReport", "Sample", "SpatialSample", "Summary", "TrueEffects", "Verdict"}
+RESULTS |= {"ModelCheck"}
 """Types that users are given and do not import. They are found by name, since their modules may move."""
 
 

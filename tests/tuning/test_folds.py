@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn.model_selection import GroupKFold, KFold
 
-from svcqr_cvx.tuning.folds import block_folds, blocks, given_folds, is_fold_count, random_folds
+from svcqr_cvx.tuning.folds import block_folds, blocks, forward_folds, given_folds, is_fold_count, random_folds
 
 
 def fold_of_each_row(splits, n):
@@ -93,3 +93,11 @@ def test_what_counts_as_a_number_of_folds():
     for cv in (1, "five"):
         with pytest.raises(ValueError, match="cv"):
             is_fold_count(cv)
+
+
+def test_forward_folds_train_on_all_of_the_past_and_keep_each_time_whole():
+    times = np.random.default_rng(0).permutation(np.repeat(np.arange(9.0), 3))
+    splits = forward_folds(times, 3)
+    assert [sorted(set(times[test])) for _, test in splits] == [[3, 4], [5, 6], [7, 8]]
+    for train, test in splits:
+        np.testing.assert_array_equal(train, np.flatnonzero(times < times[test].min()))

@@ -9,7 +9,7 @@ from svcqr_cvx.cli import options
 
 @click.command(cls=options.ListCommand)
 @options.window_options
-@click.option("--loss", default="squared", show_default=True, help="Or check for a quantile, poisson or binomial.")
+@click.option("--loss", default="squared", show_default=True, help=f"Or check, {options.FAMILY_NAMES}.")
 @options.trials_option
 @options.quantile_option
 @options.alpha_option

@@ -8,7 +8,7 @@ from svcqr_cvx.cli import options
 
 
 @click.command(cls=options.ListCommand)
-@click.option("--loss", default="check", show_default=True, help="Or smoothed, squared, poisson or binomial.")
+@click.option("--loss", default="check", show_default=True, help=f"Or smoothed, squared, {options.FAMILY_NAMES}.")
 @options.trials_option
 @options.quantile_option
 @options.staged_option

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from svcqr_cvx.cli.options import (
+    FAMILY_NAMES,
     ListCommand,
     fit_options,
     place_options,
@@ -20,7 +21,7 @@ from svcqr_cvx.cli.options import (
 @click.command(cls=ListCommand)
 @place_options
 @click.option("--time", metavar="COLUMN", help="Numbers or dates. Effects may then vary over time too.")
-@click.option("--loss", default="check", show_default=True, help="Or smoothed, squared, poisson or binomial.")
+@click.option("--loss", default="check", show_default=True, help=f"Or smoothed, squared, {FAMILY_NAMES}.")
 @trials_option
 @quantile_option
 @staged_option

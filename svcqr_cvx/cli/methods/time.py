@@ -10,7 +10,7 @@ from svcqr_cvx.cli import options
 @click.command(cls=options.ListCommand)
 @click.option("--time", required=True, metavar="COLUMN", help="Numbers or dates.")
 @click.option("--subject", metavar="COLUMN", help="What tells subjects apart.")
-@click.option("--loss", default="squared", show_default=True, help="Or check, smoothed, poisson or binomial.")
+@click.option("--loss", default="squared", show_default=True, help=f"Or check, smoothed, {options.FAMILY_NAMES}.")
 @options.trials_option
 @options.quantile_option
 @options.alpha_option

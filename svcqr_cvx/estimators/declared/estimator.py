@@ -49,9 +49,10 @@ class Model(CertifiedRegressor):
         The parts that add up to the fit, each with its own penalties and constraints.
     response : str, optional
         The response as a column or an expression, such as ``"log(price)"``. With it, ``fit`` takes just the DataFrame.
-    loss : {"check", "smoothed", "squared", "poisson", "binomial"} or CustomLoss
-        What to fit: a quantile, a quantile with the loss's corner smoothed, the mean, counts, yes and no, or whatever a
-        loss of your own defines.
+    loss : str or CustomLoss
+        What to fit: a quantile ("check"), one with the loss's corner "smoothed", the mean ("squared"), counts
+        ("poisson", "negative_binomial"), yes and no ("binomial"), amounts ("tweedie", "gamma"), or whatever a loss of
+        your own defines. A family's parameter is estimated, unless it is given as in "tweedie(1.5)".
     quantile : float or list of float
         The quantile to fit, strictly between 0 and 1. Of several, the predictions never cross.
     kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
@@ -113,6 +114,8 @@ class Model(CertifiedRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    theta_, power_, dispersion_ : float
+        The negative binomial's θ, Tweedie's power, and the dispersion of Tweedie and gamma. Other losses lack them.
     converged_ : bool
         Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str

@@ -90,7 +90,7 @@ def choose_bandwidth(
         # A kernel with tails takes in more sites than its bandwidth counts.
         fewest = (2 * model.width + 2) / min(DISTANCE_KERNELS[model.bandwidth.kernel].reach, 5)
         if isinstance(model.loss, Family):  # a window needs events, and not only rows
-            fewest *= max(model.loss.least / model.loss.usual_variance, 1.0)
+            fewest *= max(model.loss.informing_rows, 1.0)
         _search(
             lambda k: score(value_for(k)),
             min(max(int(fewest), 3), len(sites), MOST_NEIGHBOURS),

@@ -22,7 +22,7 @@ PLOTS: dict[str, Any] = {"selection": selection_maps, **MAPS}
 
 
 def _fit(settings: Settings, data: Training) -> Fit:
-    name = check_option("loss", settings.loss, ["squared", "check", *FAMILIES])
+    name = settings.loss if data.loss else check_option("loss", settings.loss, ["squared", "check", *FAMILIES])
     loss, gamma = unsmoothed_loss(name, settings, data), check_number("gamma", settings.gamma)
     rule = check_grid("alpha", settings.alpha), gamma, check_grid_length(settings.n_alphas)
     data = over_coords(data)
@@ -49,8 +49,9 @@ class LocalLassoRegressor(LocalRegressor):
     ----------
     coords : list of str or int
         The columns of ``X`` that hold the coordinates. There may be any number.
-    loss : {"squared", "check", "poisson", "binomial"}
-        What is fitted: the mean, a quantile, counts, or shares.
+    loss : {"squared", "check", "poisson", "binomial", "negative_binomial", "tweedie", "gamma"}
+        What is fitted: the mean, a quantile, counts, shares or amounts.
+        A family's parameter is estimated, unless it is given as in "tweedie(1.5)".
     quantile : float or list of float
         The quantile that the check loss fits, strictly between 0 and 1. Several are fitted separately.
     kernel : {"epanechnikov", "gaussian", "bisquare"}
@@ -124,6 +125,8 @@ class LocalLassoRegressor(LocalRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    theta_, power_, dispersion_ : float
+        The negative binomial's θ, Tweedie's power, and the dispersion of Tweedie and gamma. Other losses lack them.
     converged_ : bool
         Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str

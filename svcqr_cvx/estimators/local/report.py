@@ -215,7 +215,7 @@ def _variances(fitter: LocalFitter, rows: Array, residual: Array, effects: Array
     if not model.degree:
         x = model.x[rows] * np.r_[1.0, fitter.scaling.scale] + np.r_[0.0, fitter.scaling.centre]
         own = model.y[rows] - np.einsum("sij,sj->si", x, effects)
-    return loss.take(rows.ravel()).curvature(own.ravel()).reshape(rows.shape)
+    return loss.take(rows.ravel()).information(own.ravel()).reshape(rows.shape)
 
 
 def _padded(batch: Batch) -> Iterator[tuple[Array, Array, Array]]:
@@ -255,7 +255,7 @@ def _explained(loss: Any, y: Array, residual: Array, weights: Array) -> Array:
         level = np.zeros((len(y), 1))
         for count in range(20):  # by Newton's method, from the anchors
             r = np.ravel((y - level) * bool(count))
-            slope, curvature = (weights * each(r).reshape(y.shape) for each in (loss.derivative, loss.curvature))
+            slope, curvature = (weights * each(r).reshape(y.shape) for each in (loss.derivative, loss.information))
             goal = np.sum(curvature * (y - r.reshape(y.shape)) + slope, axis=1) / (curvature.sum(axis=1) + 1e-300)
             level = np.clip(goal[:, None], level - 3, level + 3) if count else goal[:, None]
     else:

@@ -94,8 +94,9 @@ class MultiscaleRegressor(PlacedRegressor):
         The covariates whose effects may vary. By default, all of them.
     time : str or int, optional
         A column of numbers or dates. Each effect may then vary over space, over time, or over both.
-    loss : {"check", "smoothed", "squared", "poisson", "binomial"}
-        What to fit: a quantile, a quantile with the loss's corner smoothed, the mean, counts, or yes and no.
+    loss : {"check", "smoothed", "squared", "poisson", "binomial", "negative_binomial", "tweedie", "gamma"}
+        What to fit: a quantile, a quantile with the loss's corner smoothed, the mean, counts, yes and no, or amounts.
+        A family's parameter is estimated, unless it is given as in "tweedie(1.5)".
     quantile : float or list of float
         The quantile to fit, strictly between 0 and 1. Of several, the predictions never cross.
     varying_intercept : bool
@@ -174,6 +175,8 @@ class MultiscaleRegressor(PlacedRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    theta_, power_, dispersion_ : float
+        The negative binomial's θ, Tweedie's power, and the dispersion of Tweedie and gamma. Other losses lack them.
     converged_ : bool
         Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str

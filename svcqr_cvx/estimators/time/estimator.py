@@ -36,8 +36,9 @@ class TimeVaryingRegressor(CertifiedRegressor):
         The column that tells subjects apart. Without it every row is its own subject.
     varying : list of str or int, optional
         The covariates whose effects may vary. By default, all of them.
-    loss : {"squared", "check", "smoothed", "poisson", "binomial"}
-        What is fitted: the mean, a quantile by the exact or the smoothed check loss, counts, or shares.
+    loss : {"squared", "check", "smoothed", "poisson", "binomial", "negative_binomial", "tweedie", "gamma"}
+        What is fitted: the mean, a quantile by the exact or the smoothed check loss, counts, shares or amounts.
+        A family's parameter is estimated, unless it is given as in "tweedie(1.5)".
     quantile : float or list of float
         The quantile of the check and smoothed losses. Several are fitted together, so that they do not cross.
     kernel : {"gaussian", "logistic", "laplacian", "uniform", "triangular", "epanechnikov"}
@@ -130,6 +131,8 @@ class TimeVaryingRegressor(CertifiedRegressor):
         The value of the objective at the fit.
     certificate_ : Certificate
         The objective, a lower bound on the optimum, and the gap between them.
+    theta_, power_, dispersion_ : float
+        The negative binomial's θ, Tweedie's power, and the dispersion of Tweedie and gamma. Other losses lack them.
     converged_ : bool
         Whether tuning settled without stopping at a limit. If not, a warning and the summary say what to do.
     solver_ : str

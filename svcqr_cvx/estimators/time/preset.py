@@ -122,7 +122,7 @@ def _read(settings: Settings, model: DeclaredModel, levels: Levels, coefs: Coefs
     if levels.alpha and not levels.alpha_constant and settings.threshold is None:
         residual, n = model.unpenalised.residual(coefs), model.counts.sum()
         scale = 1.25 * robust_scale(residual, model.weights) * bool(np.ptp(residual)) if settings.standardize else 1.0
-        scale = model.loss.usual_variance**-0.5 if isinstance(model.loss, Family) else scale
+        scale = (model.loss.dispersion / model.loss.usual_variance) ** 0.5 if isinstance(model.loss, Family) else scale
         threshold = scale * np.sqrt(np.log(max(model.x.shape[1], 1)) / n)
     present = np.r_[True, np.abs(coefs[CONSTANT]) > threshold] & ~model.idle
     return replace(found, structure=classify(np.array(found.structure) == "varying", present))

@@ -99,7 +99,7 @@ def _least_squares_influence(fit: Fit, positions: Array) -> Array:
     data = fit.source.data
     x = data.covariates[:, positions[1:] - 1]
     scaling = Scaling.learn(x, data.weights, may_centre=fit.has_intercept)
-    variances = fit.loss.curvature(residuals(fit)) if isinstance(fit.loss, Family) else 1.0
+    variances = fit.loss.information(residuals(fit)) if isinstance(fit.loss, Family) else 1.0
     space = ColumnSpace(rows_times(data.with_intercept(scaling.apply(dense(x))), np.sqrt(data.weights * variances)))
     contrasts = scaling.contrasts(np.arange(len(positions)))
     return space.columns @ space.whitener @ (space.whitener.T @ contrasts.T)

@@ -66,10 +66,11 @@ class Bread:
             self.columns, self._separation = found.usable.columns, found
         self.density_df = np.inf
         density = self._density(data.y, residual, as_quantreg)
-        self.curvature = weights * (loss.curvature(residual) if density is None else density[0])
+        expected = loss.information if isinstance(loss, Family) else loss.curvature
+        self.curvature = weights * (expected(residual) if density is None else density[0])
         self.are_signs = scores is None and density is not None and density[1]
         self.scores = weights * loss.derivative(residual) if scores is None else scores
-        self.spread = weights * (np.sqrt(loss.curvature(residual) + TINY) if isinstance(loss, Family) else 1.0)
+        self.spread = weights * (np.sqrt(loss.information(residual) + TINY) if isinstance(loss, Family) else 1.0)
         fitted = gram(self.columns, self.curvature)
         self._invert(fitted if hessian is None else fitted + hessian)
         self.spare = n - float(np.sum(self._inverse * fitted))

@@ -173,7 +173,11 @@ def _by_likelihood(own: Linearised, is_quasi: bool) -> Errors:
     fit, bread, contrasts, positions = own
     covariance = bread.around(gram(bread.columns, bread.curvature), contrasts)
     name, spare = "from the likelihood", np.inf
-    if is_quasi:
+    if not is_quasi and getattr(fit.loss, "has_dispersion", False):
+        dispersion = cast(Family, fit.loss).dispersion
+        covariance, spare = dispersion * covariance, bread.spare
+        name += f", with a dispersion of {dispersion:.3g}"
+    elif is_quasi:
         pearson = cast(Family, fit.loss).pearson(residuals(fit))
         dispersion = fit.source.problem.weights @ pearson**2 / bread.spare
         covariance, spare = dispersion * covariance, bread.spare

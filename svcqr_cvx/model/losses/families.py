@@ -1,11 +1,11 @@
-"""Half the deviance of counts and of shares: minus the log likelihood, less that of a fit through every row."""
+"""Half the deviance of counts, shares and amounts: minus the log likelihood, less that of a fit through every row."""
 
 import copy
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from svcqr_cvx.arrays import Array
 from svcqr_cvx.model.losses.base import Loss, bisect
@@ -13,10 +13,16 @@ from svcqr_cvx.model.losses.paired import Paired
 
 
 class Family(Paired):
-    """ℓ = trials · (b(η) − yη + b*(y)), where b' is the mean. Means lie between 0 and ``highest``."""
+    """ℓ = trials · divergence(y, η). Means lie between 0 and ``highest``.
+
+    The derivatives and the conjugate here are those of a canonical link, whose ``leaning`` is 1. A family with another
+    link gives its own.
+    """
 
     name: str
     highest: float
+    dispersion = 1.0
+    takes_zeros, has_dispersion = True, False
 
     def __str__(self) -> str:
         return self.name
@@ -25,15 +31,27 @@ class Family(Paired):
 
     @abstractmethod
     def divergence(self, y: Array, eta: Array) -> Array:
-        """b(η) − yη + b*(y), in a form that loses no digits."""
+        """Half the deviance of one trial, in a form that loses no digits."""
 
     @abstractmethod
     def variance(self, eta: Array) -> Array:
-        """b''(η), which is that of one trial."""
+        """That of one trial's slope at a dispersion of 1. Under a canonical link it is that of the response."""
+
+    def leaning(self, eta: Array) -> Array | float:
+        """The slope of one trial's loss, for each unit by which its response exceeds the mean."""
+        return 1.0
+
+    def skewness(self, eta: Array) -> Array:
+        """The loss's third derivative in η over its second, at a response that is the mean."""
+        return 1 - 2 * self.mean(eta) / self.highest if np.isfinite(self.highest) else np.ones_like(eta)
 
     @abstractmethod
-    def partition(self, cp: Any, r: Any) -> Any:
-        """b(anchor − r) in CVXPY."""
+    def unanchored(self, cp: Any, r: Any) -> Any:
+        """The divergence at anchor − r in CVXPY, up to a constant in each row."""
+
+    @abstractmethod
+    def chances(self, eta: Array, exposures: Array) -> tuple[Array, Array]:
+        """Of a response below each row's, and of one that is at most that. Rates are means over their exposures."""
 
     @abstractmethod
     def levelled(self, y: Array) -> Array:
@@ -67,7 +85,12 @@ class Family(Paired):
     def usual_variance(self) -> float:
         """Of a row, if all had the same mean."""
         mean = (self.trials @ self.observed + self.least / 2) / (self.trials.sum() + 1)
-        return float(self.trials.mean() * mean * (1 - mean / self.highest))
+        return float(self.trials.mean() * mean * (1 - mean / self.highest) * self.leaning(np.log(mean)))
+
+    @property
+    def informing_rows(self) -> float:
+        """How many rows it takes to hold about one event."""
+        return self.least / self.usual_variance
 
     def value(self, r: Array) -> Array:
         return self.trials * self.divergence(self.observed, self.anchor - r)
@@ -76,11 +99,15 @@ class Family(Paired):
         return self.trials * (self.observed - self.mean(self.anchor - r))
 
     def curvature(self, r: Array) -> Array:
+        return self.information(r)
+
+    def information(self, r: Array) -> Array:
+        """The curvature that is to be expected, which is also the variance of the slope at a dispersion of 1."""
         return self.trials * self.variance(self.anchor - r)
 
     def pearson(self, r: Array) -> Array:
-        """The residuals in standard deviations."""
-        return self.derivative(r) / np.sqrt(self.curvature(r) + 1e-300)
+        """The residuals in standard deviations, at a dispersion of 1."""
+        return self.derivative(r) / np.sqrt(self.information(r) + 1e-300)
 
     def conjugate(self, u: Array) -> Array:
         mean = np.clip(self.observed - u / self.trials, 0, self.highest)
@@ -94,8 +121,8 @@ class Family(Paired):
         import cvxpy as cp
 
         weights, zeros = weights * self.trials, np.zeros_like(weights)
-        constant = self.divergence(self.observed, self.anchor) - self.partition(cp, cp.Constant(zeros)).value
-        return weights @ self.partition(cp, r) + (weights * self.observed) @ r + weights @ constant
+        constant = self.divergence(self.observed, self.anchor) - self.unanchored(cp, cp.Constant(zeros)).value
+        return weights @ self.unanchored(cp, r) + weights @ constant
 
     def of_order_one(self) -> tuple[Loss, float]:
         other, factor = copy.copy(self), float(np.mean(self.curvature(np.zeros_like(self.anchor))))
@@ -112,13 +139,17 @@ class PoissonLoss(Family):
         return np.log(self.observed + self.least / 2)
 
     def divergence(self, y: Array, eta: Array) -> Array:
-        return _divergence(y, eta)
+        return log_divergence(y, eta)
 
     def variance(self, eta: Array) -> Array:
         return self.mean(eta)
 
-    def partition(self, cp: Any, r: Any) -> Any:
-        return cp.multiply(np.exp(self.anchor), cp.exp(-r))
+    def unanchored(self, cp: Any, r: Any) -> Any:
+        return cp.multiply(np.exp(self.anchor), cp.exp(-r)) + cp.multiply(self.observed, r)
+
+    def chances(self, eta: Array, exposures: Array) -> tuple[Array, Array]:
+        y, mean = np.round(self.observed * exposures), self.mean(eta) * exposures
+        return special.pdtr(np.maximum(y - 1, 0), mean) * (y > 0), special.pdtr(y, mean)
 
     def levelled(self, y: Array) -> Array:
         return np.sqrt(y + 0.375)
@@ -136,13 +167,18 @@ class BinomialLoss(Family):
         return special.logit((self.trials * self.observed + 0.5) / (self.trials + 1))
 
     def divergence(self, y: Array, eta: Array) -> Array:
-        return _divergence(y, special.log_expit(eta)) + _divergence(1 - y, special.log_expit(-eta))
+        return log_divergence(y, special.log_expit(eta)) + log_divergence(1 - y, special.log_expit(-eta))
 
     def variance(self, eta: Array) -> Array:
         return special.expit(eta) * special.expit(-eta)
 
-    def partition(self, cp: Any, r: Any) -> Any:
-        return cp.logistic(self.anchor - r)
+    def unanchored(self, cp: Any, r: Any) -> Any:
+        return cp.logistic(self.anchor - r) + cp.multiply(self.observed, r)
+
+    def chances(self, eta: Array, exposures: Array) -> tuple[Array, Array]:
+        trials = np.maximum(np.round(self.trials), 1)
+        y, law = np.round(self.observed * trials), stats.binom(trials, self.mean(eta))
+        return law.cdf(y - 1), law.cdf(y)
 
     def levelled(self, y: Array) -> Array:
         return np.arcsin(np.sqrt(y))
@@ -151,7 +187,7 @@ class BinomialLoss(Family):
         return np.sin(np.clip(values, 0, np.pi / 2)) ** 2
 
 
-def _divergence(y: Array, log_mean: Array) -> Array:
+def log_divergence(y: Array, log_mean: Array) -> Array:
     """y log(y/μ) − y + μ."""
     t = log_mean - np.log(np.where(y > 0, y, 1.0))
     with np.errstate(over="ignore"):
