@@ -24,7 +24,7 @@ from svcqr_cvx.io.files import check_new_file
 from svcqr_cvx.io.formula import names_in, parse_formula
 from svcqr_cvx.io.reading import DataFile, Dialect
 from svcqr_cvx.io.shape_writing import suffix_for
-from svcqr_cvx.io.systems import DEGREES, is_in_degrees, known_system, stretch_warning, system_of
+from svcqr_cvx.io.systems import DEGREES, contradicted, is_in_degrees, known_system, stretch_warning, system_of
 from svcqr_cvx.io.table import Table
 from svcqr_cvx.io.training import GROUPING
 from svcqr_cvx.verifying import save_problem
@@ -158,12 +158,9 @@ def in_system(file: DataFile, crs: str | None) -> Any:
     """The file's shapes, with the system that the user states for them."""
     if not crs:
         return file.shapes
-    stated = known_system(crs)
-    if not (own := system_of(file.shapes.crs)):
-        return file.shapes.set_crs(crs, allow_override=True)
-    if not own.equals(stated, ignore_axis_order=True):
+    if own := contradicted(file.shapes.crs, crs):
         raise ValueError(f"{file.path} says that it is in {own.name}, and --crs that it is in {crs}.")
-    return file.shapes
+    return file.shapes if system_of(file.shapes.crs) else file.shapes.set_crs(crs, allow_override=True)
 
 
 def _system_of_columns(frame: pd.DataFrame, coords: Sequence[str] | None, crs: str | None) -> str | None:

@@ -5,14 +5,14 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
 
 import click
 
 from svcqr_cvx.checks import listing
 from svcqr_cvx.io.archive import FILE_NAME
-from svcqr_cvx.io.files import OWN_PREFIX, check_closed, check_new_folder, move_all, numbered
+from svcqr_cvx.io.files import OWN_PREFIX, check_closed, check_new_folder, free_path, move_all, numbered
 
 LIST = f"{OWN_PREFIX}files.json"
 """It has the SHA-256 of each file, by its name."""
@@ -47,7 +47,7 @@ class Folder:
         if not self._force and (taken := [own.name for own in new if os.path.lexists(self.path / own.name)]):
             raise FileExistsError(f"{listing(taken)} appeared in {self.path} during the run. Nothing was replaced.")
         listed = listed if self._force else {}
-        targets = {file: next(filter(lambda own: self._may_take(own, listed), self._like(file))) for file in new}
+        targets = {file: self._target(file.name, listed) for file in new}
         names = [target.name for target in targets.values()]
         unchanged = [name for name, digest in listed.items() if digest and digest == _digest(self.path / name)]
         doubtful = [name for name in listed if name not in unchanged]
@@ -58,7 +58,7 @@ class Folder:
 
         # Old files wait outside the scratch folder, so that they outlast a move that cannot be undone.
         old = Path(tempfile.mkdtemp(prefix=f"{OWN_PREFIX}old-", dir=self.path))
-        kept = next(own for own in numbered(self.path / KEPT) if not os.path.lexists(own))
+        kept = free_path(self.path / KEPT)
         leaving = [*unchanged, *[LIST] * (self.path / LIST).exists()]
         moves = [(self.path / name, old / name) for name in leaving]
         moves += [(self.path / name, kept / name) for name in displaced]
@@ -75,13 +75,11 @@ class Folder:
         _tell({file.name: own.name for file, own in targets.items()}, displaced, doubtful, kept)
         return names
 
-    def _like(self, file: Path) -> Iterator[Path]:
-        return numbered(self.path / file.name)
-
-    def _may_take(self, target: Path, listed: Collection[str]) -> bool:
-        if target.name == FILE_NAME and target.is_dir():
-            raise IsADirectoryError(f"{target} is a folder, and the fit needs that name.")
-        return target.name in listed or not os.path.lexists(target)
+    def _target(self, name: str, listed: Collection[str]) -> Path:
+        """The first path of that name, or of a numbered one, that is ours or free."""
+        if name == FILE_NAME and (self.path / name).is_dir():
+            raise IsADirectoryError(f"{self.path / name} is a folder, and the fit needs that name.")
+        return next(own for own in numbered(self.path / name) if own.name in listed or not os.path.lexists(own))
 
 
 def _digest(path: Path) -> str:

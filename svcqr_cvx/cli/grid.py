@@ -11,7 +11,7 @@ from svcqr_cvx.checks import suggestion
 from svcqr_cvx.geometry.interpolation import nearness
 from svcqr_cvx.geometry.spectra import map_extent
 from svcqr_cvx.io.shapes import import_geopandas
-from svcqr_cvx.io.systems import DEGREES, known_system, system_of
+from svcqr_cvx.io.systems import DEGREES, contradicted, known_system
 from svcqr_cvx.results.outside import maps_of
 from svcqr_cvx.results.quantiles import Fits
 
@@ -34,8 +34,8 @@ class Grid(NamedTuple):
             raise ValueError("--grid needs a fit with two coordinates.")
         (axes, sites), *_ = maps
         own = fits.schema.crs or (DEGREES if sites.lonlat else None)
-        if crs and system_of(own) and not known_system(crs).equals(system_of(own), ignore_axis_order=True):
-            raise ValueError(f"A grid is in the system of the fit, {system_of(own).name}, and not in --crs {crs}.")
+        if crs and (system := contradicted(own, crs)):
+            raise ValueError(f"A grid is in the system of the fit, {system.name}, and not in --crs {crs}.")
         coords = sites.coords.copy()
         if sites.lonlat and np.ptp(coords[:, 0] % 360) < np.ptp(coords[:, 0]) - 1e-9:  # they lie across 180°
             coords[:, 0] %= 360

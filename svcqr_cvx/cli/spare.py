@@ -10,7 +10,7 @@ import click
 
 from svcqr_cvx.estimators.base import CertifiedRegressor
 from svcqr_cvx.io.archive import write_archive
-from svcqr_cvx.io.files import numbered
+from svcqr_cvx.io.files import free_path
 
 
 @contextlib.contextmanager
@@ -35,8 +35,7 @@ def _saved_near(estimator: CertifiedRegressor, out: Path) -> Path | None:
     whole = Path(os.path.abspath(out))
     beside = [] if Path.cwd().is_relative_to(whole) else [out / os.pardir]
     for folder in (*beside, out, Path(tempfile.gettempdir())):
-        paths = numbered(Path(os.path.normpath(folder)) / f"{whole.name}-spare.svcqr")
-        path = next(own for own in paths if not os.path.lexists(own))
+        path = free_path(Path(os.path.normpath(folder)) / f"{whole.name}-spare.svcqr")
         with contextlib.suppress(OSError):
             write_archive(path, estimator._state(), overwrite=False)
             return path

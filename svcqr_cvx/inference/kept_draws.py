@@ -8,6 +8,7 @@ import numpy as np
 
 from svcqr_cvx.arrays import Array, Matrix
 from svcqr_cvx.evidence.limits import NoInterval
+from svcqr_cvx.inference.effect_draws import SLAB
 from svcqr_cvx.inference.memory import note_limits, remember
 from svcqr_cvx.inference.reference import demeaned_by, reference_of
 from svcqr_cvx.io.training import Axes, Places
@@ -23,8 +24,6 @@ EXCESS_DOUBT = 0.5
 """Noise and fine detail are hard to tell apart, so two standard errors of that excess span all of it."""
 LOGIT_TO_PROBIT = 0.346
 """The logistic curve is nearly the normal distribution function at the root of this, 16√3/(15π), times its argument."""
-SLAB = 2048
-"""Rows at which the draws are evaluated at a time."""
 
 
 class Doubt(NamedTuple):

@@ -28,6 +28,8 @@ class Predictions:
         self._fits, self._table, self._covariates, self._offset = fits, table, covariates, offset
         more = {axes for fit in fits.each for axes in axes_of_draws(fit)} - set(places)
         self._places = places | {axes: axes.read(table, covariates) for axes in more}
+        grouped = {axes.part(0) for axes in self._places if axes.labels}
+        self._groups = {axes: labelled(axes.factors[0].values(table))[0] for axes in grouped}
         found = fits.predict(places, covariates) if len(table) else np.empty((len(fits.each), 0))
         self._estimates = np.sort(found, axis=0) + offset
 
@@ -65,8 +67,7 @@ class Predictions:
     def _posterior(self, fit: Fit, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """The mean and the standard deviation of the linear predictor, and draws of its error."""
         places, covariates = self._places, self._covariates
-        groups = {axes.part(0): labelled(axes.factors[0].values(self._table))[0] for axes in places if axes.labels}
-        found = doubt_at(fit, places, covariates, count, groups, rng)
+        found = doubt_at(fit, places, covariates, count, self._groups, rng)
         centre, std = found.mean + self._offset, np.sqrt(found.seen + found.unseen)
         if isinstance(fit.loss, Family):  # from the posterior's mode to its mean, without which totals would be off
             centre = centre - found.seen * fit.loss.skewness(centre) / 2

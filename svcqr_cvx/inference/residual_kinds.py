@@ -10,7 +10,6 @@ from svcqr_cvx.arrays import Array
 from svcqr_cvx.checks import check_option
 from svcqr_cvx.inference.memory import pearson, remember, residuals
 from svcqr_cvx.io.row_labels import export_labels, restore_labels
-from svcqr_cvx.model.losses.dispersed import TweedieLoss
 from svcqr_cvx.model.losses.families import Family
 from svcqr_cvx.model.losses.paired import Paired
 from svcqr_cvx.results.fit import Fit
@@ -82,7 +81,7 @@ def _of_kind(fit: Fit, kind: str) -> Array:
 
 def has_law(loss: Family, exposures: Array) -> bool:
     """Whether the family gives the responses a distribution, and not only a mean and a variance."""
-    return isinstance(loss, TweedieLoss) or loss.is_whole or _are_rates_of_counts(loss, exposures)
+    return loss.has_dispersion or loss.is_whole or _are_rates_of_counts(loss, exposures)
 
 
 def _are_rates_of_counts(loss: Family, exposures: Array) -> bool:

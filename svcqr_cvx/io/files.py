@@ -43,6 +43,11 @@ def numbered(path: Path) -> Iterator[Path]:
     yield from (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
 
 
+def free_path(path: Path) -> Path:
+    """The first of those that nothing has yet."""
+    return next(own for own in numbered(path) if not os.path.lexists(own))
+
+
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
     """Holds back Ctrl-C, which only the main thread gets."""

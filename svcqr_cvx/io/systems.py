@@ -50,6 +50,12 @@ def known_system(crs: Any) -> Any:
     return system
 
 
+def contradicted(own: Any, stated: Any) -> Any:
+    """The system ``own``, if it is known and is not the one that the user has ``stated``. Otherwise None."""
+    named, system = known_system(stated), system_of(own)
+    return system if system and not system.equals(named, ignore_axis_order=True) else None
+
+
 def is_in_degrees(crs: Any) -> bool:
     """Old French maps have their longitudes and latitudes in grads."""
     system = known_system(crs)
